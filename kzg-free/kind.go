@@ -1,0 +1,14 @@
+package kzgfree
+
+// Kind says how to read a stripe's payload. Seats store any kind alike, so a
+// later release can add one without their help.
+type Kind uint8
+
+const (
+	// Data is an object's own bytes.
+	Data Kind = 1
+	// Index lists the stripes of a longer object.
+	Index Kind = 2
+	// Directory is the root of a tree of named files.
+	Directory Kind = 3
+)
