@@ -1,0 +1,81 @@
+// Package api holds the JSON shapes of the HTTP API, for the gateway and its
+// clients alike. Later releases only add fields.
+package api
+
+// A node's states.
+const (
+	// Forming means that the swarm has fewer storage nodes than seats.
+	Forming = "forming"
+	// Syncing means that the node is catching up with its peers.
+	Syncing = "syncing"
+	// Rebuilding means that the node is fetching shares that it lacks.
+	Rebuilding = "rebuilding"
+	// Ready means caught up, with nothing missing.
+	Ready = "ready"
+)
+
+// Status describes one node.
+type Status struct {
+	PeerID    string   `json:"peer_id"`
+	Name      string   `json:"name"`
+	Swarm     string   `json:"swarm"`
+	Writer    string   `json:"writer"`
+	Epoch     uint64   `json:"epoch"`
+	Addresses []string `json:"addresses"`
+	State     string   `json:"state"`
+
+	// Seats is n, the size of every group.
+	Seats int `json:"seats"`
+	// Groups counts those in which this node holds or is learning a seat.
+	Groups int `json:"groups"`
+	// Tolerates is how many more seats the weakest group can lose, going by
+	// which of them this node can reach. Below zero the swarm is unavailable.
+	Tolerates int `json:"tolerates"`
+	// Unreachable names the storage nodes that do not answer.
+	Unreachable []string `json:"unreachable"`
+
+	Stripes    int64 `json:"stripes"`
+	ShareBytes int64 `json:"share_bytes"`
+	// ExtraBytes counts the elements kept for seats that missed a write.
+	ExtraBytes int64 `json:"extra_bytes"`
+	// Missing counts the shares that the node knows it lacks.
+	Missing int64 `json:"missing"`
+	// Unrecoverable lists some of those that it has tried for and cannot get.
+	Unrecoverable []string `json:"unrecoverable"`
+	// Rebuilt counts the shares that it has fetched since it started.
+	Rebuilt int64 `json:"rebuilt"`
+	// FreeBytes is the room for further shares, within the capacity and reserve.
+	FreeBytes int64 `json:"free_bytes"`
+	// LastScrub is when the last whole scrub ended, in Unix seconds, or 0.
+	LastScrub int64 `json:"last_scrub"`
+
+	// Traffic counts bytes to and from other nodes since the start, by operation.
+	Traffic map[string]Traffic `json:"traffic"`
+	// Votes counts other seats' votes by how they first came: gossip or status.
+	Votes map[string]int64 `json:"votes"`
+	// Lies counts, by node name, the replies that failed verification.
+	Lies map[string]int64 `json:"lies"`
+}
+
+// Traffic counts bytes.
+type Traffic struct {
+	Sent     int64 `json:"sent"`
+	Received int64 `json:"received"`
+}
+
+// Scrub is the result of checking every share on a node.
+type Scrub struct {
+	Checked  int64 `json:"checked"`
+	Bytes    int64 `json:"bytes"`
+	Damaged  int64 `json:"damaged"`
+	Repaired int64 `json:"repaired"`
+	// SetAside is the folder that the database was moved to, if it was damaged
+	// beyond use. The node then rebuilds everything.
+	SetAside string `json:"set_aside,omitempty"`
+}
+
+// GC is the result of returning unused space to the file system.
+type GC struct {
+	FreedBytes int64 `json:"freed_bytes"`
+	DiskBytes  int64 `json:"disk_bytes"`
+}

@@ -1,0 +1,154 @@
+// Package stripe states what the swarm offers to the layers above it: pinning
+// and reading stripes. A node implements it, and stripetest imitates it.
+//
+// Every method is safe for concurrent use, gives up by itself when the swarm
+// makes no progress, and returns errors with a fault kind.
+package stripe
+
+import (
+	"context"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/pool"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+const (
+	// MaxName bounds a pin's name in bytes: room for a path, small enough to list.
+	MaxName = 1024
+	// MaxLabel bounds the name of a space or of a head.
+	MaxLabel = 64
+	// MaxPage bounds one page of pins.
+	MaxPage = 1000
+)
+
+// Store is the swarm, as one writer sees it.
+type Store interface {
+	// Seats returns n, which every code must have.
+	Seats() int
+
+	// Begin makes a new pin, which the caller must Seal or Abort. One that a crash
+	// leaves open is aborted at the next start. A non-zero retainUntil locks every
+	// stripe put under the pin, even if it is never sealed.
+	Begin(ctx context.Context, retainUntil time.Time) (Upload, error)
+
+	// Header returns the header of a stored stripe.
+	Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error)
+	// Read returns length verified bytes of a stripe's payload. The first read of
+	// a stripe fetches and checks all of it, and needs about three times its size
+	// in memory; later ones fetch only the elements in the range.
+	Read(ctx context.Context, header *kzgfree.Header, offset, length int) (*pool.Buffer, error)
+
+	// Pins returns a page of the writer's sealed pins, ordered by root and id. A
+	// page may be short or empty and still have a Next.
+	Pins(ctx context.Context, query Query) (Page, error)
+	// Pin returns one of the writer's sealed pins.
+	Pin(ctx context.Context, id avid.PinID) (Pin, error)
+	// Unpin removes a sealed pin for good, and with it the stripes that no other
+	// pin holds. It is NotFound if the writer has no such pin.
+	Unpin(ctx context.Context, id avid.PinID) error
+
+	// Claim takes over the writer's head of that name from whoever held it.
+	Claim(ctx context.Context, name string) (Term, error)
+
+	// Check asks every seat for a random element of its share.
+	Check(ctx context.Context, header *kzgfree.Header) ([]SeatHealth, error)
+	// Attest collects the signed done of a quorum of the stripe's current seats.
+	Attest(ctx context.Context, cid kzgfree.CID) ([]Attestation, error)
+}
+
+// Upload is a pin that is not sealed yet.
+type Upload interface {
+	ID() avid.PinID
+	// Put returns once the stripe is durable. It needs about the payload's size
+	// again in memory, and is done with the payload when it returns. Calls for
+	// different stripes should overlap: each waits for several round trips.
+	Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error)
+	// Add puts an already stored stripe under this pin too. No share moves while
+	// all its seats are up; otherwise it costs a Read and a Put.
+	Add(ctx context.Context, header *kzgfree.Header) error
+	// Seal completes the pin, after every Put and Add has returned. In the user's
+	// space it then removes older pins of the same root and name, unless they are
+	// retained. If it fails, call Abort.
+	Seal(ctx context.Context, label Label) (Pin, error)
+	// Abort unpins, in the background and until it succeeds. After a successful
+	// Seal it does nothing, so it can be deferred.
+	Abort()
+}
+
+// Label is what a seal says about its pin. Seats can read all of it.
+type Label struct {
+	// Space keeps apart the pins that a service manages. The user's is "".
+	Space string
+	Root  kzgfree.CID
+	// Name may hold any bytes.
+	Name  string
+	Size  int64
+	Class encoding.Class
+	// Kind is that of the root.
+	Kind kzgfree.Kind
+}
+
+// Pin is a sealed pin.
+type Pin struct {
+	Label
+	ID          avid.PinID
+	Created     time.Time
+	RetainUntil time.Time // zero if none; whole seconds
+}
+
+// Query selects pins.
+type Query struct {
+	Space string
+	// Root, if set, keeps only the pins of that object.
+	Root *kzgfree.CID
+	// After is the Next of the page before.
+	After string
+	// Limit is at most MaxPage, which 0 stands for.
+	Limit int
+}
+
+// Page is part of a listing. Next is "" on the last.
+type Page struct {
+	Pins []Pin
+	Next string
+}
+
+// Term is the right to update a head, until someone claims it again. Its methods
+// are for one goroutine at a time.
+type Term interface {
+	// Head returns the latest value, or false if there is none. At the start of a
+	// term that is the last committed value, or a later one whose Commit was cut
+	// short. Only a Commit in this term makes it certain that no later term goes
+	// back to an earlier value, so commit before unpinning what that one needs.
+	Head() (kzgfree.CID, bool)
+	// Commit sets the head. It is a Conflict, for good, once the head has been
+	// claimed again. After any error the value may or may not be what a later
+	// term starts from; a later Commit that succeeds settles it.
+	Commit(ctx context.Context, value kzgfree.CID) error
+	// Confirm returns nil if nobody had claimed the head again when it was called,
+	// and else a Conflict. It takes one round trip and writes nothing.
+	Confirm(ctx context.Context) error
+}
+
+// A seat's conditions in a check.
+const (
+	Intact  = "ok"      // it proved the elements asked for
+	Missing = "missing" // it says that it lacks its share
+	Wrong   = "wrong"   // it sent something else
+	Silent  = "silent"  // it did not answer
+)
+
+// SeatHealth is one seat's result in a check.
+type SeatHealth struct {
+	PeerID, Name string
+	Condition    string
+}
+
+// Attestation is a seat's avid.Done for a stripe, under one of the stripe's pins.
+type Attestation struct {
+	Pin     avid.PinID
+	Receipt avid.Receipt
+}
