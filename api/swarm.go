@@ -1,0 +1,188 @@
+package api
+
+import "time"
+
+// Roles of a member, as Member.Role and InviteRequest.Role spell them.
+const (
+	RoleStorage = "storage" // holds seats
+	RoleWriter  = "writer"  // holds none, and may write
+	RoleReader  = "reader"  // holds none, and only reads
+)
+
+// Swarm is the swarm as one node sees it. Sizes are in bytes.
+type Swarm struct {
+	ID     string `json:"id"`
+	Epoch  uint64 `json:"epoch"`
+	Seats  int    `json:"seats"`
+	Groups int    `json:"groups"`
+	Public bool   `json:"public"`
+	// Forming is true until Needed more storage nodes have joined.
+	Forming bool `json:"forming"`
+	Needed  int  `json:"needed"`
+	// Tolerates is how many failed seats a whole group can take.
+	Tolerates int `json:"tolerates"`
+	// Margin is how many more the weakest group can take now. Below zero, some
+	// data cannot be read or written until seats return.
+	Margin   int    `json:"margin"`
+	AdminKey string `json:"admin_key"`
+
+	Members []Member `json:"members"`
+	Moves   []Move   `json:"moves"`
+	// Settled is true when no seat is moving or due to move, and no member is
+	// leaving.
+	Settled bool     `json:"settled"`
+	Writers []Writer `json:"writers"`
+	// Open says what writers that are not listed may do.
+	Open    OpenWriting     `json:"open"`
+	Invites []PendingInvite `json:"invites"`
+	// Offers are known only to the admin's node.
+	Offers []Offer `json:"offers"`
+}
+
+// Member is one node of the swarm.
+type Member struct {
+	PeerID string `json:"peer_id"`
+	Name   string `json:"name"`
+	Zone   string `json:"zone,omitempty"`
+	Role   string `json:"role"`
+	// WriterKey owns the node's pins; MayWrite says whether seats take new ones.
+	WriterKey string `json:"writer_key"`
+	MayWrite  bool   `json:"may_write"`
+	Admin     bool   `json:"admin"`
+	Self      bool   `json:"self"`
+	// Leaving marks a node that is being drained. It is safe to switch off once
+	// it is no longer listed.
+	Leaving bool `json:"leaving"`
+	// Seats counts the seats that it holds, Learning those that it is filling.
+	Seats    int `json:"seats"`
+	Learning int `json:"learning"`
+
+	Up bool `json:"up"`
+	// State is "down", or the node's own: forming, syncing, rebuilding or ready.
+	// It and the figures after it are the node's own word.
+	State    string `json:"state"`
+	Epoch    uint64 `json:"epoch"`
+	Capacity int64  `json:"capacity"`
+	Used     int64  `json:"used"`
+	Stripes  int64  `json:"stripes"`
+	Missing  int64  `json:"missing"`
+	// Addrs are multiaddrs that suit `daemon --peer`.
+	Addrs []string `json:"addrs"`
+}
+
+// Move is a seat on its way between two members, given by name.
+type Move struct {
+	Group int    `json:"group"`
+	Seat  int    `json:"seat"`
+	From  string `json:"from"`
+	To    string `json:"to"`
+	// Waiting says, for people, what the move waits for.
+	Waiting string `json:"waiting"`
+}
+
+// Writer is a key that may pin.
+type Writer struct {
+	Key string `json:"key"`
+	// Name is that of the member that has the key, if one does.
+	Name string `json:"name,omitempty"`
+	// Quota is in object bytes; 0 is no limit.
+	Quota int64 `json:"quota"`
+}
+
+// OpenWriting lets anyone write to a public swarm. It is also the request that
+// sets it. While it is enabled, both limits must be above zero.
+type OpenWriting struct {
+	Enabled bool `json:"enabled"`
+	// Quota limits each unlisted writer, Cap all of them together.
+	Quota int64 `json:"quota"`
+	Cap   int64 `json:"cap"`
+}
+
+// PendingInvite is an invite that has been neither used nor revoked.
+type PendingInvite struct {
+	ID      string    `json:"id"`
+	Role    string    `json:"role"`
+	Expires time.Time `json:"expires"`
+}
+
+// Offer is a node that would like to store for a public swarm.
+type Offer struct {
+	PeerID   string    `json:"peer_id"`
+	Name     string    `json:"name"`
+	Zone     string    `json:"zone,omitempty"`
+	Capacity int64     `json:"capacity"`
+	Seen     time.Time `json:"seen"`
+}
+
+// InviteRequest asks for an invite.
+type InviteRequest struct {
+	// Role defaults to storage.
+	Role string `json:"role,omitempty"`
+	// Expires is a duration such as "7d", or a date. It defaults to "24h".
+	Expires string `json:"expires,omitempty"`
+	// NoWrite keeps a storage node from writing.
+	NoWrite bool `json:"no_write,omitempty"`
+	// Quota limits the new writer, in object bytes; 0 is no limit.
+	Quota int64 `json:"quota,omitempty"`
+}
+
+// Invite is the answer to an InviteRequest.
+type Invite struct {
+	// Invite is the line for `daemon --join`.
+	Invite string `json:"invite"`
+	Role   string `json:"role"`
+	// Public marks a public swarm's reader invite. It holds no secret, serves any
+	// number of nodes, and has no ID or expiry.
+	Public  bool      `json:"public"`
+	ID      string    `json:"id,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// RevokeRequest withdraws an unused invite.
+type RevokeRequest struct {
+	// Invite is its ID, or the invite itself.
+	Invite string `json:"invite"`
+}
+
+// AdmitRequest accepts an Offer.
+type AdmitRequest struct {
+	// Peer is a peer id or a name.
+	Peer string `json:"peer"`
+	// Write also lists the node's writer key, under Quota (0 is no limit).
+	Write bool  `json:"write,omitempty"`
+	Quota int64 `json:"quota,omitempty"`
+}
+
+// RemoveRequest drains a live member, or replaces a dead one. Repeating it for
+// a member that is still draining is harmless.
+type RemoveRequest struct {
+	// Peer is a peer id or a name.
+	Peer string `json:"peer"`
+	// Force takes the node's seats at once, even if it is up or data is at risk.
+	Force bool `json:"force,omitempty"`
+}
+
+// Removal is the answer to a RemoveRequest.
+type Removal struct {
+	Change
+	PeerID string `json:"peer_id"`
+	Name   string `json:"name"`
+	// Draining is true if the node must stay on until Swarm no longer lists it.
+	Draining bool `json:"draining"`
+}
+
+// WriterRequest adds a writer, sets its quota or removes it.
+type WriterRequest struct {
+	// Writer is a writer key, or a member's peer id or name.
+	Writer string `json:"writer"`
+	// Quota is in object bytes; 0 is no limit.
+	Quota int64 `json:"quota,omitempty"`
+}
+
+// Change is the answer to a request that changes the swarm.
+type Change struct {
+	// Epoch is the first one that has the change.
+	Epoch uint64 `json:"epoch"`
+	// Message says, for people, what was done and what to do next.
+	Message string `json:"message"`
+}

@@ -1,0 +1,93 @@
+package config
+
+import (
+	"log/slog"
+	"time"
+)
+
+// Settings is config.toml. Sizes are in bytes, and rates in bytes a second.
+type Settings struct {
+	Name string // empty: the machine's host name
+	Zone string
+
+	Listen      []string // multiaddrs; empty: every interface, on a port that the home keeps
+	Announce    []string
+	Peers       []string
+	MDNS        bool
+	PortMapping bool
+	Relay       bool
+	Gossip      bool
+
+	APIListen string
+	APIHosts  []string
+
+	S3Listen  string // empty: off
+	S3Class   string
+	S3Gamma   float64
+	S3Encrypt bool
+
+	Class string
+	Gamma float64
+
+	Capacity      int64 // 0: the disk
+	Reserve       int64
+	RebuildRate   int64         // 0: no limit
+	ScrubInterval time.Duration // always positive
+	ScrubRate     int64         // 0: no limit
+	GCInterval    time.Duration // always positive
+
+	LogLevel  slog.Level
+	LogFormat string // "text" or "json"
+}
+
+// Defaults returns the settings of a home without a config.toml.
+func Defaults() Settings {
+	return Settings{
+		Relay: true, Gossip: true,
+		APIListen: "127.0.0.1:7400",
+		S3Class:   "standard", S3Gamma: 1.8, S3Encrypt: true,
+		Class: "standard", Gamma: 1.8,
+		Reserve:       1 << 30,
+		ScrubInterval: 7 * 24 * time.Hour, ScrubRate: 32 << 20,
+		GCInterval: time.Minute,
+		LogLevel:   slog.LevelInfo, LogFormat: "text",
+	}
+}
+
+// fields ties each key of the file to its place in s, in the file's order.
+func (s *Settings) fields() []field {
+	classes := oneOf("standard", "compact", "regenerating")
+	return []field{
+		{"name", "What other members call this node. Empty: the machine's host name.", text{&s.Name, label}},
+		{"zone", "Nodes that can fail together share a zone. A group's seats are spread over zones.", text{&s.Zone, label}},
+
+		{"listen", "Where other nodes reach this one, such as\n[\"/ip4/0.0.0.0/tcp/7300\", \"/ip4/0.0.0.0/udp/7300/quic-v1\"].\nEmpty: every interface, on a port that is picked once and kept.", list{&s.Listen, multiaddress}},
+		{"announce", "Addresses to tell other nodes, such as a router's forwarded port.", list{&s.Announce, multiaddress}},
+		{"peers", "Addresses of other members, each ending in /p2p/PEER. One is enough to find the rest.", list{&s.Peers, multiaddress}},
+		{"mdns", "Look for members on the local network by multicast.", toggle{&s.MDNS}},
+		{"port_mapping", "Ask the router to forward a port (UPnP, NAT-PMP).", toggle{&s.PortMapping}},
+		{"relay", "Carry traffic for members that cannot reach each other directly.", toggle{&s.Relay}},
+		{"gossip", "Send votes by gossip. If false, seats ask each other for them, which is slower.", toggle{&s.Gossip}},
+
+		{"api_listen", "HOST:PORT of the HTTP API and the web page.", text{&s.APIListen, hostPort}},
+		{"api_hosts", "Further host names that the API answers to, such as a reverse proxy's.", list{&s.APIHosts, hostName}},
+
+		{"s3_listen", "HOST:PORT of the S3 API. Empty: off.", text{&s.S3Listen, optional(hostPort)}},
+		{"s3_class", "Storage class of what is written through S3.", text{&s.S3Class, classes}},
+		{"s3_gamma", "Storage overhead when s3_class is regenerating.", gamma{&s.S3Gamma}},
+		{"s3_encrypt", "Encrypt what is written through S3, so that seats cannot read it.", toggle{&s.S3Encrypt}},
+
+		{"class", "Storage class of a pin that names none: standard, compact or regenerating.", text{&s.Class, classes}},
+		{"gamma", "Storage overhead of a regenerating pin that names none.", gamma{&s.Gamma}},
+
+		{"capacity", "The most that this node stores, such as \"500GB\". 0: what the disk holds.", size{&s.Capacity, ""}},
+		{"reserve", "Writes are refused when the disk has less than this free.", size{&s.Reserve, ""}},
+		{"rebuild_rate", "Limit on fetching missing shares, such as \"50MB/s\". 0: none.", size{&s.RebuildRate, "/s"}},
+		{"scrub_interval", "How often every share is read and checked.", interval{&s.ScrubInterval}},
+		{"scrub_rate", "Limit on reading for the background scrub. 0: none.", size{&s.ScrubRate, "/s"}},
+		{"gc_interval", "How often the space of unpinned data is given back.", interval{&s.GCInterval}},
+
+		{"log_level", "debug, info, warn or error.", level{&s.LogLevel}},
+		{"log_format", "text or json.", text{&s.LogFormat, oneOf("text", "json")}},
+	}
+}
