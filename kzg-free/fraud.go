@@ -25,6 +25,11 @@ const (
 
 var errNoFraud = errors.New("the fraud proof proves nothing")
 
+// FraudLimit returns the size of the largest fraud proof against this header.
+func (h *Header) FraudLimit() int {
+	return 4 + h.Needed()*max(1+h.RunSize(h.Needed()), 3+h.ProvedSize(Position{}))
+}
+
 // Fraud proves that a header commits to something that no payload encodes to.
 // None exists for an honest writer's stripe.
 type Fraud struct{ raw []byte }
@@ -51,7 +56,7 @@ func rowsFraud(rows []Run) *Fraud {
 // VerifyFraud repeats the decoding that a proof describes. The result does not
 // share raw's memory.
 func (h *Header) VerifyFraud(raw []byte) (*Fraud, error) {
-	if len(raw) < 4 || len(raw) > MaxFraudSize {
+	if len(raw) < 4 || len(raw) > h.FraudLimit() {
 		return nil, errNoFraud
 	}
 	err := codec.CheckVersion(uint(raw[0]), fraudVersion)

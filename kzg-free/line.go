@@ -23,10 +23,10 @@ func (a Axis) String() string {
 	return "column"
 }
 
-// Axes returns the lines that make up a share of this stripe.
+// Axes returns the lines that make up a share of this stripe, as they are sent.
 func (h *Header) Axes() []Axis {
 	if h.HasColumns() {
-		return []Axis{Row, Column}
+		return []Axis{Column, Row}
 	}
 	return []Axis{Row}
 }
@@ -132,8 +132,8 @@ func (h *Header) checkLine(axis Axis, seat int, data []byte, right *hash) *Line 
 	return &Line{axis, seat, data, digest}
 }
 
-// SentShareSize returns the size of a share as it is sent: its row, its column
-// if the class has one, and the root of the row's right half.
+// SentShareSize returns the size of a share as it is sent: its column if the
+// class has one, its row, and the root of the row's right half.
 func (h *Header) SentShareSize() int { return h.ShareSize() + hashSize }
 
 // VerifyShare checks a seat's share as it is sent, and returns its lines.

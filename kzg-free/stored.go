@@ -53,10 +53,7 @@ func (s StoredLine) AppendElement(dst []byte, j int) ([]byte, error) {
 	if err := s.check(j, dst[start:]); err != nil {
 		return nil, err
 	}
-	if s.line.axis == Row {
-		dst = append(dst, s.line.digest.span(n, n+1)...)
-	}
-	return s.line.digest.span(0, n).appendPath(dst, j), nil
+	return s.line.digest.span(0, n).appendPath(s.appendRightRoot(dst), j), nil
 }
 
 // appendElement appends element j of a line, computing it if it is not stored.
@@ -100,13 +97,19 @@ func (s StoredLine) AppendHelp(dst []byte, lost int) ([]byte, error) {
 	return append(dst, s.line.digest...), nil
 }
 
-// AppendShare appends a seat's lines, in the order of Axes, as VerifyShare takes them.
-func (h *Header) AppendShare(dst []byte, lines []StoredLine) ([]byte, error) {
-	for _, s := range lines {
-		var err error
-		if dst, err = s.appendElements(dst, 0, h.Needed()); err != nil {
-			return nil, err
-		}
+// AppendShare appends the line's part of what VerifyShare takes. Call it on each
+// of a seat's lines, in the order of Axes.
+func (s StoredLine) AppendShare(dst []byte) ([]byte, error) {
+	dst, err := s.appendElements(dst, 0, s.header.Needed())
+	if err != nil {
+		return nil, err
 	}
-	return append(dst, lines[0].line.digest.span(h.Seats(), h.Seats()+1)...), nil
+	return s.appendRightRoot(dst), nil
+}
+
+func (s StoredLine) appendRightRoot(dst []byte) []byte {
+	if n := s.header.Seats(); s.line.axis == Row {
+		return append(dst, s.line.digest.span(n, n+1)...)
+	}
+	return dst
 }

@@ -68,7 +68,7 @@ func (s *Stripe) Header() *Header { return s.header }
 func (s *Stripe) Share(seat int) [][]byte {
 	h := s.header
 	n, l, size := h.Seats(), h.Needed(), h.ElementSize()
-	segments := [][]byte{s.rows.Row(seat)}
+	var segments [][]byte
 	for i := 0; i < l && h.HasColumns(); i++ {
 		if seat < l {
 			segments = append(segments, s.rows.Row(i)[seat*size:][:size])
@@ -76,7 +76,7 @@ func (s *Stripe) Share(seat int) [][]byte {
 			segments = append(segments, s.parity.B[(i*(n-l)+seat-l)*size:][:size])
 		}
 	}
-	return append(segments, s.digests[seat].span(n, n+1))
+	return append(segments, s.rows.Row(seat), s.digests[seat].span(n, n+1))
 }
 
 // AppendElement appends any element of the matrix, proved under its row.

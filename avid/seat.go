@@ -1,0 +1,212 @@
+package avid
+
+import kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+
+// Votes is what a seat has said about an instance. It only ever says more,
+// unless it loses its share.
+type Votes uint8
+
+const (
+	// VoteInfoSent says that the seat can give every seat outside S two elements
+	// of that seat's row.
+	VoteInfoSent Votes = 1 << iota
+	// VoteReady says that every honest seat will be able to get its share.
+	VoteReady
+	// VoteDone says that the seat has its share and has heard k VoteReady.
+	VoteDone
+	// VoteInvalid says that the seat holds a fraud proof.
+	VoteInvalid
+)
+
+// Has reports whether v holds the vote.
+func (v Votes) Has(vote Votes) bool { return v&vote != 0 }
+
+// State is what a seat keeps on disk for an instance.
+type State struct {
+	_ struct{} `cbor:",toarray"`
+	// Spread is set once the seat has had a valid S with its elements.
+	Spread bool
+	Ready  bool
+	Done   bool
+	// Owed holds the seats whose spread elements it still keeps.
+	Owed Seats
+}
+
+// Holding is what a seat has on disk of a stripe, under whichever pin.
+type Holding struct {
+	// Header is nil until the seat knows both it and the instance's grant. A seat
+	// persists nothing before that, so whoever votes ready can supply the two.
+	Header      *kzgfree.Header
+	Row, Column bool
+	Invalid     bool
+}
+
+// Whole reports whether the seat has its share.
+func (h Holding) Whole() bool { return h.Row && h.hasColumn() }
+
+func (h Holding) hasColumn() bool { return h.Header != nil && (h.Column || !h.Header.HasColumns()) }
+
+// Step is what the caller must do after an event.
+type Step struct {
+	// Persist, if set, replaces the state on disk. Write steps in order, drop the
+	// elements of seats no longer Owed, and then call UponPersisted. If a write
+	// fails, discard the Seat and start again from the disk.
+	Persist *State
+	// Keep, if set, holds elements to write together with Persist.
+	Keep *Spread
+	// Urgent says that a vote waits for Persist. Otherwise the write may wait.
+	Urgent bool
+	// Broadcast holds new votes for the other seats.
+	Broadcast Votes
+}
+
+// Seat runs one instance on one seat.
+type Seat struct {
+	thresholds Thresholds
+	self       int
+	holding    Holding
+	state      State // as decided
+	written    State // as last handed out to persist
+	durable    State // as far as votes may rely on it
+	infoSent   Seats
+	ready      Seats
+	broadcast  Votes
+}
+
+// NewSeat starts from what is on disk. Call UponHolding next.
+func NewSeat(thresholds Thresholds, self int, state State) *Seat {
+	return &Seat{thresholds: thresholds, self: self, state: state, written: state, durable: state}
+}
+
+// UponHolding notes what is now on disk: after a disperse, a recovery, a fraud
+// proof or the discovery of damage.
+func (s *Seat) UponHolding(holding Holding) Step {
+	s.holding = holding
+	return s.advance()
+}
+
+// UponSpread takes the writer's set S and the elements for the seats outside it.
+// Only the first counts: a seat without its share is outside every valid S.
+func (s *Seat) UponSpread(spread *Spread) Step {
+	if s.state.Spread || s.holding.Header == nil || s.holding.Invalid {
+		return s.advance()
+	}
+	s.state.Spread, s.state.Owed = true, spread.late
+	if spread.late.Len() == 0 {
+		// With no elements to keep, the vote promises nothing new.
+		s.written.Spread, s.durable.Spread = true, true
+		return s.advance()
+	}
+	step := s.advance()
+	step.Keep, step.Urgent = spread, true
+	return step
+}
+
+// UponVotes takes another seat's votes, from gossip or from a status reply. The
+// caller has authenticated the author.
+func (s *Seat) UponVotes(from int, votes Votes) Step {
+	if from != s.self {
+		s.count(from, votes)
+	}
+	return s.advance()
+}
+
+// UponPersisted reports that a Step's state is on disk.
+func (s *Seat) UponPersisted(state State) Step {
+	s.durable.Spread = s.durable.Spread || state.Spread
+	s.durable.Ready = s.durable.Ready || state.Ready
+	return s.advance()
+}
+
+func (s *Seat) count(from int, votes Votes) {
+	if votes.Has(VoteInfoSent) {
+		s.infoSent.Add(from)
+	}
+	if votes.Has(VoteReady) {
+		s.ready.Add(from)
+	}
+	if votes.Has(VoteDone) {
+		s.state.Owed.Remove(from)
+	}
+}
+
+// advance applies every rule whose condition now holds.
+func (s *Seat) advance() (step Step) {
+	s.count(s.self, s.Votes())
+	step.Urgent = s.uponEnoughToBeReady()
+	s.uponQuorumReadyAndShare()
+	if s.state != s.written {
+		s.written = s.state
+		step.Persist = new(s.state)
+	}
+	step.Broadcast = s.Votes() & (VoteInfoSent | VoteReady) &^ s.broadcast
+	s.broadcast |= step.Broadcast
+	return step
+}
+
+// Of k seats that sent info_sent, t+1 are honest, and their 2t+2 elements give
+// any late seat its row. Of t+1 that are ready, one is honest and knows as much.
+func (s *Seat) uponEnoughToBeReady() bool {
+	if s.state.Ready || s.holding.Header == nil || !s.Confirmed() {
+		return false
+	}
+	s.state.Ready = true
+	return true
+}
+
+// Of k seats that are ready, t+1 are honest, which makes every honest seat ready.
+func (s *Seat) uponQuorumReadyAndShare() {
+	if s.durable.Ready && s.ready.Len() >= s.thresholds.Quorum && s.holding.Whole() {
+		s.state.Done = true
+		s.state.Owed.Remove(s.self)
+	}
+}
+
+// Votes returns what the seat may say now.
+func (s *Seat) Votes() Votes {
+	state := s.durable
+	state.Done = s.state.Done
+	return state.Votes(s.holding)
+}
+
+// Votes returns what a seat with this on its disk may say.
+func (s State) Votes(holding Holding) (votes Votes) {
+	if s.Spread && holding.hasColumn() {
+		votes |= VoteInfoSent
+	}
+	if s.Ready {
+		votes |= VoteReady
+	}
+	if s.Done && holding.Whole() {
+		votes |= VoteDone
+	}
+	if holding.Invalid {
+		votes |= VoteInvalid
+	}
+	return votes
+}
+
+// Confirmed reports whether the votes show that the instance must complete. A
+// seat that has no header yet should then get it, and the grant, from a Voter.
+func (s *Seat) Confirmed() bool {
+	return s.state.Ready || s.infoSent.Len() >= s.thresholds.Quorum || s.ready.Len() >= s.thresholds.OneHonest
+}
+
+// Voters returns the seats that have voted.
+func (s *Seat) Voters() Seats { return s.infoSent.With(s.ready) }
+
+// Unheard returns the seats to ask for their votes, because gossip may have
+// dropped one that this seat needs in order to end the instance.
+func (s *Seat) Unheard() Seats {
+	if s.state.Done || s.holding.Invalid || s.ready.Len() >= s.thresholds.Quorum {
+		return Seats{}
+	}
+	unheard := s.thresholds.All().Without(s.ready)
+	unheard.Remove(s.self)
+	return unheard
+}
+
+// WantsShare reports whether the seat should run a Recovery.
+func (s *Seat) WantsShare() bool {
+	return (s.state.Spread || s.state.Ready) && !s.holding.Whole() && !s.holding.Invalid
+}
