@@ -7,6 +7,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -117,7 +118,11 @@ func lineOf(lines []string, key string) int {
 	return slices.IndexFunc(lines, regexp.MustCompile(`^[\s\["']*`+regexp.QuoteMeta(key)+`["']?\s*[=.\]]`).MatchString)
 }
 
+// Text pasted from a web page brings these, and no-break spaces, along.
+var codeFence = regexp.MustCompile("(?m)^```\\w*$")
+
 func parseSettings(source string) (Settings, error) {
+	source = codeFence.ReplaceAllString(strings.ReplaceAll(source, "\u00a0", " "), "")
 	lines := strings.Split(source, "\n")
 	if i := slices.IndexFunc(lines, func(l string) bool { return !utf8.ValidString(l) || strings.ContainsRune(l, 0) }); i >= 0 {
 		return Settings{}, fmt.Errorf("line %d is not UTF-8 or UTF-16 text: save the file as UTF-8", i+1)
@@ -127,8 +132,8 @@ func parseSettings(source string) (Settings, error) {
 		return Settings{}, syntaxError(err, lines)
 	}
 	if version, ok := parsed["version"]; ok {
-		number, ok := version.(int64)
-		if !ok || number < 0 {
+		number, err := strconv.ParseUint(fmt.Sprint(version), 10, 32)
+		if err != nil {
 			return Settings{}, fmt.Errorf("line %d: version must be the number %d", lineOf(lines, "version")+1, settingsVersion)
 		}
 		if err := codec.CheckVersion(uint(number), settingsVersion); err != nil {
@@ -183,7 +188,7 @@ func unknownKey(key string, parsed any, fields []field) error {
 	for _, f := range fields {
 		d := editDistance(typed, f.key)
 		if strings.Contains(f.key, typed) || strings.Contains(typed, f.key) {
-			d /= 3 // a word too few or too many is a smaller slip than its length
+			d = min(d, 2) // a word too few or too many is a smaller slip than its length
 		}
 		if d < least {
 			nearest, least = f.key, d

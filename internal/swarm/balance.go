@@ -14,13 +14,38 @@ type bound func(node int) int
 func (p *planner) balance() {
 	floor := func(i int) int { return int(math.Floor(p.share[i])) }
 	ceil := func(i int) int { return int(math.Ceil(p.share[i])) }
-	// Seats that mend two nodes at once go first.
-	for _, pass := range [][2]bound{{ceil, floor}, {floor, floor}, {ceil, ceil}} {
-		keep, want := pass[0], pass[1]
-		for p.shift(keep, want) {
+	ideal := p.ideal()
+	for _, pass := range []struct {
+		keep, want bound
+		budget     int
+	}{
+		{ceil, floor, math.MaxInt}, // first what mends two nodes at once
+		{floor, floor, math.MaxInt},
+		{ceil, ceil, math.MaxInt},
+		{ideal, ideal, costRestart}, // last what is free
+	} {
+		for p.shift(pass.keep, pass.want, pass.budget) {
 			continue
 		}
 	}
+}
+
+// ideal rounds the shares so that they add up. Among equals the old nodes get
+// the odd seats, as the young are likelier to leave again.
+func (p *planner) ideal() bound {
+	seats, order := make([]int, len(p.share)), make([]int, len(p.share))
+	odd := p.seats * len(p.groups)
+	for i, share := range p.share {
+		seats[i], order[i] = int(share), i
+		odd -= seats[i]
+	}
+	slices.SortStableFunc(order, func(a, b int) int {
+		return cmp.Compare(p.share[b]-float64(seats[b]), p.share[a]-float64(seats[a]))
+	})
+	for _, i := range order[:odd] {
+		seats[i]++
+	}
+	return func(i int) int { return seats[i] }
 }
 
 // hop is the last step of the cheapest known way to pass a seat to a node.
@@ -37,10 +62,10 @@ const (
 	costMove    = 1 << 16
 )
 
-// shift passes one seat from a node above keep to one below want, and reports
-// whether it could. Where the two share every group, the seat goes through other
+// shift passes one seat from a node above keep to one below want, if that costs
+// at most budget. Where the two share every group, the seat goes through other
 // nodes, each of which takes a seat in one group and gives one up in another.
-func (p *planner) shift(keep, want bound) bool {
+func (p *planner) shift(keep, want bound, budget int) bool {
 	hops := make([]hop, len(p.count))
 	var open, needy []int
 	for i := range hops {
@@ -55,14 +80,13 @@ func (p *planner) shift(keep, want bound) bool {
 	if len(open) == 0 || len(needy) == 0 {
 		return false
 	}
-	// The fullest give first and the emptiest take first. Among equals the old
-	// nodes get the odd seats, as the young are likelier to leave again.
+	// The fullest and youngest give first; the emptiest and oldest take first.
 	byExcess := func(a, b int) int { return cmp.Or(cmp.Compare(p.excess(a), p.excess(b)), a-b) }
 	slices.SortFunc(needy, byExcess)
 	slices.SortFunc(open, func(a, b int) int { return byExcess(b, a) })
 
 	// Nearly always one direct step is as cheap as any way can be.
-	cheapest := costMove + costStep
+	cheapest := min(costMove+costStep, budget)
 	if p.rerouteable(open) {
 		cheapest = costStep
 	}
@@ -82,6 +106,9 @@ func (p *planner) shift(keep, want bound) bool {
 			}
 		}
 		from := open[next]
+		if hops[from].cost > budget {
+			break
+		}
 		open = slices.Delete(open, next, next+1)
 		if p.count[from] < want(from) {
 			for to := from; hops[to].from >= 0; to = hops[to].from {
@@ -129,16 +156,18 @@ func (p *planner) direct(from int, needy []int, budget int) (group, to int) {
 
 // relax records every node that from can pass a seat to more cheaply than known.
 func (p *planner) relax(from int, hops []hop, open []int) []int {
-	// Two steps in one group could each respect its zones and yet not together.
-	used := make(map[int]bool)
-	for i := from; hops[i].from >= 0; i = hops[i].from {
-		used[hops[i].group] = true
-	}
 	for g := range p.groups {
-		if !p.in[g][from] || used[g] {
+		if !p.in[g][from] {
 			continue
 		}
 		inZone, _ := p.spread(g)
+		// Earlier steps of the same way may have changed this group too.
+		for i := from; hops[i].from >= 0; i = hops[i].from {
+			if hops[i].group == g {
+				inZone[p.zoneOf[hops[i].from]]--
+				inZone[p.zoneOf[i]]++
+			}
+		}
 		for to := range hops {
 			if p.in[g][to] || !p.mayReplace(inZone, from, to) {
 				continue
