@@ -1,0 +1,163 @@
+package p2p
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/avidp2p/avidp2p/internal/codec"
+)
+
+const bookVersion = 1
+
+type bookFile struct {
+	Version uint     `json:"version"`
+	Addrs   []string `json:"addrs"`
+}
+
+// book holds addresses for longer than libp2p's peerstore does.
+type book struct {
+	path string
+	log  *slog.Logger
+
+	mu      sync.Mutex
+	given   map[peer.ID][]ma.Multiaddr // through AddAddrs, newest first
+	learned map[peer.ID][]ma.Multiaddr // from members themselves; these are saved
+	dirty   bool
+}
+
+// openBook starts afresh if the file is damaged, since it is only a cache.
+func openBook(path string, log *slog.Logger) (*book, error) {
+	b := &book{path: path, log: log, given: map[peer.ID][]ma.Multiaddr{}, learned: map[peer.ID][]ma.Multiaddr{}}
+	if path == "" {
+		return b, nil
+	}
+	switch err := b.load(); {
+	case errors.Is(err, codec.ErrVersion):
+		return nil, fmt.Errorf("the address book %s has an %w", path, err)
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
+		log.Warn("ignoring the address book", "path", path, "error", printable{err})
+	}
+	return b, nil
+}
+
+func (b *book) load() error {
+	f, err := os.Open(b.path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	var file bookFile
+	err = json.NewDecoder(io.LimitReader(f, maxBookBytes)).Decode(&file)
+	if file.Version != 0 && file.Version != bookVersion {
+		return codec.CheckVersion(file.Version, bookVersion)
+	}
+	for _, text := range file.Addrs {
+		full, _ := parseAddr(text)
+		if addr, id := peer.SplitAddr(full); id != "" {
+			b.learned[id] = tidy(append(b.learned[id], addr))
+		}
+	}
+	return err
+}
+
+// save writes the file if it is out of date. Only one goroutine may call it.
+func (b *book) save() {
+	b.mu.Lock()
+	file, dirty := bookFile{Version: bookVersion, Addrs: []string{}}, b.dirty && b.path != ""
+	if dirty {
+		for id, addrs := range b.learned {
+			file.Addrs = append(file.Addrs, format(id, addrs)...)
+		}
+	}
+	b.dirty = false
+	b.mu.Unlock()
+	if !dirty {
+		return
+	}
+	slices.Sort(file.Addrs)
+	if err := b.write(file); err != nil {
+		b.log.Warn("cannot save the address book", "path", b.path, "error", err)
+	}
+}
+
+func (b *book) write(file bookFile) error {
+	if err := os.MkdirAll(filepath.Dir(b.path), 0o700); err != nil {
+		return err
+	}
+	f, err := os.OpenFile(b.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	encoder := json.NewEncoder(f)
+	encoder.SetIndent("", "  ")
+	if err := errors.Join(encoder.Encode(file), f.Sync(), f.Close()); err != nil {
+		return errors.Join(err, os.Remove(f.Name()))
+	}
+	return os.Rename(f.Name(), b.path)
+}
+
+// give reports whether any of addrs is new.
+func (b *book) give(id peer.ID, addrs []ma.Multiaddr) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	addrs = slices.DeleteFunc(tidy(addrs), func(a ma.Multiaddr) bool { return ma.Contains(b.given[id], a) })
+	all := slices.Concat(addrs, b.given[id])
+	b.given[id] = all[:min(len(all), maxAddrsPerPeer)]
+	return len(addrs) > 0
+}
+
+func (b *book) wasGiven(id peer.ID) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.given[id]) > 0
+}
+
+func (b *book) learn(id peer.ID, addrs []ma.Multiaddr) {
+	addrs = tidy(addrs)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(addrs) > 0 && !slices.EqualFunc(b.learned[id], addrs, ma.Multiaddr.Equal) {
+		b.learned[id], b.dirty = addrs, true
+	}
+}
+
+func (b *book) forget(id peer.ID) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.dirty = b.dirty || b.learned[id] != nil
+	delete(b.given, id)
+	delete(b.learned, id)
+}
+
+func (b *book) addrs(id peer.ID) []ma.Multiaddr {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.Concat(b.given[id], b.learned[id])
+}
+
+// entryPoints returns the peers through which to look for the swarm.
+func (b *book) entryPoints(p *policy) []peer.ID {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var ids []peer.ID
+	for id := range b.given {
+		ids = append(ids, id)
+	}
+	for id := range b.learned {
+		if p.standing(id) == Member {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}

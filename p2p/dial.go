@@ -1,0 +1,191 @@
+package p2p
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+)
+
+var errNoAddress = errors.New("no address is known for it (give one with --peer)")
+
+// dialer is the part of a link that spaces out its dials. link.mu guards it.
+type dialer struct {
+	attempt  *attempt // in progress
+	failures int      // in a row
+	lastErr  error
+	retryAt  time.Time
+}
+
+// attempt is one dial, shared by all who want the connection.
+type attempt struct {
+	failing chan struct{} // closed when the peer seems down, though the search goes on
+	done    chan struct{}
+}
+
+// connect returns a greeted connection. It fails fast for a peer that is down.
+func (l *link) connect(ctx context.Context) (network.Conn, error) {
+	if conn := l.best(); conn != nil {
+		return conn, nil
+	}
+	if a := l.startDial(); a != nil {
+		select {
+		case <-a.done:
+		case <-a.failing:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	if conn := l.best(); conn != nil {
+		return conn, nil
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.lastErr == nil {
+		return nil, errors.New("the connection was lost")
+	}
+	return nil, l.lastErr
+}
+
+// startDial returns the attempt in progress, or nil if it is too soon for one.
+func (l *link) startDial() *attempt {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.attempt != nil || l.failures > 0 && time.Now().Before(l.retryAt) {
+		return l.attempt
+	}
+	if time.Since(l.retryAt) > failureMemory {
+		l.failures = 0
+	}
+	a, failures := &attempt{make(chan struct{}), make(chan struct{})}, l.failures
+	if l.host.spawn(func() { l.dial(a, failures) }) {
+		l.attempt = a
+	}
+	return l.attempt
+}
+
+// hope forgets past failures, because something has changed. An attempt in
+// progress does not know of the change, so nobody waits for it any more.
+func (l *link) hope() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.failures, l.attempt = 0, nil
+}
+
+func (l *link) dial(a *attempt, failures int) {
+	h := l.host
+	patience := time.AfterFunc(time.Hour, func() { close(a.failing) })
+	if failures > 0 {
+		patience.Reset(downWait)
+	}
+	err := l.dialKnown()
+	// A peer that stays away is looked up less often: that costs many requests.
+	if err != nil && h.standing(l.id) == Member && (failures < 8 || failures%4 == 0) {
+		l.mu.Lock()
+		l.lastErr = err
+		l.mu.Unlock()
+		if failures == 0 && !errors.Is(err, errNoAddress) {
+			patience.Reset(downWait)
+		}
+		if h.lookUp(l.id) {
+			err = l.dialKnown()
+		}
+	}
+	patience.Stop()
+
+	l.mu.Lock()
+	l.lastErr = err
+	if l.attempt == a {
+		l.attempt = nil
+		if err != nil {
+			l.retryAt = time.Now().Add(jitter(min(minBackoff<<min(l.failures, 10), maxBackoff)))
+			l.failures++
+		}
+	}
+	l.mu.Unlock()
+	close(a.done)
+	if err != nil {
+		h.log.Debug("cannot reach a node", "node", l.id, "error", printable{err})
+	}
+	h.wake()
+}
+
+// dialKnown dials the addresses at hand and greets the peer.
+func (l *link) dialKnown() error {
+	h := l.host
+	ctx, cancel := context.WithTimeout(h.ctx, dialTimeout)
+	defer cancel()
+	h.p2p.Peerstore().AddAddrs(l.id, h.book.addrs(l.id), peerstore.TempAddrTTL)
+	// libp2p's own backoff grows to minutes, and would hide a node's return.
+	h.network.Backoff().Clear(l.id)
+	conn, err := h.network.DialPeer(ctx, l.id)
+	if err != nil {
+		return h.explainDial(err)
+	}
+	g := l.greet(conn)
+	<-g.done
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return g.err
+}
+
+// explainDial turns libp2p's report, a line for each address, into a sentence.
+func (h *Host) explainDial(err error) error {
+	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
+		return fmt.Errorf("another node, %s, answers at its address", mismatch.Actual)
+	}
+	failed, ok := errors.AsType[*swarm.DialError](err)
+	switch {
+	case !ok && errors.Is(err, context.DeadlineExceeded):
+		return fmt.Errorf("no answer within %v", dialTimeout)
+	case !ok:
+		return err
+	case len(failed.DialErrors) == 0:
+		return errNoAddress
+	}
+	var causes []string
+	for _, e := range failed.DialErrors[:min(len(failed.DialErrors), 3)] {
+		cause := e.Cause.Error()
+		switch {
+		case errors.Is(e.Cause, swarm.ErrGaterDisallowedConnection):
+			cause = "this node listens only on loopback, so it dials nothing else (see --listen)"
+		case strings.Contains(cause, "failed to negotiate security protocol"):
+			cause = "the handshake failed, as it does when two nodes differ in their pre-shared key"
+		default:
+			cause = strings.TrimSpace(cause[strings.LastIndex(cause, ": ")+1:])
+		}
+		causes = append(causes, fmt.Sprintf("%s: %s", e.Address, cause))
+	}
+	return errors.New(strings.Join(causes, "; "))
+}
+
+// keepConnected dials whichever of the wanted peers are due, and returns the
+// time until the next one is.
+func (h *Host) keepConnected() time.Duration {
+	p := h.policy.Load()
+	next := upkeepInterval
+	want := func(l *link) {
+		if l.best() != nil || l.startDial() != nil {
+			return
+		}
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		next = min(next, time.Until(l.retryAt))
+	}
+	for id := range p.neighbors {
+		want(h.link(id))
+	}
+	// Any one live address leads to the rest of the swarm.
+	if len(h.connectedMembers()) == 0 {
+		for _, id := range h.book.entryPoints(p) {
+			want(h.link(id))
+		}
+	}
+	return max(next, minBackoff/2)
+}

@@ -1,0 +1,149 @@
+package p2p
+
+import (
+	"errors"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/avidp2p/avidp2p/internal/pool"
+)
+
+// Segments smaller than this are gathered, since each write costs a system call.
+const gatherBytes = 32 << 10
+
+var (
+	errStalled    = errors.New("the transfer stalled")
+	errOutOfOrder = errors.New("a frame came out of order")
+
+	gatherBuffers = sync.Pool{New: func() any { return new([muxFrameBytes / 2]byte) }}
+)
+
+// wire carries frames on one stream, for one call at a time. One goroutine may
+// read while another writes.
+type wire struct {
+	stream network.Stream
+	rw     io.ReadWriter // stream, or a protocol negotiation wrapped around it
+	stall  time.Duration
+
+	readTimer, writeTimer *time.Timer
+	stalled               atomic.Bool
+	header                [frameBytes]byte
+	idleSince             time.Time // while pooled
+}
+
+func newWire(s network.Stream, rw io.ReadWriter, stall time.Duration) *wire {
+	w := &wire{stream: s, rw: rw, stall: stall}
+	giveUp := func() {
+		w.stalled.Store(true)
+		w.abort()
+	}
+	w.readTimer, w.writeTimer = time.AfterFunc(stall, giveUp), time.AfterFunc(stall, giveUp)
+	w.readTimer.Stop()
+	w.writeTimer.Stop()
+	return w
+}
+
+// abort fails every read and write, now and later. It never blocks, although a
+// reset does when the peer is frozen and the connection's queue is full.
+func (w *wire) abort() {
+	_ = w.stream.SetDeadline(time.Unix(1, 0))
+	go func() { _ = w.stream.Reset() }()
+}
+
+func (w *wire) explain(err error) error {
+	if err != nil && w.stalled.Load() {
+		return errStalled
+	}
+	return err
+}
+
+// readFrame waits for as long as it takes.
+func (w *wire) readFrame() (frame, error) {
+	if _, err := io.ReadFull(w.rw, w.header[:]); err != nil {
+		return frame{}, w.explain(err)
+	}
+	return parseFrame(w.header)
+}
+
+func (w *wire) read(b []byte) error {
+	defer w.readTimer.Stop()
+	for len(b) > 0 {
+		w.readTimer.Reset(w.stall)
+		n, err := io.ReadFull(w.rw, b[:min(len(b), chunkBytes)])
+		if err != nil {
+			return w.explain(err)
+		}
+		b = b[n:]
+	}
+	return nil
+}
+
+func (w *wire) readHead(size int) ([]byte, error) {
+	head := make([]byte, size)
+	return head, w.read(head)
+}
+
+func (w *wire) readBody(size int) (*pool.Buffer, error) {
+	body := pool.Get(size)
+	if err := w.read(body.B); err != nil {
+		body.Release()
+		return nil, err
+	}
+	return body, nil
+}
+
+func (w *wire) discard(size int) error {
+	defer w.readTimer.Stop()
+	for ; size > 0; size -= chunkBytes {
+		w.readTimer.Reset(w.stall)
+		if _, err := io.CopyN(io.Discard, w.rw, int64(min(size, chunkBytes))); err != nil {
+			return w.explain(err)
+		}
+	}
+	return nil
+}
+
+// send writes a frame, its head and its body. A small call takes one write.
+func (w *wire) send(f frame, head []byte, body ...[]byte) error {
+	defer w.writeTimer.Stop()
+	scratch := gatherBuffers.Get().(*[muxFrameBytes / 2]byte)
+	defer gatherBuffers.Put(scratch)
+	gathered := f.append(scratch[:0])
+	for i := -1; i < len(body); i++ {
+		segment := head
+		if i >= 0 {
+			segment = body[i]
+		}
+		large := len(segment) >= gatherBytes
+		if large || len(gathered)+len(segment) > cap(gathered) {
+			if err := w.write(gathered); err != nil {
+				return err
+			}
+			gathered = gathered[:0]
+		}
+		if !large {
+			gathered = append(gathered, segment...)
+		} else if err := w.write(segment); err != nil {
+			return err
+		}
+	}
+	return w.write(gathered)
+}
+
+func (w *wire) write(b []byte) error {
+	// A multiple of a frame's payload, so that no chunk ends in a tiny frame.
+	const step = chunkBytes / muxFrameBytes * muxPayloadBytes
+	for len(b) > 0 {
+		w.writeTimer.Reset(w.stall)
+		n, err := w.rw.Write(b[:min(len(b), step)])
+		if err != nil {
+			return w.explain(err)
+		}
+		b = b[n:]
+	}
+	return nil
+}
