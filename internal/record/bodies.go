@@ -1,0 +1,133 @@
+package record
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+
+	"lukechampine.com/blake3"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/codec"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+const (
+	// MaxName bounds a pin's name.
+	MaxName = 1024
+	// MaxLabel bounds the name of a space or a head.
+	MaxLabel = 64
+	// The end of the year 9999, beyond which dates cannot be written.
+	maxUnixSeconds = 253402300799
+)
+
+// Grant starts a pin. It lets its bearer store stripes on the writer's account.
+type Grant struct {
+	Nonce [16]byte `cbor:"nonce"`
+	// RetainUntil, in Unix seconds, is the time before which seats refuse to unpin.
+	RetainUntil int64 `cbor:"retain,omitempty"`
+}
+
+// Seal completes a pin and says what it holds.
+type Seal struct {
+	Grant   Grant          `cbor:"grant"`
+	Space   []byte         `cbor:"space,omitempty"`
+	Root    kzgfree.CID    `cbor:"root"`
+	Name    []byte         `cbor:"name,omitempty"`
+	Size    int64          `cbor:"size"`
+	Class   encoding.Class `cbor:"class"`
+	Kind    kzgfree.Kind   `cbor:"kind"`
+	Created int64          `cbor:"created"` // Unix nanoseconds, by the writer's clock
+}
+
+// Tombstone ends a pin for good.
+type Tombstone struct {
+	Grant Grant `cbor:"grant"`
+}
+
+// Head sets a named value. With Sequence 0 it has no value, and claims its term.
+type Head struct {
+	Name     []byte      `cbor:"name"`
+	Term     Term        `cbor:"term"`
+	Sequence uint64      `cbor:"seq"`
+	Value    kzgfree.CID `cbor:"value"`
+}
+
+// Term orders the gateways that write one head. The nonce makes it unique.
+type Term struct {
+	_      struct{} `cbor:",toarray"`
+	Number uint64
+	Nonce  [16]byte
+}
+
+// Pass lets a node list the writer's pins.
+type Pass struct {
+	Node sign.PublicKey `cbor:"node"`
+}
+
+func (Grant) domain() sign.Domain     { return "avidp2p/grant/1" }
+func (Seal) domain() sign.Domain      { return "avidp2p/seal/1" }
+func (Tombstone) domain() sign.Domain { return "avidp2p/tombstone/1" }
+func (Head) domain() sign.Domain      { return "avidp2p/head/1" }
+func (Pass) domain() sign.Domain      { return "avidp2p/pass/1" }
+
+func (g Grant) check() error {
+	if g.RetainUntil < 0 || g.RetainUntil > maxUnixSeconds {
+		return fault.Malformed.Errorf("retain-until must lie between 1970 and 9999")
+	}
+	return nil
+}
+
+func (s Seal) check() error {
+	if s.Size < 0 {
+		return fault.Malformed.Errorf("the size is negative")
+	}
+	return errors.Join(s.Grant.check(), checkLength("name", len(s.Name), MaxName), checkLength("space", len(s.Space), MaxLabel))
+}
+
+func (t Tombstone) check() error { return t.Grant.check() }
+func (h Head) check() error      { return checkLength("head's name", len(h.Name), MaxLabel) }
+func (Pass) check() error        { return nil }
+
+func (g Grant) grant() Grant     { return g }
+func (s Seal) grant() Grant      { return s.Grant }
+func (t Tombstone) grant() Grant { return t.Grant }
+
+// PinOf returns the id of the pin that a record is about. The id covers the
+// writer, so nobody else's record can name that pin.
+func PinOf[B interface {
+	Body
+	grant() Grant
+}](r Signed[B]) avid.PinID {
+	writer := r.Writer()
+	return blake3.Sum256(slices.Concat([]byte("avidp2p/pin/1\x00"), r.swarm[:], writer[:], codec.Marshal(r.Body().grant())))
+}
+
+// Retention returns the end of the pin's retention, or the zero time.
+func (g Grant) Retention() time.Time {
+	if g.RetainUntil == 0 {
+		return time.Time{}
+	}
+	return time.Unix(g.RetainUntil, 0).UTC()
+}
+
+// Compare orders terms.
+func (t Term) Compare(other Term) int {
+	return cmp.Or(cmp.Compare(t.Number, other.Number), bytes.Compare(t.Nonce[:], other.Nonce[:]))
+}
+
+// After reports whether h comes later than other.
+func (h Head) After(other Head) bool {
+	return cmp.Or(h.Term.Compare(other.Term), cmp.Compare(h.Sequence, other.Sequence)) > 0
+}
+
+// SealOrder returns the bytes by which seals are listed: root, then pin.
+func SealOrder(seal Signed[Seal]) []byte {
+	root, pin := seal.Body().Root, PinOf(seal)
+	return slices.Concat(root[:], pin[:])
+}

@@ -1,0 +1,173 @@
+// Package wire holds the messages that nodes exchange about stripes and pins,
+// and their limits. Each is the CBOR head of a request or a reply; share bytes
+// travel raw behind it. A later release may add keys, and never changes one.
+package wire
+
+import (
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+const (
+	// InlineShareBytes is the largest share that a writer sends unasked. For a
+	// larger one, a round trip to learn whether the seat has it costs little.
+	InlineShareBytes = 32 << 10
+	// MaxBatch bounds the instances, votes, pins or journal entries in one message.
+	MaxBatch = 1024
+	// MaxTwins bounds the seals that come back from a Keep.
+	MaxTwins = 16
+	// GossipVersion is that of Gossip. Streams are versioned by their frames.
+	GossipVersion = 1
+)
+
+// Route names the seating that a request was made for. A seat that knows another
+// answers with fault.Stale, and whoever is behind catches up.
+type Route struct {
+	_     struct{} `cbor:",toarray"`
+	Group swarm.GroupID
+	View  uint64
+}
+
+// Disperse gives a seat its share, as the body. With no body it asks the seat to
+// pin the share that it has. The reply is a Receipt for avid.Ack.
+type Disperse struct {
+	Route  Route  `cbor:"1,keyasint"`
+	Grant  []byte `cbor:"2,keyasint"`
+	Header []byte `cbor:"3,keyasint"`
+}
+
+// Spread gives a seat S, and as the body its elements for the seats outside S.
+// The reply is a Receipt for avid.Done.
+type Spread struct {
+	Disperse
+	Acks []avid.Receipt `cbor:"4,keyasint"`
+}
+
+// Receipt holds nothing if the seat cannot sign yet.
+type Receipt struct {
+	Receipt *avid.Receipt `cbor:"1,keyasint,omitempty"`
+}
+
+// Gossip is a batch of one seat's votes in one group.
+type Gossip struct {
+	Version uint   `cbor:"v"`
+	Votes   []Vote `cbor:"votes"`
+}
+
+// Vote is what a seat says about one instance.
+type Vote struct {
+	_        struct{} `cbor:",toarray"`
+	Instance avid.Instance
+	Votes    avid.Votes
+}
+
+// Status asks a seat for its votes. With no instances it is a ping.
+type Status struct {
+	Instances []avid.Instance `cbor:"1,keyasint,omitempty"`
+}
+
+// StatusReply has the votes on each instance, in order.
+type StatusReply struct {
+	Votes []avid.Votes `cbor:"1,keyasint,omitempty"`
+}
+
+// Describe asks a seat what an instance is about.
+type Describe struct {
+	Instance avid.Instance `cbor:"1,keyasint"`
+}
+
+// Description answers Describe.
+type Description struct {
+	Grant  []byte `cbor:"1,keyasint"`
+	Header []byte `cbor:"2,keyasint"`
+}
+
+// Fetch asks a seat for a part of a stripe.
+type Fetch struct {
+	CID kzgfree.CID `cbor:"1,keyasint"`
+	Ask avid.Ask    `cbor:"2,keyasint"`
+}
+
+// FetchReply has the part as its body.
+type FetchReply struct {
+	Answer avid.Answer `cbor:"1,keyasint"`
+}
+
+// Attest asks a seat for its avid.Done on a stripe, under any pin.
+type Attest struct {
+	Route Route       `cbor:"1,keyasint"`
+	CID   kzgfree.CID `cbor:"2,keyasint"`
+}
+
+// Attestation answers Attest.
+type Attestation struct {
+	Pin     avid.PinID   `cbor:"1,keyasint"`
+	Receipt avid.Receipt `cbor:"2,keyasint"`
+}
+
+// Keep gives a seat a seal, a tombstone or a head; the method says which.
+// Tombstones go to every group, and have no route.
+type Keep struct {
+	Route  Route  `cbor:"1,keyasint"`
+	Record []byte `cbor:"2,keyasint"`
+}
+
+// Records is a reply of signed records: a page of seals; tombstones; to a seal,
+// others with its root and name; to a head, the seat's latest claim and value.
+type Records struct {
+	Records [][]byte `cbor:"1,keyasint,omitempty"`
+}
+
+// Seals asks for a writer's seals: that of one pin, or else a page of a space.
+type Seals struct {
+	Route Route        `cbor:"1,keyasint"`
+	Pass  []byte       `cbor:"2,keyasint"`
+	Pin   *avid.PinID  `cbor:"3,keyasint,omitempty"`
+	Space []byte       `cbor:"4,keyasint,omitempty"`
+	Root  *kzgfree.CID `cbor:"5,keyasint,omitempty"`
+	After []byte       `cbor:"6,keyasint,omitempty"`
+	Limit int          `cbor:"7,keyasint,omitempty"`
+}
+
+// Tombstones asks for those of these pins that have one.
+type Tombstones struct {
+	Route Route        `cbor:"1,keyasint"`
+	Pins  []avid.PinID `cbor:"2,keyasint"`
+}
+
+// Journal asks a node for the entries after each cursor.
+type Journal struct {
+	Cursors []Cursor `cbor:"1,keyasint"`
+}
+
+// TombstoneLog stands for the one journal that all groups share.
+const TombstoneLog swarm.GroupID = 0xffff
+
+// Cursor is a position in one group's journal on one node. It counts as the
+// start if the node has lost its disk since.
+type Cursor struct {
+	_           struct{} `cbor:",toarray"`
+	Group       swarm.GroupID
+	Incarnation uint64
+	Sequence    uint64
+}
+
+// JournalReply has at most MaxBatch entries, in order within each group.
+type JournalReply struct {
+	Incarnation uint64  `cbor:"1,keyasint"`
+	Entries     []Entry `cbor:"2,keyasint,omitempty"`
+	// Refused lists the groups that the node does not share with the asker.
+	Refused []swarm.GroupID `cbor:"3,keyasint,omitempty"`
+}
+
+// Entry has one of its last five fields set. One with none is from a later release.
+type Entry struct {
+	Group     swarm.GroupID  `cbor:"1,keyasint"`
+	Sequence  uint64         `cbor:"2,keyasint"`
+	Ready     *avid.Instance `cbor:"3,keyasint,omitempty"`
+	Fraud     *kzgfree.CID   `cbor:"4,keyasint,omitempty"`
+	Seal      []byte         `cbor:"5,keyasint,omitempty"`
+	Head      []byte         `cbor:"6,keyasint,omitempty"`
+	Tombstone []byte         `cbor:"7,keyasint,omitempty"`
+}
