@@ -26,21 +26,29 @@ type Genesis struct {
 	Members []Member
 }
 
+// CheckShape refuses a number of seats or groups that no swarm can have.
+func (g Genesis) CheckShape() error {
+	switch {
+	case g.Seats < MinSeats || g.Seats > MaxSeats:
+		return fault.Malformed.Errorf("a group has %d to %d seats, not %d", MinSeats, MaxSeats, g.Seats)
+	case g.Groups < 0 || g.Groups > MaxGroups:
+		return fault.Malformed.Errorf("a swarm has 1 to %d groups, not %d", MaxGroups, g.Groups)
+	}
+	return nil
+}
+
 // New signs a swarm's first descriptor. With enough storage members it is formed
 // at once; with exactly Seats of them, member i holds seat i of group 0.
 func New(admin ed25519.PrivateKey, g Genesis) (*Descriptor, error) {
-	groups := cmp.Or(g.Groups, DefaultGroups)
-	switch {
-	case g.Seats < MinSeats || g.Seats > MaxSeats:
-		return nil, fault.Malformed.Errorf("a group has %d to %d seats, not %d", MinSeats, MaxSeats, g.Seats)
-	case groups < 1 || groups > MaxGroups:
-		return nil, fault.Malformed.Errorf("a swarm has 1 to %d groups, not %d", MaxGroups, groups)
-	case len(g.Members) == 0:
+	if err := g.CheckShape(); err != nil {
+		return nil, err
+	}
+	if len(g.Members) == 0 {
 		return nil, fault.Malformed.Errorf("a swarm needs a first member")
 	}
 	r := &Draft{
 		Admin: sign.Public(admin), AdminNode: g.Members[0].Node,
-		Writers: make(map[sign.PublicKey]int64), Groups: make([]Group, groups), seats: g.Seats,
+		Writers: make(map[sign.PublicKey]int64), Groups: make([]Group, cmp.Or(g.Groups, DefaultGroups)), seats: g.Seats,
 	}
 	for _, m := range g.Members {
 		m.Role = cmp.Or(m.Role, RoleStorage)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
@@ -74,6 +75,28 @@ func (d *Descriptor) Advance(rest [][]byte) (*Descriptor, error) {
 		d = next
 	}
 	return d, nil
+}
+
+// Unseen returns the descriptors in tail from the first that claims a later
+// epoch than d. It verifies nothing.
+func (d *Descriptor) Unseen(tail [][]byte) [][]byte {
+	for len(tail) > 0 {
+		raw := tail[0][:max(len(tail[0])-len(sign.Signature{}), 0)]
+		claim, err := codec.Unmarshal[struct {
+			Epoch uint64 `cbor:"epoch"`
+		}](raw, maxDescriptorBytes)
+		if err != nil || claim.Epoch > d.Epoch() {
+			break
+		}
+		tail = tail[1:]
+	}
+	return tail
+}
+
+// Conflicts reports whether d is, or directly follows, a descriptor of that
+// epoch with another hash.
+func (d *Descriptor) Conflicts(epoch uint64, hash [32]byte) bool {
+	return epoch == d.Epoch() && hash != d.hash || epoch == d.Epoch()-1 && hash != d.body.Prev
 }
 
 // follow checks the signature first, so that a forgery costs one hash.

@@ -50,6 +50,16 @@ func (d *Descriptor) Find(typed string) (Member, error) {
 	return Member{}, fault.NotFound.Errorf("%.80q is not a member: give a name or peer id from `avidp2p swarm ls`", typed)
 }
 
+// ParseRole undoes Role.String.
+func ParseRole(typed string) (Role, error) {
+	for r := RoleStorage; r.valid(); r++ {
+		if strings.EqualFold(strings.TrimSpace(typed), r.String()) {
+			return r, nil
+		}
+	}
+	return 0, fault.Malformed.Errorf("%.80q is not a role: choose storage, writer or reader", typed)
+}
+
 // ValidLabel reports whether s can be a member's zone or, if not empty, its name.
 func ValidLabel(s string) bool {
 	return len(s) <= MaxLabelBytes && fault.Printable(s) == s && strings.TrimSpace(s) == s

@@ -1,0 +1,201 @@
+package membership
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/p2p"
+)
+
+// enter leaves the service with a descriptor, by whatever means it takes.
+func (s *Service) enter(ctx context.Context, invite *swarm.Invite) error {
+	var addrs []string
+	if invite != nil {
+		for _, c := range invite.Contacts {
+			for _, addr := range c.Addrs {
+				addrs = append(addrs, addr.String()+"/p2p/"+swarm.PeerID(c.Node))
+			}
+		}
+	}
+	addrs = append(addrs, s.settings.Peers...)
+	d := s.Current()
+	if invite == nil || invite.Key == nil || s.joinedBy(d, *invite) {
+		if err := s.give(addrs); err != nil || d != nil {
+			return err
+		}
+		return s.restore(ctx)
+	}
+
+	refusal := s.redeem(ctx, *invite, addrs)
+	if err := s.give(addrs); err != nil {
+		return err
+	}
+	// Even after a refusal this node may be a member, by an earlier attempt whose
+	// answer was lost.
+	patience := s.timing.join
+	if refusal != nil {
+		patience = 0
+	}
+	err := s.fetch(ctx, patience, func(d *swarm.Descriptor) bool {
+		return s.isMember(d) && (refusal != nil || s.joinedBy(d, *invite))
+	})
+	switch {
+	case err == nil && refusal != nil && !s.joinedBy(s.Current(), *invite):
+		s.log.Warn("going on as the member that this node was, without the invite", "error", refusal)
+	case err != nil && refusal != nil:
+		return refusal
+	case err != nil:
+		return fault.Unavailable.Errorf("this node was admitted, but could not fetch the swarm's descriptor (%w): run the same command again", err)
+	}
+	return nil
+}
+
+func (s *Service) isMember(d *swarm.Descriptor) bool {
+	if d == nil {
+		return false
+	}
+	_, ok := d.Member(s.self)
+	return ok
+}
+
+// joinedBy reports whether d shows that the invite has nothing more to give.
+func (s *Service) joinedBy(d *swarm.Descriptor, invite swarm.Invite) bool {
+	if !s.isMember(d) || d.Epoch() < invite.Epoch {
+		return false
+	}
+	t, unused := d.Ticket(sign.Public(invite.Key))
+	return !unused || !t.Live(time.Now())
+}
+
+// restore fetches the descriptor for a guest, or for a home that has only keys/.
+func (s *Service) restore(ctx context.Context) error {
+	if len(s.given) == 0 {
+		return fault.Unavailable.Errorf("the home %s has keys but no descriptor of their swarm: start it with --peer ADDRESS, using an address that `avidp2p status` shows on any other member", s.home)
+	}
+	err := s.fetch(ctx, s.timing.join, func(d *swarm.Descriptor) bool { return d != nil })
+	switch {
+	case err == nil:
+		return nil
+	case refused(err):
+		return fault.Forbidden.Errorf("cannot enter swarm %s (%w): check that the address is of that swarm; a node that was removed needs a new invite", s.id, err)
+	}
+	return fault.Unavailable.Errorf("cannot reach swarm %s (%w): check that the node is up, or give another's address with --peer", s.id, err)
+}
+
+// fetch asks the given nodes for their epoch until the current one is enough.
+// It asks once even without patience, and not again once all have refused.
+func (s *Service) fetch(ctx context.Context, patience time.Duration, enough func(*swarm.Descriptor) bool) error {
+	for start := time.Now(); !enough(s.Current()); {
+		errs := firstSuccess(ctx, s.given, func(ctx context.Context, node sign.PublicKey) error {
+			err := s.exchange(ctx, node)
+			if enough(s.Current()) {
+				return nil
+			} else if err == nil {
+				err = errors.New("it has not heard of this node yet")
+			}
+			return err
+		})
+		if errs == nil {
+			break
+		}
+		hopeless := !slices.ContainsFunc(errs, func(err error) bool { return !refused(err) })
+		if hopeless && time.Since(start) >= min(patience, s.timing.glance) || time.Since(start) >= patience || !sleep(ctx, s.timing.resync) {
+			return errs[0]
+		}
+	}
+	return nil
+}
+
+// firstSuccess tries all the nodes at once. It returns nil as soon as one
+// succeeds, and else their errors in order.
+func firstSuccess(ctx context.Context, nodes []sign.PublicKey, try func(context.Context, sign.PublicKey) error) []error {
+	if len(nodes) == 0 {
+		return []error{errors.New("no address is known")}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	errs, finished := make([]error, len(nodes)), make(chan int, len(nodes))
+	for i, node := range nodes {
+		go func() {
+			errs[i] = try(ctx, node)
+			finished <- i
+		}()
+	}
+	succeeded := false
+	for range nodes {
+		if errs[<-finished] == nil {
+			succeeded = true
+			cancel()
+		}
+	}
+	if succeeded {
+		return nil
+	}
+	return errs
+}
+
+// redeem presents this node to the admin, from a host that has the invite's
+// throwaway identity, since the gate knows no other.
+func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []string) error {
+	cfg := p2p.Config{Identity: invite.Key, Swarm: s.id, PSK: s.keys.PSK, Peers: addrs}
+	if loopbackOnly(s.settings.Listen) {
+		cfg.Listen = []string{"/ip4/127.0.0.1/tcp/0"} // which holds its dials to loopback too
+	}
+	host, err := p2p.New(cfg, p2p.Policy{})
+	if err != nil {
+		return err
+	}
+	defer host.Close()
+	a := newApplication(s.Keys(), invite.Key, s.ownAccount())
+	nodes := slices.DeleteFunc(nodesOf(addrs), func(node sign.PublicKey) bool { return node == s.self })
+	for start := time.Now(); ; {
+		errs := firstSuccess(ctx, nodes, func(ctx context.Context, node sign.PublicKey) error {
+			ctx, cancel := context.WithTimeout(ctx, 4*s.timing.call)
+			defer cancel()
+			_, _, err := joinMethod.Call(ctx, host, node, a)
+			return err
+		})
+		if errs == nil {
+			return nil
+		}
+		// The first contact is the admin's node, whose word is final. Another may
+		// refuse only because it is behind.
+		verdict := errs[0]
+		final := refused(verdict) || !fault.Unavailable.Is(verdict)
+		if !final && time.Since(start) < s.timing.join && time.Now().Before(invite.Expires) && sleep(ctx, s.timing.resync) {
+			continue
+		}
+		switch {
+		case time.Now().After(invite.Expires):
+			return errInviteExpired(invite.Expires)
+		case refused(verdict), !final && slices.ContainsFunc(errs, func(err error) bool { return refused(err) || fault.Forbidden.Is(err) }):
+			return errInviteSpent
+		case final:
+			return verdict
+		}
+		return fault.Unavailable.Errorf("the admin's node did not take the invite, and must be on for a node to join (%w): start it, or give its new address with --peer, and try the same invite again", verdict)
+	}
+}
+
+// refused reports whether a node was reached, and its gate kept this one out.
+func refused(err error) bool {
+	return fault.Unavailable.Is(err) && slices.ContainsFunc([]string{"it refused this node", "it hung up"}, func(text string) bool {
+		return strings.Contains(err.Error(), text)
+	})
+}
+
+func loopbackOnly(listen []string) bool {
+	return len(listen) > 0 && !slices.ContainsFunc(listen, func(text string) bool {
+		addr, err := multiaddr.NewMultiaddr(text)
+		return err != nil || !manet.IsIPLoopback(addr)
+	})
+}

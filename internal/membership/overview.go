@@ -1,0 +1,78 @@
+package membership
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// Overview asks every member how it is, and counts a slow one as down.
+func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
+	v := s.survey(ctx, s.Current(), s.timing.glance, everyone)
+	if err := ctx.Err(); err != nil {
+		return api.Swarm{}, fault.Unavailable.Errorf("cut short while asking the members: %w", err)
+	}
+	open := v.Open()
+	out := api.Swarm{
+		ID: v.ID().String(), Epoch: v.Epoch(), Seats: v.Seats(), Groups: v.Groups(), Public: v.Public(),
+		Forming: v.Forming(), Tolerates: v.faults(), AdminKey: v.Admin().String(),
+		Members: s.describeMembers(v), Moves: []api.Move{}, Writers: []api.Writer{},
+		Open:    api.OpenWriting{Enabled: open.Cap > 0, Quota: open.Quota, Cap: open.Cap},
+		Invites: []api.PendingInvite{}, Offers: []api.Offer{},
+	}
+	if v.Forming() {
+		out.Needed = v.Seats() - len(placeable(v.Descriptor))
+	} else {
+		out.Margin = out.Tolerates
+	}
+	for g := range swarm.GroupID(v.Groups()) {
+		out.Margin = min(out.Margin, out.Tolerates-len(v.weak(g)))
+		for _, l := range v.Group(g).Learners {
+			move := api.Move{Group: int(g), Seat: l.Seat, From: v.Name(v.Group(g).Seats[l.Seat]), To: v.Name(l.Node), Waiting: v.obstacle(g, l)}
+			if move.Waiting == "" {
+				move.Waiting = "the admin's node, " + v.Name(v.AdminNode())
+			}
+			out.Moves = append(out.Moves, move)
+		}
+	}
+	if !v.Forming() && len(out.Moves) == 0 && !slices.ContainsFunc(out.Members, func(m api.Member) bool { return m.Leaving }) {
+		r := v.Draft()
+		r.Plan()
+		out.Settled = !r.Changed()
+	}
+	members := v.Members()
+	for _, key := range v.Writers() {
+		w, _ := v.Writer(key)
+		out.Writers = append(out.Writers, api.Writer{Key: key.String(), Name: writerName(members, key), Quota: w.Quota})
+	}
+	for _, t := range liveTickets(v.Descriptor) {
+		out.Invites = append(out.Invites, api.PendingInvite{ID: t.ID(), Role: t.Role.String(), Expires: time.Unix(t.Expires, 0).UTC()})
+	}
+	for _, o := range s.openOffers(v.Descriptor) {
+		out.Offers = append(out.Offers, api.Offer{PeerID: swarm.PeerID(o.Node), Name: o.Name, Zone: o.Zone, Capacity: o.Capacity, Seen: o.seen.UTC()})
+	}
+	return out, nil
+}
+
+func (s *Service) describeMembers(v survey) (members []api.Member) {
+	seats, learning := v.Load()
+	for _, m := range v.Members() {
+		a, up := v.up[m.Node]
+		if !up {
+			a.State, a.Capacity = "down", m.Capacity
+		}
+		_, writes := v.Writer(m.Writer)
+		members = append(members, api.Member{
+			PeerID: swarm.PeerID(m.Node), Name: m.Name, Zone: m.Zone, Role: m.Role.String(),
+			WriterKey: m.Writer.String(), MayWrite: writes, Admin: m.Node == v.AdminNode(), Self: m.Node == s.self,
+			Leaving: m.Leaving, Seats: seats[m.Node], Learning: learning[m.Node],
+			Up: up, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
+			Addrs: append([]string{}, s.host.AddrsOf(m.Node)...),
+		})
+	}
+	return members
+}

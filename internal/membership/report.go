@@ -1,0 +1,158 @@
+package membership
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/p2p"
+)
+
+// Report is what a node says of its own storage.
+type Report struct {
+	// Epoch is the one that the rest refers to. It is 0, and the rest means
+	// nothing, until the node's storage has opened.
+	Epoch uint64 `cbor:"epoch"`
+	State string `cbor:"state"`
+	// Capacity is the room for shares, used or not, in bytes.
+	Capacity int64 `cbor:"capacity"`
+	Used     int64 `cbor:"used"`
+	Stripes  int64 `cbor:"stripes"`
+	Missing  int64 `cbor:"missing"`
+	// Filled lists the groups in which the node, at its present seat index as
+	// holder or learner, has caught up since the group's View.
+	Filled []swarm.GroupID `cbor:"filled"`
+}
+
+// account is a Report with the node's present name and zone.
+type account struct {
+	Report
+	Name string `cbor:"name"`
+	Zone string `cbor:"zone"`
+}
+
+var reportMethod = p2p.Method[struct{}, account]{Op: 2, Name: "report", Access: p2p.Guest, MaxRequest: 64, MaxReply: maxReportBytes}
+
+// SetReporter says where this node's reports come from. Any peer can cause a
+// call, and several at once, so report must be cheap.
+func (s *Service) SetReporter(report func() Report) { s.reporter.Store(&report) }
+
+func (s *Service) answerReport(context.Context, sign.PublicKey, struct{}, *p2p.Body) (account, *pool.Buffer, error) {
+	return s.ownAccount(), nil, nil
+}
+
+func (s *Service) ownAccount() account {
+	a := account{Report: Report{State: "syncing"}, Name: nodeName(s.settings), Zone: s.settings.Zone}
+	if report := s.reporter.Load(); report != nil {
+		a.Report = (*report)()
+	}
+	return a
+}
+
+// ReportOf asks a node, which may be this one, for its report. Filled is sorted.
+func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (Report, error) {
+	a, err := s.accountOf(ctx, node)
+	return a.Report, err
+}
+
+func (s *Service) accountOf(ctx context.Context, node sign.PublicKey) (account, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.timing.call)
+	defer cancel()
+	a, _, err := reportMethod.Call(ctx, s.host, node, struct{}{})
+	if err != nil {
+		return account{}, err
+	}
+	if !a.valid() {
+		return account{}, fault.Unavailable.Errorf("%s sent a malformed report", s.Current().Name(node))
+	}
+	slices.Sort(a.Filled)
+	if a.Epoch != 0 && a.Epoch != s.Current().Epoch() && node != s.self {
+		s.startSync(node)
+	}
+	return a, nil
+}
+
+func (a account) valid() bool {
+	return swarm.ValidLabel(a.State) && swarm.ValidLabel(a.Name) && swarm.ValidLabel(a.Zone) &&
+		len(a.Filled) <= swarm.MaxGroups && min(a.Capacity, a.Used, a.Stripes, a.Missing) >= 0
+}
+
+// survey is the accounts of the members that are up, set against one epoch.
+type survey struct {
+	*swarm.Descriptor
+	up map[sign.PublicKey]account
+}
+
+func (s *Service) survey(ctx context.Context, d *swarm.Descriptor, patience time.Duration, wanted func(swarm.Member) bool) survey {
+	var nodes []sign.PublicKey
+	for _, m := range d.Members() {
+		if wanted(m) {
+			nodes = append(nodes, m.Node)
+		}
+	}
+	return survey{d, askAll(ctx, nodes, patience, s.accountOf)}
+}
+
+func everyone(swarm.Member) bool { return true }
+
+func stores(m swarm.Member) bool { return m.Role == swarm.RoleStorage }
+
+func (v survey) faults() int { return avid.ThresholdsOf(v.Seats()).Faults }
+
+func (v survey) down(node sign.PublicKey) bool {
+	_, ok := v.up[node]
+	return !ok
+}
+
+// filled reports whether node has caught up in the group, as of epoch or later.
+func (v survey) filled(node sign.PublicKey, g swarm.GroupID, epoch uint64) bool {
+	a := v.up[node]
+	_, found := slices.BinarySearch(a.Filled, g)
+	return found && a.Epoch >= epoch
+}
+
+// weak returns the holders of the group's seats that are down or not filled.
+func (v survey) weak(g swarm.GroupID) []sign.PublicKey {
+	group := v.Group(g)
+	return slices.DeleteFunc(slices.Clone(group.Seats), func(node sign.PublicKey) bool { return v.filled(node, g, group.View) })
+}
+
+// obstacle says why a learner cannot take its seat yet, or is empty if it can.
+func (v survey) obstacle(g swarm.GroupID, l swarm.Learner) string {
+	weak := v.weak(g)
+	switch m, _ := v.Member(l.Node); {
+	case m.Leaving:
+		return fmt.Sprintf("another node, since %s is leaving", m.Name)
+	// Only a report on this very epoch is sure to be about this seat.
+	case !v.filled(l.Node, g, v.Epoch()):
+		weak = []sign.PublicKey{l.Node}
+	// The new holder lacks the latest writes until it has caught up once more, so
+	// the switch costs the group a seat, unless that seat is weak already.
+	case len(weak) < v.faults() || slices.Contains(weak, v.Group(g).Seats[l.Seat]):
+		return ""
+	}
+	if i := slices.IndexFunc(weak, v.down); i >= 0 {
+		return fmt.Sprintf("%s, which is down, to return or be removed", v.Name(weak[i]))
+	}
+	return fmt.Sprintf("%s to catch up", v.Name(weak[0]))
+}
+
+// endangered returns the other dead seats of a group that would have too many
+// if node lost its shares for good, or nil if there is no such group.
+func (v survey) endangered(node sign.PublicKey) []sign.PublicKey {
+	for g := range swarm.GroupID(v.Groups()) {
+		if seats := v.Group(g).Seats; slices.Contains(seats, node) {
+			dead := slices.DeleteFunc(slices.Clone(seats), func(other sign.PublicKey) bool { return other == node || !v.down(other) })
+			if len(dead) >= v.faults() {
+				return dead
+			}
+		}
+	}
+	return nil
+}
