@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -20,13 +21,15 @@ type dialer struct {
 	attempt  *attempt // in progress
 	failures int      // in a row
 	lastErr  error
-	retryAt  time.Time
+	retryAt  time.Time // after a success it binds only upkeep, not callers
 }
 
 // attempt is one dial, shared by all who want the connection.
 type attempt struct {
-	failing chan struct{} // closed when the peer seems down, though the search goes on
-	done    chan struct{}
+	// settled is closed by release when waiting longer is of no use: the peer is
+	// connected, or seems down although the search may go on.
+	settled chan struct{}
+	release func()
 }
 
 // connect returns a greeted connection. It fails fast for a peer that is down.
@@ -36,8 +39,7 @@ func (l *link) connect(ctx context.Context) (network.Conn, error) {
 	}
 	if a := l.startDial(); a != nil {
 		select {
-		case <-a.done:
-		case <-a.failing:
+		case <-a.settled:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
@@ -63,7 +65,8 @@ func (l *link) startDial() *attempt {
 	if time.Since(l.retryAt) > failureMemory {
 		l.failures = 0
 	}
-	a, failures := &attempt{make(chan struct{}), make(chan struct{})}, l.failures
+	settled, failures := make(chan struct{}), l.failures
+	a := &attempt{settled, sync.OnceFunc(func() { close(settled) })}
 	if l.host.spawn(func() { l.dial(a, failures) }) {
 		l.attempt = a
 	}
@@ -71,47 +74,60 @@ func (l *link) startDial() *attempt {
 }
 
 // hope forgets past failures, because something has changed. An attempt in
-// progress does not know of the change, so nobody waits for it any more.
+// progress does not know of the change, so the next caller starts another.
 func (l *link) hope() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.failures, l.attempt = 0, nil
+	l.failures, l.attempt, l.retryAt = 0, nil, time.Time{}
 }
 
 func (l *link) dial(a *attempt, failures int) {
 	h := l.host
-	patience := time.AfterFunc(time.Hour, func() { close(a.failing) })
+	defer a.release()
 	if failures > 0 {
-		patience.Reset(downWait)
+		defer time.AfterFunc(downWait, a.release).Stop()
 	}
-	err := l.dialKnown()
 	// A peer that stays away is looked up less often: that costs many requests.
-	if err != nil && h.standing(l.id) == Member && (failures < 8 || failures%4 == 0) {
+	search := h.standing(l.id) == Member && (failures < briefFailures || failures%4 == 0)
+	// The DHT dials what it finds, so dead addresses need not time out first.
+	slow := time.AfterFunc(slowDial, func() {
+		if search {
+			h.spawn(func() { h.lookUp(l.id) })
+		}
+	})
+	err := l.dialKnown()
+	if slow.Stop() && err != nil && search {
 		l.mu.Lock()
 		l.lastErr = err
 		l.mu.Unlock()
-		if failures == 0 && !errors.Is(err, errNoAddress) {
-			patience.Reset(downWait)
+		if !errors.Is(err, errNoAddress) {
+			defer time.AfterFunc(downWait, a.release).Stop()
 		}
 		if h.lookUp(l.id) {
 			err = l.dialKnown()
 		}
 	}
-	patience.Stop()
 
 	l.mu.Lock()
 	l.lastErr = err
 	if l.attempt == a {
 		l.attempt = nil
+		l.retryAt = time.Now().Add(4 * minBackoff) // in case it hangs up at once
 		if err != nil {
 			l.retryAt = time.Now().Add(jitter(min(minBackoff<<min(l.failures, 10), maxBackoff)))
 			l.failures++
 		}
 	}
 	l.mu.Unlock()
-	close(a.done)
-	if err != nil {
-		h.log.Debug("cannot reach a node", "node", l.id, "error", printable{err})
+	if err != nil && failures == briefFailures && h.ctx.Err() == nil {
+		h.log.Warn("cannot reach a node; still trying", "node", l.id, "error", printable{err})
+	}
+	h.wake()
+}
+
+func (h *Host) hopeForAll() {
+	for _, l := range h.allLinks() {
+		l.hope()
 	}
 	h.wake()
 }
@@ -171,12 +187,17 @@ func (h *Host) keepConnected() time.Duration {
 	p := h.policy.Load()
 	next := upkeepInterval
 	want := func(l *link) {
-		if l.best() != nil || l.startDial() != nil {
+		if l.best() != nil {
 			return
 		}
 		l.mu.Lock()
-		defer l.mu.Unlock()
-		next = min(next, time.Until(l.retryAt))
+		wait := time.Until(l.retryAt)
+		l.mu.Unlock()
+		if wait > 0 {
+			next = min(next, wait)
+		} else {
+			l.startDial()
+		}
 	}
 	for id := range p.neighbors {
 		want(h.link(id))

@@ -73,14 +73,9 @@ func (h *Host) memberConnected(l *link) {
 	h.gossip.meet(l.id)
 	signal(h.nat.changed)
 	h.route(l)
-	if len(h.connectedMembers()) > 1 {
-		return
+	if len(h.connectedMembers()) == 1 {
+		h.hopeForAll() // whoever could not be found so far can now be looked up
 	}
-	// Whoever could not be found so far can now be looked up.
-	for _, other := range h.allLinks() {
-		other.hope()
-	}
-	h.wake()
 }
 
 func (h *Host) route(l *link) {

@@ -69,6 +69,9 @@ func (l *link) finishGreeting(g *greeting) {
 	var stale []network.Conn
 	if g.ok {
 		l.failures = 0
+		if l.attempt != nil {
+			l.attempt.release()
+		}
 		for _, earlier := range l.greetings[:max(slices.Index(l.greetings, g), 0)] {
 			// A machine that crashed leaves connections that look alive.
 			if earlier.ok && earlier.run != run {
@@ -90,6 +93,7 @@ func (l *link) finishGreeting(g *greeting) {
 	for _, conn := range stale {
 		_ = conn.Close()
 	}
+	l.outCalls.add(0) // the limit depends on the transport
 	l.host.connected(l)
 }
 
@@ -140,9 +144,6 @@ func (l *link) best() network.Conn {
 		if g.ok && !g.conn.IsClosed() && (best == nil || routeOf(g.conn.RemoteMultiaddr()) <= routeOf(best.RemoteMultiaddr())) {
 			best = g.conn
 		}
-	}
-	if best != nil {
-		l.overQUIC.Store(routeOf(best.RemoteMultiaddr()) == routeQUIC)
 	}
 	return best
 }

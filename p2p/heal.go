@@ -46,6 +46,7 @@ func (g *gossip) heal() {
 		for id := range missing {
 			g.ask(id)
 		}
+		_ = sleep(g.host.ctx, minBackoff) // a peer can cause the signal at will
 	}
 }
 

@@ -77,9 +77,13 @@ const (
 	dialTimeout   = 5 * time.Second
 	greetTimeout  = 10 * time.Second
 	lookupTimeout = 5 * time.Second
+	// A dial that takes this long is joined by a search of the DHT.
+	slowDial = time.Second
 	// How long a call waits for news of a peer that has already failed a dial.
 	downWait               = 500 * time.Millisecond
 	minBackoff, maxBackoff = 50 * time.Millisecond, 3 * time.Second
+	// This many failures in a row take a few seconds, as a restart may.
+	briefFailures = 8
 	// A failure this old says nothing about the peer any more.
 	failureMemory = 30 * time.Second
 	// A request to the DHT holds one peer id.
@@ -125,7 +129,7 @@ type limits struct {
 	calls, allCalls int           // being handled, in units of callBytes
 	rate, allRate   rate.Limit    // requests a second; the excess is delayed
 	aheadBytes      int           // bodies that arrived before their handlers wanted them
-	allAheadBytes   int           //
+	allAheadBytes   int           // past either, a body is discarded and asked for again
 	replyBytes      int           // replies being built or waiting for their reader
 	allReplyBytes   int           // past it a member gets one reply at a time, others none
 	unreadBytes     int           // in the multiplexers of all these peers; see meter

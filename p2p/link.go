@@ -29,7 +29,6 @@ type link struct {
 	// What this host holds there, and what the peer last said about it.
 	outCalls, outEager   quota
 	memberThere, crowded atomic.Bool
-	overQUIC             atomic.Bool
 
 	usedUnixNs atomic.Int64
 
@@ -83,10 +82,10 @@ func newLink(h *Host, id peer.ID) *link {
 	}
 	l.outEager.limit = func() int { return eagerBytes }
 	l.outCalls.limit = func() int {
-		switch {
+		switch conn := l.best(); {
 		case !l.memberThere.Load():
 			return visitorLimits.calls * callBytes
-		case l.overQUIC.Load():
+		case conn == nil || routeOf(conn.RemoteMultiaddr()) == routeQUIC:
 			return quicCalls * callBytes
 		}
 		return memberLimits.calls * callBytes

@@ -9,7 +9,7 @@ import (
 // quota is a first-come, first-served semaphore whose limit may change. An
 // unused quota admits any amount, so nothing is too large to ever run.
 type quota struct {
-	limit func() int // must not block
+	limit func() int // called with mu held
 
 	mu      sync.Mutex
 	used    int
