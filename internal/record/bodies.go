@@ -26,9 +26,12 @@ const (
 	maxUnixSeconds = 253402300799
 )
 
-// Grant starts a pin. It lets its bearer store stripes on the writer's account.
+// Grant starts a pin.
 type Grant struct {
-	Nonce [16]byte `cbor:"nonce"`
+	// Node alone may store stripes under the pin. Every seat sees the grant, and
+	// could otherwise spend the writer's quota with it.
+	Node  sign.PublicKey `cbor:"node"`
+	Nonce [16]byte       `cbor:"nonce"`
 	// RetainUntil, in Unix seconds, is the time before which seats refuse to unpin.
 	RetainUntil int64 `cbor:"retain,omitempty"`
 }

@@ -1,0 +1,22 @@
+package datastore
+
+import (
+	"io/fs"
+
+	"golang.org/x/sys/windows"
+)
+
+// NTFS journals its folders, and offers no way to sync one.
+func syncFolder(string) error { return nil }
+
+func diskSpace(dir string) (free, total int64, err error) {
+	path, err := windows.UTF16PtrFromString(dir)
+	if err != nil {
+		return 0, 0, err
+	}
+	var available, size uint64
+	err = windows.GetDiskFreeSpaceEx(path, &available, &size, nil)
+	return int64(available), int64(size), err
+}
+
+func allocatedBytes(info fs.FileInfo) int64 { return info.Size() }

@@ -1,0 +1,117 @@
+package datastore
+
+import (
+	"maps"
+	"math/rand/v2"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// Place is a seat in a group. The store holds shares for one seat a group.
+type Place struct {
+	Group swarm.GroupID `cbor:"1,keyasint"`
+	Seat  int           `cbor:"2,keyasint"`
+}
+
+// Seating is the store's record of a place.
+type Seating struct {
+	Place
+	// Tenure tells this time in the place from any other. It is never 0.
+	Tenure uint64 `cbor:"3,keyasint"`
+	// Informed is set once the node has caught up as the seat's holder. Until then
+	// it may lack pins and promises that the seat is counted on to know.
+	Informed bool `cbor:"4,keyasint,omitempty"`
+	// Dropping is set while the group's data is being deleted.
+	Dropping bool `cbor:"5,keyasint,omitempty"`
+}
+
+var errMoved = fault.Stale.Errorf("this node does not hold that seat")
+
+// Seatings returns the places that the store has data for. Do not change the map.
+func (s *Store) Seatings() map[swarm.GroupID]Seating { return s.ledger.Load().seatings }
+
+func (t *tx) checkPlace(at Place) error {
+	if seating, ok := t.ledger.seatings[at.Group]; !ok || seating.Place != at || seating.Dropping {
+		return errMoved
+	}
+	return nil
+}
+
+func (t *tx) setSeating(seating Seating) {
+	t.ledger.seatings = maps.Clone(t.ledger.seatings)
+	t.ledger.seatings[seating.Group] = seating
+	set(t, key(seatingKey).group(seating.Group), seating)
+}
+
+// Occupy readies the store for a place in a group that it has no Seating in.
+func (s *Store) Occupy(at Place) *Write {
+	return s.write(func(t *tx) error {
+		if _, taken := t.ledger.seatings[at.Group]; taken {
+			return t.checkPlace(at)
+		}
+		t.setSeating(Seating{Place: at, Tenure: rand.Uint64() | 1})
+		return nil
+	})
+}
+
+// SetInformed changes Seating.Informed, unless that seating has ended.
+func (s *Store) SetInformed(of Seating, informed bool) *Write {
+	return s.write(func(t *tx) error {
+		if seating := t.ledger.seatings[of.Group]; seating.Tenure == of.Tenure && seating.Informed != informed {
+			seating.Informed = informed
+			t.setSeating(seating)
+		}
+		return nil
+	})
+}
+
+// Drop deletes all that the store has of a group. After a crash, call it again
+// for a Seating that is Dropping.
+func (s *Store) Drop(g swarm.GroupID) error {
+	// In this order, since deleting an instance or a seal takes other keys along.
+	kinds := []byte{instanceKey, sealKey, headKey, cursorKey, journalKey, keptKey, lineKey, fraudKey, missingKey, unfinishedKey, stripeKey}
+	var after dbKey
+	return s.inSteps(func(t *tx) (bool, error) {
+		seating, ok := t.ledger.seatings[g]
+		if !ok {
+			return true, nil
+		}
+		if !seating.Dropping {
+			seating.Dropping, seating.Informed = true, false
+			t.setSeating(seating)
+		}
+		for ; len(kinds) > 0; kinds, after = kinds[1:], nil {
+			keys := t.keys(key(kinds[0]).group(g), after, removalPage)
+			for _, k := range keys {
+				if t.full() {
+					return false, nil
+				}
+				t.dropKey(k)
+				after = k
+			}
+			if len(keys) == removalPage {
+				return false, nil
+			}
+		}
+		t.ledger.seatings = maps.Clone(t.ledger.seatings)
+		delete(t.ledger.seatings, g)
+		t.delete(key(seatingKey).group(g))
+		return true, nil
+	})
+}
+
+func (t *tx) dropKey(k dbKey) {
+	switch k[0] {
+	case instanceKey:
+		t.removeInstance(k.groupAt(1), k.lastInstance())
+	case sealKey:
+		t.removeSeal(k)
+	case headKey:
+		t.charge(sign.PublicKey(k[3:]), -minChargeBytes)
+		t.delete(k)
+	default:
+		t.delete(k)
+	}
+}

@@ -1,0 +1,125 @@
+package datastore
+
+import (
+	"sync"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wire"
+)
+
+// An entry is deleted with what it announces, so a journal is as long as what is
+// stored, and a reader pays only for what changed.
+
+func (t *tx) journal(entry wire.Entry) uint64 {
+	t.ledger.Sequence++
+	entry.Sequence = t.ledger.Sequence
+	set(t, key(journalKey).group(entry.Group).number(entry.Sequence), entry)
+	t.appended = append(t.appended, journalEnd{entry.Group, entry.Sequence})
+	return entry.Sequence
+}
+
+func (t *tx) unjournal(g swarm.GroupID, sequence uint64) {
+	if sequence != 0 {
+		t.delete(key(journalKey).group(g).number(sequence))
+	}
+}
+
+type journalEnd struct {
+	group    swarm.GroupID
+	sequence uint64
+}
+
+// journalEnds remembers, for a group, a sequence after which it has no entry, so
+// that the polls of peers who are caught up do not touch the database.
+type journalEnds struct {
+	mu       sync.Mutex
+	known    map[swarm.GroupID]uint64
+	appended map[swarm.GroupID]uint64
+}
+
+func (e *journalEnds) reset() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.known, e.appended = map[swarm.GroupID]uint64{}, map[swarm.GroupID]uint64{}
+}
+
+func (e *journalEnds) advance(ends []journalEnd) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, end := range ends {
+		e.appended[end.group] = end.sequence
+	}
+}
+
+// noteEmpty records that a scan found nothing after this sequence. Whatever is
+// appended later, or was during the scan, has a higher one.
+func (e *journalEnds) noteEmpty(g swarm.GroupID, after uint64) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if known, ok := e.known[g]; !ok || after < known {
+		e.known[g] = after
+	}
+}
+
+func (e *journalEnds) emptyAfter(g swarm.GroupID, sequence uint64) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	known, ok := e.known[g]
+	return ok && sequence >= max(known, e.appended[g])
+}
+
+// Journal returns up to limit entries after the cursors, group by group.
+func (s *Store) Journal(cursors []wire.Cursor, limit int) (reply wire.JournalReply, err error) {
+	err = s.view(func(t *tx) error {
+		reply.Incarnation = s.ledger.Load().Incarnation
+		for _, c := range cursors {
+			if c.Incarnation != reply.Incarnation {
+				c.Sequence = 0
+			}
+			if s.journalEnds.emptyAfter(c.Group, c.Sequence) {
+				continue
+			}
+			before := len(reply.Entries)
+			for _, entry := range scan[wire.Entry](t, key(journalKey).group(c.Group), key(journalKey).group(c.Group).number(c.Sequence)) {
+				if reply.Entries = append(reply.Entries, entry); len(reply.Entries) == limit {
+					return nil
+				}
+			}
+			if len(reply.Entries) == before && t.err == nil {
+				s.journalEnds.noteEmpty(c.Group, c.Sequence)
+			}
+		}
+		return nil
+	})
+	return reply, err
+}
+
+// Cursor is how far this node has followed one group's journal on one peer.
+type Cursor struct {
+	At wire.Cursor `cbor:"1,keyasint"`
+	// Doubts holds the ready votes before At that could be neither confirmed nor refuted.
+	Doubts []avid.Instance `cbor:"2,keyasint,omitempty"`
+}
+
+// Cursor returns a saved cursor, or one at the start.
+func (s *Store) Cursor(g swarm.GroupID, peer sign.PublicKey) (c Cursor, err error) {
+	err = s.view(func(t *tx) error {
+		c, _ = get[Cursor](t, key(cursorKey).group(g).id(peer))
+		return nil
+	})
+	c.At.Group = g
+	return c, err
+}
+
+// SaveCursor stores a cursor, unless the Seating that it was followed for has
+// ended. Call it after the writes that its entries led to have succeeded.
+func (s *Store) SaveCursor(peer sign.PublicKey, c Cursor, seating Seating) *Write {
+	return s.enqueue(false, func(t *tx) error {
+		if t.ledger.seatings[seating.Group].Tenure == seating.Tenure {
+			set(t, key(cursorKey).group(c.At.Group).id(peer), c)
+		}
+		return nil
+	})
+}
