@@ -1,0 +1,34 @@
+package node
+
+import (
+	"context"
+
+	"github.com/avidp2p/avidp2p/api"
+)
+
+// GC deletes what has been unpinned, and returns its space to the file system.
+func (n *Node) GC(ctx context.Context) (api.GC, error) {
+	n.unpinAbandoned(ctx)
+	n.releaseKept(ctx)
+	if err := n.store.Reap(); err != nil {
+		return api.GC{}, err
+	}
+	before, after, err := n.store.Reclaim(ctx)
+	n.healer.wake.send()
+	return api.GC{FreedBytes: max(before-after, 0), DiskBytes: after}, err
+}
+
+func (n *Node) reapLoop() {
+	for more := true; more; more = pause(n.ctx, forever, n.unpinned) {
+		n.warn("could not delete unpinned shares", n.store.Reap())
+	}
+}
+
+func (n *Node) reclaimLoop() {
+	for pause(n.ctx, n.settings.GCInterval, nil) {
+		if n.unpinned.send(); n.store.WorthReclaiming() {
+			_, _, err := n.store.Reclaim(n.ctx)
+			n.warn("could not return unused space", err)
+		}
+	}
+}
