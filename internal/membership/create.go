@@ -97,7 +97,7 @@ func prepare(home config.Home, change func(*config.Settings)) (swarm.Member, err
 		return swarm.Member{}, fault.Conflict.Errorf("the home %s already belongs to swarm %s: use another folder", home, keys.Swarm)
 	}
 	_, err = home.EnsureToken()
-	return swarm.Member{Node: sign.Public(keys.Identity), Writer: sign.Public(keys.Writer), Name: nodeName(settings), Zone: settings.Zone}, err
+	return swarm.Member{Node: sign.Public(keys.Identity), Writer: sign.Public(keys.Writer), Name: orHostName(settings.Name), Zone: settings.Zone}, err
 }
 
 // found signs the first descriptor and binds the homes to it. The first home is
@@ -133,9 +133,9 @@ func firstAdminKey(home config.Home) (ed25519.PrivateKey, error) {
 	return key, home.CommitAdminKey()
 }
 
-func nodeName(s config.Settings) string {
-	if s.Name != "" {
-		return s.Name
+func orHostName(name string) string {
+	if name != "" {
+		return name
 	}
 	host, _ := os.Hostname()
 	if host, _, _ = strings.Cut(host, "."); host != "" && swarm.ValidLabel(host) {

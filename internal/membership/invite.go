@@ -143,7 +143,7 @@ type application struct {
 }
 
 func newApplication(keys config.Keys, ticket ed25519.PrivateKey, self account) (a application) {
-	a.Applicant = applicant{Node: sign.Public(keys.Identity), Writer: sign.Public(keys.Writer), Name: self.Name, Zone: self.Zone, Capacity: self.Capacity}
+	a.Applicant = applicant{Node: sign.Public(keys.Identity), Writer: sign.Public(keys.Writer), Name: orHostName(self.Name), Zone: self.Zone, Capacity: self.Capacity}
 	if ticket != nil {
 		a.Applicant.Ticket = sign.Public(ticket)
 	}
@@ -170,9 +170,6 @@ var errInviteSpent = fault.Forbidden.Errorf("the invite has been used or revoked
 // which lets nodes join an admin that has moved or is behind NAT.
 func (s *Service) answerJoin(ctx context.Context, from sign.PublicKey, a application, _ *p2p.Body) (none struct{}, _ *pool.Buffer, err error) {
 	d := s.Current()
-	if d == nil {
-		return none, nil, fault.Unavailable.Errorf("this node is still starting")
-	}
 	ticket := func(d *swarm.Descriptor) (swarm.Ticket, error) {
 		t, ok := d.Ticket(a.Applicant.Ticket)
 		if !ok {

@@ -189,7 +189,7 @@ func TestJoiningNeedsTheAdminButNotItsAddress(t *testing.T) {
 func TestKeysAndOneAddressRestoreAWriter(t *testing.T) {
 	t.Parallel()
 	nodes := devnet(t, 4)
-	writer := join(t, "gateway", nodes[0].invite(t, "writer"))
+	writer := run(t, newHome(t), Options{Join: nodes[0].invite(t, "writer"), Overrides: Overrides{Zone: "office"}})
 	restored := backUp(t, writer.home, "keys")
 	check(t, writer.Close())
 	must(nodes[0].RotateAdminKey(t.Context()))(t)
@@ -200,6 +200,9 @@ func TestKeysAndOneAddressRestoreAWriter(t *testing.T) {
 	wantError(t, errOf(try(t, restored, Options{Peers: []string{"/ip4/127.0.0.1/tcp/1"}}, brisk)), fault.Malformed, "/p2p/")
 	again := run(t, restored, Options{Peers: nodes[2].peer()})
 	allUp(t, append(nodes[1:], again)...)
+	if again.Settings().Zone != "office" || must(restored.Settings())(t).Zone != "office" {
+		t.Error("the node lost its zone")
+	}
 	check(t, again.Close())
 
 	// Damage to swarm/ is no worse than its loss.

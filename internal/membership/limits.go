@@ -12,6 +12,9 @@ const (
 	maxApplicationBytes = 1 << 10
 	// Exchanges with nodes that are not members, at a time. Members have one each.
 	maxOutsiderSyncs = 8
+	// Pushed descriptors held at a time, from members and again from all others.
+	// A node that has to refuse a push still gets the epoch by asking.
+	maxPushedBytes = 2 * maxLineageBytes
 	// Offers that the admin's node remembers. One more evicts the stalest.
 	maxOffers = 256
 	// An offer that has not been repeated for this long is withdrawn.
@@ -34,6 +37,8 @@ const (
 	inviteContacts = 3
 	// An admin that may have lost epochs skips more numbers than it can have lost.
 	epochGap = 1000
+	// Taking a dead node's seats needs one epoch, or two; this stops a runaway.
+	maxEvictionEpochs = 8
 )
 
 // timing holds every delay. None of them matters for safety.

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -122,7 +123,7 @@ func (m *mover) describe(v survey, r *swarm.Draft) {
 func called(listed, wanted string) bool {
 	i := strings.LastIndex(listed, "-")
 	_, err := strconv.ParseUint(listed[i+1:], 10, 16)
-	return listed == wanted || i > 0 && err == nil && listed[:i] == wanted
+	return wanted == "" || listed == wanted || i > 0 && err == nil && listed[:i] == wanted
 }
 
 func placeable(d *swarm.Descriptor) (nodes []sign.PublicKey) {
@@ -212,7 +213,8 @@ func release(r *swarm.Draft, node sign.PublicKey) {
 // evict gives all of a node's seats to others at once, and releases it. That
 // takes a second epoch where a successor is a learner for another seat.
 func (s *Service) evict(ctx context.Context, node sign.PublicKey, force bool) (*swarm.Descriptor, error) {
-	for done := false; ; {
+	for range maxEvictionEpochs {
+		done := false
 		d, err := s.issue(ctx, force, func(d *swarm.Descriptor, r *swarm.Draft) error {
 			r.AdminNode, done = s.self, true
 			m, ok := d.Member(node)
@@ -243,4 +245,5 @@ func (s *Service) evict(ctx context.Context, node sign.PublicKey, force bool) (*
 			return d, nil
 		}
 	}
+	return nil, fault.Unavailable.Errorf("some seats of %s have no successor yet: run the command again", s.Current().Name(node))
 }

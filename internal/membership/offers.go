@@ -80,7 +80,7 @@ func (s *Service) repeatOffer() {
 }
 
 func (s *Service) answerOffer(_ context.Context, from sign.PublicKey, a application, _ *p2p.Body) (struct{}, *pool.Buffer, error) {
-	if d := s.Current(); d == nil || !d.Public() || d.AdminNode() != s.self {
+	if d := s.Current(); !d.Public() || d.AdminNode() != s.self {
 		return struct{}{}, nil, fault.Forbidden.Errorf("this node takes no offers")
 	}
 	if a.Applicant.Node != from || !a.valid(s.id) {

@@ -30,7 +30,8 @@ type Report struct {
 	Filled []swarm.GroupID `cbor:"filled"`
 }
 
-// account is a Report with the node's present name and zone.
+// account is a Report with the node's settings. An empty name keeps the listed
+// one, so that a host name that changes does not rename the node.
 type account struct {
 	Report
 	Name string `cbor:"name"`
@@ -48,7 +49,7 @@ func (s *Service) answerReport(context.Context, sign.PublicKey, struct{}, *p2p.B
 }
 
 func (s *Service) ownAccount() account {
-	a := account{Report: Report{State: "syncing"}, Name: nodeName(s.settings), Zone: s.settings.Zone}
+	a := account{Report: Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone}
 	if report := s.reporter.Load(); report != nil {
 		a.Report = (*report)()
 	}

@@ -19,6 +19,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -61,6 +63,8 @@ type Service struct {
 	syncs      syncs
 	issuer     issuer
 	offers     offers
+	// Room for the descriptors that peers push, in bytes.
+	fromMembers, fromOthers *semaphore.Weighted
 
 	mu      sync.Mutex
 	keys    config.Keys
@@ -91,12 +95,16 @@ func start(ctx context.Context, home config.Home, o Options, t timing) (*Service
 	}
 	s := &Service{home: home, timing: t, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{})}
 	s.syncs.next, s.offers.byNode = make(map[sign.PublicKey]*syncRound), make(map[sign.PublicKey]offer)
+	s.fromMembers, s.fromOthers = semaphore.NewWeighted(maxPushedBytes), semaphore.NewWeighted(maxPushedBytes)
 	s.issuer.nudge = make(chan struct{}, 1)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.close = sync.OnceValue(func() error { return errors.Join(s.stop(), unlock()) })
 	if err := s.open(ctx, o, invite); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	reportMethod.Handle(s.host, s.answerReport)
+	joinMethod.Handle(s.host, s.answerJoin)
+	offerMethod.Handle(s.host, s.answerOffer)
 	s.host.OnConnect(s.connected)
 	s.spawn(s.keepCurrent)
 	s.spawn(s.repeatOffer)
@@ -142,8 +150,8 @@ func (s *Service) open(ctx context.Context, o Options, invite *swarm.Invite) err
 	if err := s.enter(ctx, invite); err != nil {
 		return err
 	}
-	if invite != nil && (!bound || !exists(s.home.SettingsFile())) {
-		if err := s.home.UpdateSettings(o.apply); err != nil {
+	if !bound || !exists(s.home.SettingsFile()) {
+		if err := s.saveFirstSettings(o, invite != nil); err != nil {
 			return err
 		}
 	}
@@ -154,6 +162,18 @@ func (s *Service) open(ctx context.Context, o Options, invite *swarm.Invite) err
 	}
 	_, err = s.home.EnsureToken()
 	return err
+}
+
+// saveFirstSettings keeps the flags of a join. It also gives a home restored
+// from keys/ its zone back, without which seats would move.
+func (s *Service) saveFirstSettings(o Options, joined bool) error {
+	listed, _ := s.Current().Member(s.self)
+	s.settings.Zone = cmp.Or(s.settings.Zone, listed.Zone)
+	return s.home.UpdateSettings(func(file *config.Settings) {
+		if file.Zone = cmp.Or(file.Zone, listed.Zone); joined {
+			o.apply(file)
+		}
+	})
 }
 
 func (s *Service) startHost() (err error) {
@@ -172,9 +192,6 @@ func (s *Service) startHost() (err error) {
 		return err
 	}
 	exchangeMethod.Handle(s.host, s.answerExchange)
-	reportMethod.Handle(s.host, s.answerReport)
-	joinMethod.Handle(s.host, s.answerJoin)
-	offerMethod.Handle(s.host, s.answerOffer)
 	return nil
 }
 

@@ -49,8 +49,16 @@ func (p position) lacking(d *swarm.Descriptor) []byte {
 	return codec.Marshal(d.Lineage()[p.Anchors:])
 }
 
-func (s *Service) answerExchange(_ context.Context, _ sign.PublicKey, theirs position, body *p2p.Body) (position, *pool.Buffer, error) {
-	if d := s.Current(); body.Len() > 0 && theirs.Epoch > positionOf(d).Epoch {
+func (s *Service) answerExchange(_ context.Context, from sign.PublicKey, theirs position, body *p2p.Body) (position, *pool.Buffer, error) {
+	if d := s.Current(); d != nil && body.Len() > 0 && theirs.Epoch > d.Epoch() {
+		room := s.fromOthers
+		if _, ok := d.Member(from); ok {
+			room = s.fromMembers
+		}
+		if !room.TryAcquire(int64(body.Len())) {
+			return position{}, nil, fault.Unavailable.Errorf("too busy to take a descriptor: try again")
+		}
+		defer room.Release(int64(body.Len()))
 		raw, err := body.Read()
 		if err == nil {
 			err = s.adopt(raw.Bytes())
