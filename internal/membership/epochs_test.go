@@ -104,6 +104,7 @@ func TestBadDescriptorsChangeNothing(t *testing.T) {
 	forged := must(late(current.Draft()).Sign(admin.Keys().Admin))(t).Lineage()[2:]
 	forged[0][len(forged[0])-1] ^= 1
 	h := bareHost(t, member, p2p.Config{Identity: liar.Keys().Identity})
+	eventually(t, "the liar is connected", func() bool { return member.host.Connected(liar.self) })
 	for name, tail := range map[string][][]byte{
 		"forged":  forged,
 		"older":   older.Lineage()[1:],
