@@ -11,4 +11,14 @@ const (
 	Index Kind = 2
 	// Directory is the root of a tree of named files.
 	Directory Kind = 3
+
+	// Encrypted is a flag on the other kinds: the stripe belongs to an object
+	// whose contents and names need its writer's key.
+	Encrypted Kind = 0x10
 )
+
+// Base returns the kind without the Encrypted flag.
+func (k Kind) Base() Kind { return k &^ Encrypted }
+
+// IsEncrypted reports whether the kind has the Encrypted flag.
+func (k Kind) IsEncrypted() bool { return k&Encrypted != 0 }

@@ -1,0 +1,150 @@
+package object
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// A use says what must happen before borrowed memory comes back. Each use waits
+// only for those before it, and leaves room for a stripe of each of them, so
+// the budget cannot deadlock.
+type use int
+
+const (
+	// moving memory is in a call to the store, which ends by itself, or holds
+	// fetched bytes, which a reader gives up when others wait.
+	moving use = iota
+	// filling memory waits for an upload's source, which may itself be a read.
+	filling
+	// parked memory holds a tree's pack, which waits while its large files fill.
+	parked
+)
+
+// budget shares out memory, first come first served within each of two lanes.
+type budget struct {
+	bulk, express lane
+	wait          time.Duration
+	stripe        int // the largest that this swarm can have
+}
+
+// lane has a gate for each use. Memory passes that of its use and all before it.
+type lane struct {
+	gates   []*semaphore.Weighted
+	waiting atomic.Int64 // at the gate of moving memory
+}
+
+func newBudget(memory int64, wait time.Duration, seats int) *budget {
+	var stripe, pack int64
+	for _, class := range []encoding.Class{encoding.Standard, encoding.Regenerating} {
+		for needed := range seats {
+			if code, err := encoding.NewCode(class, seats, needed); err == nil {
+				stripe, pack = max(stripe, int64(code.StripeSize())), max(pack, int64(packSize(code)))
+			}
+		}
+	}
+	bulk := max(memory-expressLaneBytes, 2*stripe+pack)
+	b := &budget{wait: wait, stripe: int(stripe)}
+	b.bulk.open(bulk, bulk-stripe, bulk-2*stripe)
+	b.express.open(expressLaneBytes, expressLaneBytes-expressBytes)
+	return b
+}
+
+func (l *lane) open(sizes ...int64) {
+	for _, size := range sizes {
+		l.gates = append(l.gates, semaphore.NewWeighted(size))
+	}
+}
+
+// lease is borrowed memory: a share of a lane's gates from first to last.
+type lease struct {
+	lane        *lane
+	bytes       int64
+	first, last use
+}
+
+// spare borrows memory if it is free and nobody waits for it, and else returns nil.
+func (b *budget) spare(bytes int, u use) *lease {
+	l := &lease{&b.bulk, int64(bytes), u + 1, u}
+	for ; l.first > moving; l.first-- {
+		if !b.bulk.gates[l.first-1].TryAcquire(l.bytes) {
+			l.release()
+			return nil
+		}
+	}
+	return l
+}
+
+// borrow waits for up to a stripe of memory. begun says that the transfer is
+// under way. The caller must hold no memory of this use or an earlier one,
+// unless that is moving and comes back without its help.
+func (b *budget) borrow(ctx context.Context, bytes int, u use, begun bool) (*lease, error) {
+	if l := b.spare(bytes, u); l != nil {
+		return l, nil
+	}
+	l := &lease{&b.bulk, int64(bytes), u + 1, u}
+	if bytes <= expressBytes && u != parked {
+		l.lane = &b.express
+	}
+	wait := b.wait
+	if begun {
+		wait *= begunWaitFactor
+	}
+	limited, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	for ; l.first > moving; l.first-- {
+		if err := l.lane.pass(limited, l.first-1, l.bytes); err != nil {
+			l.release()
+			if ctx.Err() != nil {
+				return nil, context.Cause(ctx)
+			}
+			return nil, fault.Unavailable.Errorf("this node has been busy with other transfers for %v; try again shortly, or use another gateway", wait)
+		}
+	}
+	return l, nil
+}
+
+func (l *lane) pass(ctx context.Context, gate use, bytes int64) error {
+	if gate == moving {
+		l.waiting.Add(1)
+		defer l.waiting.Add(-1)
+	}
+	return l.gates[gate].Acquire(ctx, bytes)
+}
+
+// wanted reports whether someone waits for this memory.
+func (l *lease) wanted() bool { return l.lane.waiting.Load() > 0 }
+
+// move turns the memory into moving memory.
+func (l *lease) move() {
+	for ; l.last > moving; l.last-- {
+		l.lane.gates[l.last].Release(l.bytes)
+	}
+}
+
+// shrink gives back all but so many bytes.
+func (l *lease) shrink(bytes int) {
+	for _, gate := range l.lane.gates[l.first : l.last+1] {
+		gate.Release(l.bytes - int64(bytes))
+	}
+	l.bytes = int64(bytes)
+}
+
+// release gives everything back. Releasing nil, or again, does nothing.
+func (l *lease) release() {
+	if l != nil {
+		l.shrink(0)
+	}
+}
+
+func packSize(code encoding.Code) int {
+	if size := code.StripeSize(); size <= maxPackBytes {
+		return size
+	}
+	return packBytes
+}

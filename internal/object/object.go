@@ -1,0 +1,112 @@
+package object
+
+import (
+	"context"
+	"io/fs"
+	"time"
+
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// Object is a stored file or directory, or something inside a directory. It is
+// immutable, holds no memory of the budget, and is safe for concurrent use.
+type Object struct {
+	// CID names the root. Path leads from there to the object, and is "" for the
+	// root itself. Together they always stand for the same bytes.
+	CID  kzgfree.CID
+	Path string
+	// Size counts a file's bytes, or those of all files below a folder.
+	Size  int64
+	IsDir bool
+	// Encrypted means that reading, Lookup and List will use the node's key.
+	Encrypted bool
+	Class     encoding.Class
+
+	// These are set only on what Lookup and List return. Mode has fs.ModeDir or
+	// fs.ModeSymlink where it applies, and Target is where a link points.
+	Mode    fs.FileMode
+	ModTime time.Time
+	Target  string
+
+	s    *Service
+	kind kzgfree.Kind // of the root
+	// A file's bytes start at offset in this blob.
+	blob   *blob
+	offset int64
+	dir    *directory
+}
+
+// Open finds an object. It decrypts nothing, and needs no key.
+func (s *Service) Open(ctx context.Context, cid kzgfree.CID) (*Object, error) {
+	h, err := s.store.Header(ctx, cid)
+	if err != nil {
+		return nil, err
+	}
+	o := &Object{CID: cid, Encrypted: h.Kind().IsEncrypted(), Class: h.Class(), s: s, kind: h.Kind()}
+	switch h.Kind().Base() {
+	case kzgfree.Data, kzgfree.Index:
+		x, err := s.indexOf(ctx, h)
+		if err != nil {
+			return nil, err
+		}
+		o.blob = o.part(ref{CID: cid, Length: shapeOf(h, x).length})
+		o.blob.header = h
+		if o.Size, err = o.blob.top.size(); err != nil {
+			return nil, err
+		}
+	case kzgfree.Directory:
+		if o.dir, err = readList(ctx, metered{s}, h, parseDirectory); err != nil {
+			return nil, err
+		}
+		o.IsDir, o.Size = true, o.dir.Size
+	default:
+		return nil, unknownKind(h)
+	}
+	return o, nil
+}
+
+// part returns a blob that must be encrypted if and only if the root is. Else a
+// plain directory could make a gateway decrypt for readers without the token.
+func (o *Object) part(r ref) *blob {
+	return &blob{s: o.s, root: o.CID, top: claim{r, o.kind & kzgfree.Encrypted, anyHeight}}
+}
+
+// Reader returns a reader of a file, and fetches none of its bytes yet. ctx
+// covers the reader's life.
+func (o *Object) Reader(ctx context.Context) (*Reader, error) { return o.section(ctx, 0, o.Size) }
+
+// Range returns a reader of length bytes of a file, once the first of them is at
+// hand. It fetches nothing outside the range, which must lie within the file.
+func (o *Object) Range(ctx context.Context, offset, length int64) (*Reader, error) {
+	r, err := o.section(ctx, offset, length)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.Expect(length); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+func (o *Object) section(ctx context.Context, offset, length int64) (*Reader, error) {
+	switch {
+	case o.IsDir:
+		return nil, fault.Malformed.Errorf("%s is a folder; list it, or fetch it as a whole", o)
+	case o.Mode&fs.ModeSymlink != 0:
+		return nil, fault.Malformed.Errorf("%s is a symbolic link to %s; ask for that instead", o, fault.Printable(o.Target))
+	case offset < 0 || length < 0 || offset > o.Size || length > o.Size-offset:
+		return nil, fault.Malformed.Errorf("%s has %d bytes, so not %d from offset %d", o, o.Size, length, offset)
+	}
+	return o.blob.reader(ctx, o.offset+offset, length, pace{depth: maxInFlight}), nil
+}
+
+// String returns the object's CID and path, safe to print.
+func (o *Object) String() string {
+	if o.Path == "" {
+		return o.CID.String()
+	}
+	return o.CID.String() + "/" + fault.Printable(o.Path)
+}

@@ -1,0 +1,224 @@
+package object
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// Pins is the store's Pins with names decrypted. A name that is encrypted to a
+// key that this node lacks is "".
+func (s *Service) Pins(ctx context.Context, query stripe.Query) (stripe.Page, error) {
+	page, err := s.store.Pins(ctx, query)
+	for i, pin := range page.Pins {
+		page.Pins[i].Name = s.keys.openName(pin.Name, pin.Kind)
+	}
+	return page, err
+}
+
+// DescribePin returns a pin as the HTTP API shows it.
+func DescribePin(p stripe.Pin) api.Pin {
+	return api.Pin{
+		CID: p.Root.String(), Pin: p.ID.String(), Name: strings.ToValidUTF8(p.Name, "\uFFFD"), Size: p.Size, Class: p.Class.String(),
+		Directory: p.Kind.Base() == kzgfree.Directory, Encrypted: p.Kind.IsEncrypted(),
+		Created: p.Created.UTC(), RetainUntil: p.RetainUntil.UTC(),
+	}
+}
+
+// PinAdd pins an object that the swarm already holds, whoever wrote it. It needs
+// no key for an encrypted one. Like Put, it may return a pin that is retained.
+func (s *Service) PinAdd(ctx context.Context, cid kzgfree.CID, o PinOptions) (stripe.Pin, error) {
+	obj, err := s.Open(ctx, cid)
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	if o, err = o.check(obj.Encrypted); err != nil {
+		return stripe.Pin{}, err
+	}
+	label := stripe.Label{Space: o.Space, Root: cid, Name: o.Name, Size: obj.Size, Class: obj.Class, Kind: obj.kind}
+	if obj.Encrypted && o.Name != "" {
+		if label.Name, err = s.sealedName(ctx, label); err != nil {
+			return stripe.Pin{}, err
+		}
+	}
+	up, err := s.store.Begin(ctx, time.Time{})
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	defer up.Abort()
+	if err := s.Add(ctx, up, cid); err != nil {
+		return stripe.Pin{}, err
+	}
+	return s.seal(ctx, up, label, o)
+}
+
+// sealedName encrypts a label's name. It reuses the ciphertext of a pin that has
+// that name, or the store could not tell that the new pin replaces it.
+func (s *Service) sealedName(ctx context.Context, label stripe.Label) (string, error) {
+	pins, err := s.pinsOf(ctx, label.Space, label.Root)
+	if err != nil {
+		return "", err
+	}
+	for _, pin := range pins {
+		if pin.Name != label.Name && s.keys.openName(pin.Name, pin.Kind) == label.Name {
+			return pin.Name, nil
+		}
+	}
+	return s.keys.sealName(label.Name)
+}
+
+// Add puts every stripe of a stored object under the caller's pin too.
+func (s *Service) Add(ctx context.Context, up stripe.Upload, cid kzgfree.CID) error {
+	return s.Walk(ctx, cid, func(ctx context.Context, h *kzgfree.Header) error {
+		// If a seat is down, the store reads the stripe and puts it again.
+		l, err := s.budget.borrow(ctx, h.Length(), moving, true)
+		if err != nil {
+			return err
+		}
+		defer l.release()
+		return up.Add(ctx, h)
+	})
+}
+
+// seal completes a pin of the object that the plain upload holds. The caller
+// then aborts that upload, which does nothing if it is the one that was sealed.
+func (s *Service) seal(ctx context.Context, plain stripe.Upload, label stripe.Label, o PinOptions) (pin stripe.Pin, err error) {
+	switch {
+	case !o.RetainUntil.IsZero():
+		pin, err = s.sealRetained(ctx, label, o.RetainUntil)
+	case label.Space == "":
+		pin, err = s.sealPlain(ctx, plain, label)
+	default:
+		pin, err = plain.Seal(ctx, label)
+	}
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	pin.Name = o.Name
+	return pin, nil
+}
+
+// sealPlain looks for a retained pin while it seals, not before: there is seldom
+// one, and a small write should not pay a round trip for it. If looking or
+// unpinning fails, the cost is one pin too many.
+func (s *Service) sealPlain(ctx context.Context, up stripe.Upload, label stripe.Label) (stripe.Pin, error) {
+	found := make(chan *stripe.Pin, 1)
+	go func() {
+		retained, _ := s.retainedPin(ctx, label, time.Now())
+		found <- retained
+	}()
+	pin, err := up.Seal(ctx, label)
+	retained := <-found
+	// Retention may have ended meanwhile, and the seal have replaced that pin.
+	if err == nil && retained != nil {
+		if _, err := s.store.Pin(ctx, retained.ID); err == nil && s.store.Unpin(ctx, pin.ID) == nil {
+			return *retained, nil
+		}
+	}
+	return pin, err
+}
+
+func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until time.Time) (stripe.Pin, error) {
+	turn := s.locking[int(label.Root[0])%len(s.locking)]
+	select {
+	case turn <- struct{}{}:
+		defer func() { <-turn }()
+	case <-ctx.Done():
+		return stripe.Pin{}, context.Cause(ctx)
+	}
+	retained, err := s.retainedPin(ctx, label, until)
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	if retained != nil {
+		return *retained, nil
+	}
+	up, err := s.store.Begin(ctx, until)
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	defer up.Abort()
+	// Stripes locked under a pin that is never sealed can be neither listed nor
+	// removed. So from here on a client that goes away does not stop the work.
+	ctx = context.WithoutCancel(ctx)
+	if err := s.Add(ctx, up, label.Root); err != nil {
+		return stripe.Pin{}, err
+	}
+	return up.Seal(ctx, label)
+}
+
+// retainedPin returns the pin with this label that is retained longest, if that
+// is at least until then.
+func (s *Service) retainedPin(ctx context.Context, label stripe.Label, until time.Time) (best *stripe.Pin, err error) {
+	pins, err := s.pinsOf(ctx, label.Space, label.Root)
+	for _, pin := range pins {
+		if pin.Name == label.Name && !pin.RetainUntil.Before(until) {
+			best, until = &pin, pin.RetainUntil
+		}
+	}
+	return best, err
+}
+
+func (s *Service) pinsOf(ctx context.Context, space string, root kzgfree.CID) (pins []stripe.Pin, _ error) {
+	for query := (stripe.Query{Space: space, Root: &root}); ; {
+		page, err := s.store.Pins(ctx, query)
+		if err != nil {
+			return nil, err
+		}
+		pins = append(pins, page.Pins...)
+		if query.After = page.Next; page.Next == "" {
+			return pins, nil
+		}
+	}
+}
+
+// PinRemove removes all of the user's pins of an object, and returns them. If
+// some are retained it removes the others and fails as Retained.
+func (s *Service) PinRemove(ctx context.Context, cid kzgfree.CID) (removed []stripe.Pin, _ error) {
+	pins, err := s.pinsOf(ctx, "", cid)
+	if err != nil {
+		return nil, err
+	}
+	if len(pins) == 0 {
+		return nil, fault.NotFound.Errorf("this writer has no pin of %s; `avidp2p pin ls` lists its pins", cid)
+	}
+	var retained error
+	for _, pin := range pins {
+		switch err := s.store.Unpin(ctx, pin.ID); {
+		case err == nil:
+			pin.Name = s.keys.openName(pin.Name, pin.Kind)
+			removed = append(removed, pin)
+		case fault.Retained.Is(err):
+			retained = err
+		case !fault.NotFound.Is(err): // else another request was faster
+			return removed, err
+		}
+	}
+	if retained != nil && len(removed) > 0 {
+		retained = fmt.Errorf("removed %d of %d pins: %w", len(removed), len(pins), retained)
+	}
+	return removed, retained
+}
+
+// PinRemoveID removes one of the user's pins, and returns it.
+func (s *Service) PinRemoveID(ctx context.Context, id avid.PinID) (stripe.Pin, error) {
+	pin, err := s.store.Pin(ctx, id)
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	if pin.Space != "" {
+		return stripe.Pin{}, fault.Forbidden.Errorf("pin %s belongs to the service %q; delete its data through that service", id, pin.Space)
+	}
+	if err := s.store.Unpin(ctx, id); err != nil {
+		return stripe.Pin{}, err
+	}
+	pin.Name = s.keys.openName(pin.Name, pin.Kind)
+	return pin, nil
+}

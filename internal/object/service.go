@@ -1,0 +1,80 @@
+// Package object builds objects of any size, directories and encryption out of
+// stripes. docs/formats-objects.md has the formats.
+//
+// A write that fails pins nothing. A read gives exactly the bytes that were
+// written or an error, whatever their writer stored. All transfers of a Service
+// share one memory budget, and wait their turn for it.
+package object
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// Options configures a Service. The zero value works, without encryption.
+type Options struct {
+	// Identity is the text of an age key file with X25519 keys. The first one
+	// encrypts, and all of them decrypt.
+	Identity string
+	// Class and Gamma apply to writes that give none. Class defaults to standard.
+	Class encoding.Class
+	Gamma float64
+	// Memory bounds the payload buffers of all transfers together, in bytes. It
+	// defaults to DefaultMemory, and is raised to what one transfer needs.
+	Memory int64
+	// Wait is how long a new transfer queues for memory before it fails as
+	// Unavailable. It defaults to DefaultWait.
+	Wait time.Duration
+}
+
+// Service reads and writes the objects of one writer. It is safe for concurrent use.
+type Service struct {
+	store  stripe.Store
+	keys   keyring
+	class  encoding.Class
+	gamma  float64
+	budget *budget
+
+	// checked holds the headers of stripes read lately, which the store can read
+	// again by range.
+	checked *cache[*kzgfree.Header]
+	indexes *cache[*index]
+	ends    *cache[*ends]
+	// locking keeps two requests from each making a retained pin of one root.
+	locking [16]chan struct{}
+}
+
+// New returns a Service on top of store.
+func New(store stripe.Store, o Options) (*Service, error) {
+	keys, err := parseKeyring(o.Identity)
+	if err != nil {
+		return nil, err
+	}
+	s := &Service{
+		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma,
+		checked: newCache[*kzgfree.Header](), indexes: newCache[*index](), ends: newCache[*ends](),
+	}
+	if _, err := s.code(0, 0); err != nil {
+		return nil, err
+	}
+	s.budget = newBudget(cmp.Or(o.Memory, DefaultMemory), cmp.Or(o.Wait, DefaultWait), store.Seats())
+	for i := range s.locking {
+		s.locking[i] = make(chan struct{}, 1)
+	}
+	return s, nil
+}
+
+// code fills in the defaults. A gamma alone implies the one class that has one.
+func (s *Service) code(class encoding.Class, gamma float64) (encoding.Code, error) {
+	if gamma != 0 {
+		if class = cmp.Or(class, encoding.Regenerating); class != encoding.Regenerating {
+			return encoding.Code{}, fault.Malformed.Errorf("class %v has no gamma: leave it out, or choose class regenerating", class)
+		}
+	}
+	return encoding.Choose(cmp.Or(class, s.class), s.store.Seats(), cmp.Or(gamma, s.gamma))
+}
