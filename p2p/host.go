@@ -27,6 +27,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
+	ma "github.com/multiformats/go-multiaddr"
 	"golang.org/x/time/rate"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -167,6 +168,11 @@ func (h *Host) start(cfg Config, p Policy) error {
 	h.network.Notify(&network.NotifyBundle{
 		ConnectedF:    func(_ network.Network, c network.Conn) { h.link(c.RemotePeer()).greet(c) },
 		DisconnectedF: func(network.Network, network.Conn) { h.wake() },
+		ListenCloseF: func(_ network.Network, addr ma.Multiaddr) {
+			if h.ctx.Err() == nil {
+				h.log.Error("a listener failed; restart the node to listen there again", "address", addr)
+			}
+		},
 	})
 	h.SetPolicy(p)
 	if err := h.AddAddrs(cfg.Peers...); err != nil {

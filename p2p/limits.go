@@ -19,7 +19,7 @@ const (
 	// A body up to this size travels, and is read, with its head.
 	callBytes = 16 << 10
 	// Progress is judged by the chunk, so a trickle counts as a stall.
-	chunkBytes = 256 << 10
+	chunkBytes = muxPayloadBytes
 )
 
 // A caller's side.
@@ -133,7 +133,7 @@ type limits struct {
 	replyBytes      int           // replies being built or waiting for their reader
 	allReplyBytes   int           // past it a member gets one reply at a time, others none
 	unreadBytes     int           // in the multiplexers of all these peers; see meter
-	stall           time.Duration // to move one chunk
+	stall           time.Duration // to move one chunk, on an uplink that many streams share
 	idle            time.Duration // between calls on a stream
 }
 
@@ -141,7 +141,7 @@ var (
 	memberLimits = limits{
 		streams: 768, calls: 512, allCalls: 1 << 30 / callBytes, rate: rate.Inf, allRate: rate.Inf,
 		aheadBytes: 24 << 20, allAheadBytes: 32 << 20, replyBytes: 16 << 20, allReplyBytes: 48 << 20,
-		unreadBytes: 32 << 20, stall: 30 * time.Second, idle: 2 * streamIdleTimeout,
+		unreadBytes: 32 << 20, stall: time.Minute, idle: 2 * streamIdleTimeout,
 	}
 	// Guests and invitees each have a set of these to themselves.
 	visitorLimits = limits{

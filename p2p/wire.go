@@ -135,11 +135,9 @@ func (w *wire) send(f frame, head []byte, body ...[]byte) error {
 }
 
 func (w *wire) write(b []byte) error {
-	// A multiple of a frame's payload, so that no chunk ends in a tiny frame.
-	const step = chunkBytes / muxFrameBytes * muxPayloadBytes
 	for len(b) > 0 {
 		w.writeTimer.Reset(w.stall)
-		n, err := w.rw.Write(b[:min(len(b), step)])
+		n, err := w.rw.Write(b[:min(len(b), chunkBytes)])
 		if err != nil {
 			return w.explain(err)
 		}
