@@ -1,0 +1,21 @@
+package api
+
+import "time"
+
+// Object describes a stored file or directory, or something inside a directory.
+type Object struct {
+	CID string `json:"cid"`
+	// Entry has a name, a mode and a time only for what lies inside a directory.
+	Entry
+	Class     string `json:"class"`
+	Encrypted bool   `json:"encrypted"`
+}
+
+// Link lets its holder read one encrypted object without the API token.
+type Link struct {
+	// Link is the value of the parameter "link", for any path within the object.
+	Link string `json:"link"`
+	// URL is the object's own path with that parameter, without the gateway's address.
+	URL     string    `json:"url"`
+	Expires time.Time `json:"expires"`
+}

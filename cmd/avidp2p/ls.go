@@ -1,0 +1,43 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"io/fs"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/units"
+)
+
+func newLs(g *globals) *cobra.Command {
+	return query(g, &cobra.Command{
+		Use:               "ls CID[/PATH]",
+		Short:             "List a directory, or describe a file",
+		Example:           "  avidp2p ls CID\n  avidp2p ls CID/2024 --json",
+		Args:              takes("CID"),
+		ValidArgsFunction: g.completeCID,
+	}, func(ctx context.Context, c *client.Client, args []string) (api.Listing, error) {
+		object, err := c.Stat(ctx, args[0])
+		if err != nil || object.Type != api.TypeDirectory {
+			object.Name = cmp.Or(object.Name, object.CID)
+			return api.Listing{Entries: []api.Entry{object.Entry}}, err
+		}
+		entries, err := collect(c.List(ctx, args[0]))
+		return api.Listing{Entries: entries}, err
+	}, func(out *output, listing api.Listing) error {
+		for _, e := range listing.Entries {
+			kind, name := "-", cmp.Or(string(e.NameBytes), e.Name)
+			switch e.Type {
+			case api.TypeDirectory:
+				kind, name = "d", name+"/"
+			case api.TypeSymlink:
+				kind, name = "l", name+" -> "+cmp.Or(string(e.TargetBytes), e.Target)
+			}
+			out.row(kind+fs.FileMode(e.Mode).Perm().String()[1:], units.FormatSize(e.Size), when(e.Modified), name)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,83 @@
+package main
+
+import (
+	"context"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/units"
+)
+
+func newStatus(g *globals) *cobra.Command {
+	var page string
+	return query(g, &cobra.Command{
+		Use:   "status",
+		Short: "Show the state of this node and its swarm",
+		Long: `Show the state of this node and its swarm.
+
+The link to the web page holds the API token, so leave it out of what you share.
+--json does not print it.`,
+		Example: "  avidp2p status\n  avidp2p status --json | jq -r .state",
+		Args:    takes(),
+	}, func(ctx context.Context, c *client.Client, _ []string) (api.Status, error) {
+		page = loginLink(c.URL(), g.token)
+		return c.Status(ctx)
+	}, func(out *output, s api.Status) error {
+		showStatus(out, s)
+		out.row("Web page", page)
+		return nil
+	})
+}
+
+// loginLink keeps the token in the fragment, which a browser never sends.
+func loginLink(base, token string) string { return base + "/#token=" + url.QueryEscape(token) }
+
+var stateNotes = map[string]string{
+	api.Forming:    " (too few storage nodes so far: add some with `avidp2p swarm invite`)",
+	api.Syncing:    " (catching up with the other nodes)",
+	api.Rebuilding: " (fetching the shares that it lacks)",
+}
+
+func showStatus(out *output, s api.Status) {
+	out.row("Node", s.Name+" ("+s.PeerID+")")
+	out.row("State", s.State+stateNotes[s.State])
+	out.row("Swarm", s.Swarm)
+	if s.State != api.Forming {
+		out.row("Health", count(s.Seats, "seat")+", "+margin(s.Tolerates))
+	}
+	if len(s.Unreachable) > 0 {
+		out.row("Unreachable", strings.Join(s.Unreachable, ", "))
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Lies)) {
+		if s.Lies[name] > 0 {
+			out.row("Caught lying", name+", "+count(s.Lies[name], "time"))
+		}
+	}
+	if s.Groups > 0 {
+		out.row("Holds", count(s.Stripes, "share")+", "+units.FormatSize(s.ShareBytes)+"; room for "+units.FormatSize(s.FreeBytes)+" more")
+		scrubbed := "never"
+		if s.LastScrub != 0 {
+			scrubbed = when(time.Unix(s.LastScrub, 0))
+		}
+		out.row("Last scrub", scrubbed)
+	}
+	if s.Missing > 0 {
+		out.row("Missing", count(s.Missing, "share")+"; "+count(s.Rebuilt, "share")+" rebuilt since the start")
+	}
+	list := func(title string, items []string) {
+		for _, item := range items {
+			out.row(title, item)
+			title = ""
+		}
+	}
+	list("Unrecoverable", s.Unrecoverable)
+	out.row("Writer", s.Writer)
+	list("Addresses", s.Addresses)
+}

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/units"
+)
+
+func newSwarmLs(g *globals) *cobra.Command {
+	return query(g, &cobra.Command{
+		Use:     "ls",
+		Aliases: []string{"list"},
+		Short:   "Show who is up, how full, what is moving, and what may still fail",
+		Example: "  avidp2p swarm ls",
+		Args:    takes(),
+	}, func(ctx context.Context, c *client.Client, _ []string) (api.Swarm, error) {
+		return c.Swarm(ctx)
+	}, showSwarm)
+}
+
+func showSwarm(out *output, s api.Swarm) error {
+	access := "Private"
+	if s.Public {
+		access = "Public"
+	}
+	out.line("%s swarm %s, epoch %d", access, s.ID, s.Epoch)
+	if s.Forming {
+		out.line("Forming: it needs %s (see `avidp2p swarm invite`)", count(s.Needed, "more storage node"))
+	} else {
+		out.line("%s of %d seats; the weakest: %s", count(s.Groups, "group"), s.Seats, margin(s.Margin))
+	}
+	table := func(rows int, titles ...string) {
+		if rows > 0 {
+			out.row()
+			out.row(titles...)
+		}
+	}
+	table(len(s.Members), "NAME", "ROLE", "STATE", "ZONE", "SEATS", "USED", "PEER")
+	for _, m := range s.Members {
+		out.row(memberCells(m)...)
+	}
+	table(len(s.Moves), "MOVING", "FROM", "TO", "WAITING FOR")
+	for _, m := range s.Moves {
+		out.row(fmt.Sprintf("group %d, seat %d", m.Group, m.Seat), m.From, m.To, m.Waiting)
+	}
+	table(len(s.Offers), "OFFER", "ZONE", "CAPACITY", "SEEN", "PEER")
+	for _, o := range s.Offers {
+		out.row(o.Name, cmp.Or(o.Zone, "-"), units.FormatSize(o.Capacity), when(o.Seen), o.PeerID)
+	}
+	table(len(s.Invites), "INVITE", "ROLE", "EXPIRES")
+	for _, i := range s.Invites {
+		out.row(i.ID, i.Role, when(i.Expires))
+	}
+	return nil
+}
+
+func memberCells(m api.Member) []string {
+	name, role, state := m.Name, []string{m.Role}, []string{m.State}
+	if m.Self {
+		name += " (this)"
+	}
+	if m.Admin {
+		role = append(role, "admin")
+	}
+	if m.Missing > 0 {
+		state = append(state, fmt.Sprint(m.Missing, " missing"))
+	}
+	if m.Leaving {
+		state = append(state, "leaving")
+	}
+	seats, used := fmt.Sprint(m.Seats), "-"
+	if m.Learning > 0 {
+		seats += fmt.Sprint("+", m.Learning)
+	}
+	if m.Up && m.Capacity > 0 && m.Role == api.RoleStorage {
+		used = units.FormatSize(m.Used) + " of " + units.FormatSize(m.Capacity)
+	}
+	return []string{name, strings.Join(role, ", "), strings.Join(state, ", "), cmp.Or(m.Zone, "-"), seats, used, m.PeerID}
+}

@@ -1,0 +1,145 @@
+// Package daemon puts a node's parts together, and takes them apart in the order
+// that loses nothing: first the APIs, then the storage, last the network and the
+// home's lock.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/avidp2p/avidp2p/config"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/gateway"
+	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/node"
+	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// Options is what the command line says. A nil Log is made from the settings.
+type Options struct {
+	membership.Options
+	Version string
+}
+
+// Daemon is a running node with its APIs.
+type Daemon struct {
+	// URL and Token reach its HTTP API.
+	URL, Token string
+	Node       *node.Node
+
+	log *slog.Logger
+	// serving ends with stop, or when a server fails.
+	serving context.Context
+	stop    context.CancelFunc
+	servers *errgroup.Group
+	closers []func() error
+}
+
+// Run runs a daemon as the whole process, until ctx ends.
+func Run(ctx context.Context, home config.Home, o Options) error {
+	TuneProcess(ctx)
+	d, err := Start(ctx, home, o)
+	if err != nil {
+		return err
+	}
+	select {
+	case <-ctx.Done():
+	case <-d.serving.Done():
+	}
+	d.log.Info("stopping")
+	return d.Close()
+}
+
+// Start returns once the APIs are served, which may be before the node has
+// reached any other. ctx bounds only the start.
+func Start(ctx context.Context, home config.Home, o Options) (*Daemon, error) {
+	d := new(Daemon)
+	var serving context.Context
+	serving, d.stop = context.WithCancel(context.Background())
+	d.servers, d.serving = errgroup.WithContext(serving)
+	if err := d.start(ctx, home, o); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
+	if _, err := home.Keys(); o.Join == "" && errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	settings, err := home.Settings()
+	if err != nil {
+		return err
+	}
+	settings.APIListen, settings.S3Listen = cmp.Or(o.APIListen, settings.APIListen), cmp.Or(o.S3Listen, settings.S3Listen)
+	if err := settings.Validate(); err != nil {
+		return err
+	}
+	if o.Log == nil {
+		o.Log = NewLogger(os.Stderr, settings.LogFormat, settings.LogLevel)
+	}
+	d.log = o.Log
+
+	// The ports come first, so that a node that cannot run does not join.
+	apiSocket, err := d.listen(home, settings.APIListen, "api")
+	if err != nil {
+		return err
+	}
+
+	members, err := membership.Start(ctx, home, o.Options)
+	if err != nil {
+		return err
+	}
+	d.closers = append(d.closers, members.Close)
+	if d.Token, err = home.EnsureToken(); err != nil {
+		return err
+	}
+	if d.Node, err = node.Start(members, home, d.log); err != nil {
+		return err
+	}
+	d.closers = append(d.closers, d.Node.Close)
+	class, err := encoding.ParseClass(settings.Class)
+	if err != nil {
+		return err
+	}
+	objects, err := object.New(d.Node, object.Options{Identity: members.Keys().Age, Class: class, Gamma: settings.Gamma})
+	if err != nil {
+		return err
+	}
+
+	d.URL = localURL(apiSocket)
+	self := members.Host().Self()
+	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
+	var local gateway.Node = d.Node
+	server := gateway.New(gateway.Config{
+		Objects: objects, Node: local, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,
+	})
+	d.servers.Go(func() error { return server.Serve(d.serving, apiSocket) })
+	if err := home.SetAPIURL(d.URL); err != nil {
+		return err
+	}
+	d.closers = append(d.closers, home.ClearAPIURL)
+	log.Info("running")
+	if members.Current().Forming() {
+		d.log.Info("the swarm needs more storage nodes before it stores anything: see `avidp2p swarm ls` and `avidp2p swarm invite`")
+	}
+	return nil
+}
+
+// Close stops the daemon, and returns why a server failed if one did. Call it once.
+func (d *Daemon) Close() error {
+	d.stop()
+	err := d.servers.Wait()
+	for _, closer := range slices.Backward(d.closers) {
+		err = errors.Join(err, closer())
+	}
+	return err
+}

@@ -1,0 +1,64 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+
+	"github.com/avidp2p/avidp2p/config"
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// What Windows reports in place of syscall.EADDRINUSE.
+const windowsAddrInUse = syscall.Errno(10048)
+
+// listen binds the API that is called api or s3 in flags and settings.
+func (d *Daemon) listen(home config.Home, address, name string) (net.Listener, error) {
+	socket, err := net.Listen("tcp", address)
+	if err == nil {
+		d.closers = append(d.closers, func() error {
+			socket.Close() // its server has done so, if the start got that far
+			return nil
+		})
+		return socket, nil
+	}
+	remedy := fmt.Sprintf("choose another with --%s-listen or %[1]s_listen in config.toml", name)
+	if !errors.Is(err, syscall.EADDRINUSE) && !errors.Is(err, windowsAddrInUse) {
+		return nil, fmt.Errorf("cannot use the address %s (%w): %s", address, err, remedy)
+	}
+	if running, err := home.APIURL(); err == nil {
+		return nil, fault.Conflict.Errorf("another avidp2p daemon is already running on the home %s, at %s: stop it, or give this one its own --home", home, running)
+	}
+	return nil, PortInUseError{address, remedy}
+}
+
+// PortInUseError says that another program has an API's port.
+type PortInUseError struct{ Address, Remedy string }
+
+func (e PortInUseError) Error() string {
+	return fmt.Sprintf("the port of %s is in use, perhaps by another node: stop that, or %s", e.Address, e.Remedy)
+}
+
+// localURL returns how a program on this machine reaches a socket.
+func localURL(socket net.Listener) string {
+	address := *socket.Addr().(*net.TCPAddr)
+	if address.IP.IsUnspecified() {
+		address.IP = net.IPv4(127, 0, 0, 1)
+	}
+	return "http://" + strings.ReplaceAll(address.String(), "%", "%25")
+}
+
+// ownNames returns the host names under which the API takes its token.
+func ownNames(settings config.Settings) []string {
+	names := append([]string{}, settings.APIHosts...)
+	if host, _, err := net.SplitHostPort(settings.APIListen); err == nil && host != "" {
+		names = append(names, host)
+	}
+	if host, err := os.Hostname(); err == nil {
+		names = append(names, host)
+	}
+	return names
+}

@@ -1,0 +1,74 @@
+// Package gateway serves the HTTP API. docs/api.md describes it, and
+// openapi.yaml defines it.
+//
+// A status of 2xx is sent only once the first byte of the body has been verified,
+// and a later failure aborts the connection, so no client can take a short body
+// for a whole one. Whatever changes or decrypts anything needs the API token.
+package gateway
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/object"
+)
+
+// Node is the local node.
+type Node interface {
+	Status() api.Status
+	// Ready returns nil if the node can reach enough seats to read and write.
+	Ready() error
+	Scrub(context.Context) (api.Scrub, error)
+	GC(context.Context) (api.GC, error)
+}
+
+// Swarm is the swarm's membership, and what its admin can do to it.
+type Swarm interface {
+	Overview(context.Context) (api.Swarm, error)
+	Invite(context.Context, api.InviteRequest) (api.Invite, error)
+	Revoke(context.Context, api.RevokeRequest) (api.Change, error)
+	OfferStorage(context.Context) (api.Change, error)
+	Admit(context.Context, api.AdmitRequest) (api.Change, error)
+	Remove(context.Context, api.RemoveRequest) (api.Removal, error)
+	AddWriter(context.Context, api.WriterRequest) (api.Change, error)
+	SetQuota(context.Context, api.WriterRequest) (api.Change, error)
+	RemoveWriter(context.Context, api.WriterRequest) (api.Change, error)
+	SetOpenWriting(context.Context, api.OpenWriting) (api.Change, error)
+	RotateAdminKey(context.Context) (api.Change, error)
+}
+
+// Config holds what a gateway serves. Only Hosts may be left out.
+type Config struct {
+	Objects *object.Service
+	Node    Node
+	Swarm   Swarm
+	Token   string
+	// Hosts are the names, beside localhost and any IP address, under which the
+	// token is accepted.
+	Hosts   []string
+	Version string
+	Log     *slog.Logger
+}
+
+// Gateway is the HTTP API of one node.
+type Gateway struct {
+	Config
+	guard       guard
+	metrics     *metrics
+	connections sync.WaitGroup
+
+	// These limits are fields so that a test can reach them.
+	maxConnections                               int64
+	stallTimeout, shutdownGrace, farewellTimeout time.Duration
+}
+
+// New returns a gateway, on which Serve may be called once.
+func New(c Config) *Gateway {
+	return &Gateway{
+		Config: c, guard: newGuard(c.Token, c.Hosts), metrics: newMetrics(c.Node, c.Version),
+		maxConnections: maxConnections, stallTimeout: stallTimeout, shutdownGrace: shutdownGrace, farewellTimeout: farewellTimeout,
+	}
+}

@@ -1,0 +1,102 @@
+package gateway
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/object"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// open finds what a request names, once the client has shown that it may read it.
+func (g *Gateway) open(r *http.Request) (*object.Object, error) {
+	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	if err != nil {
+		return nil, err
+	}
+	o, err := g.Objects.Open(r.Context(), root)
+	if err != nil {
+		return nil, err
+	}
+	if o.Encrypted {
+		if link := r.Form.Get("link"); link != "" {
+			err = g.guard.checkLink(link, root, time.Now())
+		} else {
+			err = g.guard.admit(r)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s is encrypted; %w", root, err)
+		}
+	}
+	if strings.Trim(r.PathValue("path"), "/") != "" {
+		return nil, fault.NotFound.Errorf("%s has no paths", root)
+	}
+	return o, nil
+}
+
+func (g *Gateway) get(w *reply, r *http.Request) error {
+	format, err := parseFormat(r.Form, "raw", "json", "html", "tar")
+	if err != nil {
+		return err
+	}
+	o, err := g.open(r)
+	if err != nil {
+		return err
+	}
+	if !o.Encrypted {
+		// The bytes never change, but a cache must still ask, or it would outlast an unpin.
+		w.Header().Set("Cache-Control", "no-cache")
+	}
+	name := r.Form.Get("filename")
+	if name != "" {
+		setFileName(w.Header(), name)
+	}
+	switch {
+	case o.IsDir:
+		return fault.Malformed.Errorf("%s is a folder; list it, or fetch it with format=tar", o)
+	case format != "" && format != "raw":
+		return fault.Malformed.Errorf("%s is not a folder, so it has no format %s", o, format)
+	}
+	return content{name: cmp.Or(name, o.Path), etag: etagOf(o), size: o.Size, copy: func(w io.Writer, s span) error {
+		reader, err := o.Range(r.Context(), s.offset, s.length)
+		if err != nil {
+			return err
+		}
+		defer reader.Close()
+		_, err = reader.WriteTo(w)
+		return err
+	}}.serve(w, r)
+}
+
+func etagOf(o *object.Object) string {
+	if o.Path == "" {
+		return `"` + o.CID.String() + `"`
+	}
+	hash := sha256.Sum256([]byte(o.Path))
+	return fmt.Sprintf(`"%s-%x"`, o.CID, hash[:16])
+}
+
+func (g *Gateway) stat(w *reply, r *http.Request) error {
+	o, err := g.open(r)
+	if err != nil {
+		return err
+	}
+	return sendJSON(w, http.StatusOK, api.Object{CID: o.CID.String(), Entry: api.Entry{Type: api.TypeFile, Size: o.Size}, Class: o.Class.String(), Encrypted: o.Encrypted})
+}
+
+func (g *Gateway) link(w *reply, r *http.Request) error {
+	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	if err != nil {
+		return err
+	}
+	expires := time.Now().Add(linkLifetime).Truncate(time.Second).UTC()
+	link := g.guard.signLink(root, expires)
+	return sendJSON(w, http.StatusOK, api.Link{Link: link, URL: blobsPath + root.String() + "?link=" + link, Expires: expires})
+}

@@ -1,0 +1,117 @@
+package gateway
+
+import (
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/avidp2p/avidp2p/api"
+)
+
+// metrics has a registry of its own, so that several nodes can share a process.
+type metrics struct {
+	handler  http.Handler
+	requests *prometheus.CounterVec
+	seconds  *prometheus.HistogramVec
+	bytes    *prometheus.CounterVec
+	inFlight prometheus.Gauge
+}
+
+func newMetrics(node Node, version string) *metrics {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		nodeCollector{node, version},
+	)
+	with := promauto.With(registry)
+	return &metrics{
+		handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError, DisableCompression: true}),
+		requests: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "avidp2p_http_requests_total",
+			Help: "Requests that have ended, by status code, or aborted or canceled.",
+		}, []string{"operation", "code"}),
+		seconds: with.NewHistogramVec(prometheus.HistogramOpts{
+			Name:    "avidp2p_http_request_duration_seconds",
+			Help:    "Time from a request's header to its reply's last byte.",
+			Buckets: []float64{.0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 10, 30, 120, 600},
+		}, []string{"operation"}),
+		bytes: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "avidp2p_http_bytes_total",
+			Help: "Bytes of bodies to and from clients.",
+		}, []string{"operation", "direction"}),
+		inFlight: with.NewGauge(prometheus.GaugeOpts{
+			Name: "avidp2p_http_requests_in_flight",
+			Help: "Requests being served.",
+		}),
+	}
+}
+
+// nodeCollector reads the node's status once for each scrape.
+type nodeCollector struct {
+	node    Node
+	version string
+}
+
+// Describe sends nothing, since which series exist depends on the status.
+func (nodeCollector) Describe(chan<- *prometheus.Desc) {}
+
+func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
+	emit := func(kind prometheus.ValueType, name, help string, value int64, labels prometheus.Labels) {
+		desc := prometheus.NewDesc("avidp2p_"+name, help, nil, labels)
+		metric, err := prometheus.NewConstMetric(desc, kind, float64(value))
+		if err != nil {
+			metric = prometheus.NewInvalidMetric(desc, err)
+		}
+		out <- metric
+	}
+	gauge := func(name, help string, value int64) { emit(prometheus.GaugeValue, name, help, value, nil) }
+	counter := func(name, help string, value int64, labels prometheus.Labels) {
+		emit(prometheus.CounterValue, name, help, value, labels)
+	}
+	s := c.node.Status()
+
+	emit(prometheus.GaugeValue, "build_info", "Always 1; the label names the release.", 1, prometheus.Labels{"version": c.version})
+	for _, state := range []string{api.Forming, api.Syncing, api.Rebuilding, api.Ready} {
+		emit(prometheus.GaugeValue, "state", "1 for the node's state, 0 for the others.", oneIf(s.State == state), prometheus.Labels{"state": state})
+	}
+	gauge("available", "1 if the node can reach enough seats to read and write.", oneIf(s.State != api.Forming && s.Tolerates >= 0))
+	gauge("epoch", "The number of the newest descriptor that the node has.", int64(s.Epoch))
+	gauge("seats", "Seats in each group.", int64(s.Seats))
+	gauge("groups", "Groups in which the node holds or is learning a seat.", int64(s.Groups))
+	gauge("failures_tolerated", "How many more seats the weakest group can lose.", int64(s.Tolerates))
+	gauge("unreachable_nodes", "Storage nodes that do not answer.", int64(len(s.Unreachable)))
+	gauge("stripes", "Stripes of which the node holds a share.", s.Stripes)
+	gauge("share_bytes", "Size of the shares that the node holds.", s.ShareBytes)
+	gauge("extra_bytes", "Size of the elements kept for seats that missed a write.", s.ExtraBytes)
+	gauge("free_bytes", "Room for further shares, within the capacity and the reserve.", s.FreeBytes)
+	gauge("missing_shares", "Shares that the node knows it lacks.", s.Missing)
+	gauge("unrecoverable_shares", "Missing shares that the node has tried for and cannot get; a lower bound.", int64(len(s.Unrecoverable)))
+	gauge("last_scrub_timestamp_seconds", "When the last whole scrub ended, or 0.", s.LastScrub)
+	counter("rebuilt_shares_total", "Missing shares that the node has fetched.", s.Rebuilt, nil)
+	for operation, traffic := range s.Traffic {
+		const name, help = "peer_bytes_total", "Bytes to and from other nodes."
+		counter(name, help, traffic.Sent, prometheus.Labels{"operation": operation, "direction": "sent"})
+		counter(name, help, traffic.Received, prometheus.Labels{"operation": operation, "direction": "received"})
+	}
+	for path, votes := range s.Votes {
+		counter("votes_total", "Other seats' votes, by how they first came.", votes, prometheus.Labels{"path": path})
+	}
+	var allLies int64
+	for peer, lies := range s.Lies {
+		counter("peer_lies_total", "Replies of one node that failed verification.", lies, prometheus.Labels{"peer": peer})
+		allLies += lies
+	}
+	// A series that first appears with the first lie would show no increase.
+	counter("lies_total", "Replies of all nodes that failed verification.", allLies, nil)
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

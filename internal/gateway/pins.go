@@ -1,0 +1,79 @@
+package gateway
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+func (g *Gateway) listPins(w *reply, r *http.Request) error {
+	limit, err := parseLimit(r.Form)
+	if err != nil {
+		return err
+	}
+	query := stripe.Query{After: r.Form.Get("after"), Limit: limit}
+	if text := r.Form.Get("cid"); text != "" {
+		root, err := kzgfree.ParseCID(text)
+		if err != nil {
+			return err
+		}
+		query.Root = &root
+	}
+	page, err := g.Objects.Pins(r.Context(), query)
+	if err != nil {
+		return err
+	}
+	result := api.Pins{Pins: make([]api.Pin, len(page.Pins)), Next: page.Next}
+	for i, pin := range page.Pins {
+		result.Pins[i] = object.DescribePin(pin)
+	}
+	return sendJSON(w, http.StatusOK, result)
+}
+
+func (g *Gateway) addPin(w *reply, r *http.Request) error {
+	root, err := kzgfree.ParseCID(r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	options, err := parsePinOptions(r.Form, time.Now())
+	if err != nil {
+		return err
+	}
+	pin, err := g.Objects.PinAdd(r.Context(), root, options)
+	if err != nil {
+		return err
+	}
+	return sendPin(w, pin)
+}
+
+func (g *Gateway) removePin(w *reply, r *http.Request) error {
+	var err error
+	text := r.PathValue("id")
+	if id, notID := avid.ParsePinID(text); notID == nil {
+		_, err = g.Objects.PinRemoveID(r.Context(), id)
+	} else if root, notCID := kzgfree.ParseCID(text); notCID == nil {
+		_, err = g.Objects.PinRemove(r.Context(), root)
+	} else {
+		err = fault.Malformed.Errorf("%.80q is neither a CID nor a pin id; `avidp2p pin ls` lists both", text)
+	}
+	w.WriteHeader(http.StatusNoContent)
+	return err
+}
+
+func (g *Gateway) check(w *reply, r *http.Request) error {
+	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	if err != nil {
+		return err
+	}
+	health, err := g.Objects.Check(r.Context(), root)
+	if err != nil {
+		return err
+	}
+	return sendJSON(w, http.StatusOK, health)
+}

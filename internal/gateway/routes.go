@@ -1,0 +1,163 @@
+package gateway
+
+import (
+	"context"
+	_ "embed" // for openapi.yaml
+	"net/http"
+	"net/http/pprof"
+	"slices"
+	"strings"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+//go:embed openapi.yaml
+var openAPI []byte
+
+type access uint8
+
+const (
+	needsToken access = iota
+	// Anyone may ask, but an encrypted object takes the token or a link.
+	tokenIfEncrypted
+	public
+)
+
+type handler func(*reply, *http.Request) error
+
+type route struct {
+	pattern string
+	// operation labels the route's metrics.
+	operation string
+	access    access
+	params    []string
+	serve     handler
+}
+
+func (g *Gateway) routes() []route {
+	getParams := []string{"filename", "format", "after", "limit", "link"}
+	return []route{
+		{"PUT /v1/blobs", "put", needsToken, putParams, g.put},
+		{"POST /v1/blobs", "put", needsToken, putParams, g.put},
+		{"GET /v1/blobs/{cid}", "get", tokenIfEncrypted, getParams, g.get},
+		{"GET /v1/blobs/{cid}/{path...}", "get", tokenIfEncrypted, getParams, g.get},
+		{"GET /v1/objects/{cid}", "stat", tokenIfEncrypted, []string{"link"}, g.stat},
+		{"GET /v1/objects/{cid}/{path...}", "stat", tokenIfEncrypted, []string{"link"}, g.stat},
+		{"POST /v1/links/{cid}", "link", needsToken, nil, g.link},
+
+		{"GET /v1/pins", "pin_list", needsToken, []string{"cid", "after", "limit"}, g.listPins},
+		{"PUT /v1/pins/{id}", "pin_add", needsToken, []string{"name", "retain-until"}, g.addPin},
+		{"DELETE /v1/pins/{id}", "pin_remove", needsToken, nil, g.removePin},
+		{"GET /v1/checks/{cid}", "check", needsToken, nil, g.check},
+
+		{"GET /v1/status", "status", needsToken, nil, answer(g.status)},
+		{"POST /v1/scrub", "scrub", needsToken, nil, answer(g.Node.Scrub)},
+		{"POST /v1/gc", "gc", needsToken, nil, answer(g.Node.GC)},
+
+		{"GET /v1/swarm", "swarm", needsToken, nil, answer(g.Swarm.Overview)},
+		{"POST /v1/swarm/invite", "admin", needsToken, nil, act(g.Swarm.Invite)},
+		{"POST /v1/swarm/revoke", "admin", needsToken, nil, act(g.Swarm.Revoke)},
+		{"POST /v1/swarm/offer", "admin", needsToken, nil, answer(g.Swarm.OfferStorage)},
+		{"POST /v1/swarm/admit", "admin", needsToken, nil, act(g.Swarm.Admit)},
+		{"POST /v1/swarm/remove", "admin", needsToken, nil, act(g.Swarm.Remove)},
+		{"POST /v1/swarm/writers/add", "admin", needsToken, nil, act(g.Swarm.AddWriter)},
+		{"POST /v1/swarm/writers/quota", "admin", needsToken, nil, act(g.Swarm.SetQuota)},
+		{"POST /v1/swarm/writers/remove", "admin", needsToken, nil, act(g.Swarm.RemoveWriter)},
+		{"POST /v1/swarm/writers/open", "admin", needsToken, nil, act(g.Swarm.SetOpenWriting)},
+		{"POST /v1/swarm/rotate-key", "admin", needsToken, nil, answer(g.Swarm.RotateAdminKey)},
+
+		{"GET /healthz", "health", public, nil, text("ok\n")},
+		{"GET /readyz", "health", public, nil, g.ready},
+		{"GET /metrics", "metrics", public, nil, plain(g.metrics.handler.ServeHTTP)},
+		{"GET /debug/pprof/{profile...}", "pprof", needsToken, nil, plain(profile)},
+		{"GET /openapi.yaml", "page", public, nil, func(w *reply, _ *http.Request) error {
+			return w.send(http.StatusOK, "application/yaml", openAPI)
+		}},
+		{"GET /{$}", "page", public, nil, text("This is an avidp2p gateway. /openapi.yaml describes its API.\n")},
+	}
+}
+
+func (g *Gateway) mux() http.Handler {
+	mux := http.NewServeMux()
+	for _, rt := range g.routes() {
+		mux.Handle(rt.pattern, g.handle(rt))
+	}
+	// Left to itself, the mux would answer these in plain text.
+	mux.Handle("/", g.handle(route{operation: "unknown", access: public, serve: func(_ *reply, r *http.Request) error {
+		return noRoute(mux, r)
+	}}))
+	return mux
+}
+
+func noRoute(mux *http.ServeMux, r *http.Request) error {
+	methods := slices.DeleteFunc([]string{"GET", "HEAD", "PUT", "POST", "DELETE"}, func(method string) bool {
+		_, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL})
+		return pattern == "/"
+	})
+	if len(methods) == 0 {
+		return fault.NotFound.Errorf("there is no route %.80q; /openapi.yaml lists them", r.URL.Path)
+	}
+	allowed := strings.Join(methods, ", ")
+	err := fault.Malformed.Errorf("%.80q takes %s, not %.20s", r.URL.Path, allowed, r.Method)
+	if strings.HasPrefix(r.URL.Path, blobsPath) {
+		err = fault.Malformed.Errorf("%w; upload to /v1/blobs?name=NAME, and unpin with DELETE /v1/pins/CID", err)
+	}
+	return statusError{err, http.StatusMethodNotAllowed, "Allow", allowed}
+}
+
+// answer serves a call that takes nothing.
+func answer[Out any](call func(context.Context) (Out, error)) handler {
+	return func(w *reply, r *http.Request) error {
+		out, err := call(r.Context())
+		if err != nil {
+			return err
+		}
+		return sendJSON(w, http.StatusOK, out)
+	}
+}
+
+// act serves a call that takes a JSON body.
+func act[In, Out any](call func(context.Context, In) (Out, error)) handler {
+	return func(w *reply, r *http.Request) error {
+		in, err := readJSON[In](r)
+		if err != nil {
+			return err
+		}
+		return answer(func(ctx context.Context) (Out, error) { return call(ctx, in) })(w, r)
+	}
+}
+
+func plain(serve http.HandlerFunc) handler {
+	return func(w *reply, r *http.Request) error {
+		serve(w, r)
+		return nil
+	}
+}
+
+func text(body string) handler {
+	return func(w *reply, _ *http.Request) error {
+		return w.send(http.StatusOK, "text/plain; charset=utf-8", []byte(body))
+	}
+}
+
+func (g *Gateway) status(context.Context) (api.Status, error) { return g.Node.Status(), nil }
+
+func (g *Gateway) ready(w *reply, r *http.Request) error {
+	if err := g.Node.Ready(); err != nil {
+		return fault.Unavailable.Errorf("%w", err)
+	}
+	return text("ok\n")(w, r)
+}
+
+// profile leaves out pprof's cmdline, which could show an invite.
+func profile(w http.ResponseWriter, r *http.Request) {
+	switch r.PathValue("profile") {
+	case "profile":
+		pprof.Profile(w, r)
+	case "trace":
+		pprof.Trace(w, r)
+	default:
+		pprof.Index(w, r)
+	}
+}

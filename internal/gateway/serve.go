@@ -1,0 +1,148 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+var errShuttingDown = fault.Unavailable.Errorf("the node is shutting down; try again when it is back, or use another")
+
+// Serve answers requests on l until ctx ends. Requests in progress then get a
+// few seconds to finish. When it returns, l is closed and no request is running.
+func (g *Gateway) Serve(ctx context.Context, l net.Listener) error {
+	requests, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer cancel(nil)
+	counted := &listener{Listener: l, limit: g.maxConnections, stall: g.stallTimeout}
+	server := &http.Server{
+		Handler:        g.mux(),
+		MaxHeaderBytes: maxHeaderBytes,
+		ReadTimeout:    headerTimeout, // a route that awaits a body lifts this
+		IdleTimeout:    keepAliveTimeout,
+		ErrorLog:       slog.NewLogLogger(g.Log.Handler(), slog.LevelError),
+		BaseContext:    func(net.Listener) context.Context { return requests },
+		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
+			g.connections.Add(1)
+			return context.WithValue(ctx, connKey{}, c)
+		},
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			if state == http.StateClosed {
+				g.connections.Done()
+			}
+		},
+	}
+	stopped := make(chan error, 1)
+	go func() { stopped <- server.Serve(counted) }()
+	var err error
+	select {
+	case err = <-stopped:
+	case <-ctx.Done():
+		defer func() { <-stopped }()
+	}
+	drain := func(limit time.Duration) {
+		ctx, cancel := context.WithTimeout(context.Background(), limit)
+		defer cancel()
+		_ = server.Shutdown(ctx) // those that are late get the next step
+	}
+	drain(g.shutdownGrace)
+	cancel(errShuttingDown)
+	drain(g.farewellTimeout)
+	_ = server.Close() // reports only on the listener, which is closed already
+	g.connections.Wait()
+	return err
+}
+
+// handle puts around a route all that every request needs: its guard, its
+// metrics, and an ending that no client can misread.
+func (g *Gateway) handle(rt route) http.HandlerFunc {
+	sent := g.metrics.bytes.WithLabelValues(rt.operation, "sent")
+	received := g.metrics.bytes.WithLabelValues(rt.operation, "received")
+	return func(to http.ResponseWriter, r *http.Request) {
+		start := time.Now()
+		g.metrics.inFlight.Inc()
+		defer g.metrics.inFlight.Dec()
+		c := r.Context().Value(connKey{}).(*conn)
+		w := &reply{to: to, sent: sent}
+		in := &body{ReadCloser: r.Body, conn: c, received: received}
+		if r.ContentLength == 0 {
+			in.ended.Store(true)
+		} else {
+			// Otherwise net/http reads on before it lets an early refusal out.
+			_ = http.NewResponseController(to).EnableFullDuplex() // cannot fail on HTTP/1
+			c.awaitBody(true)
+			r = r.WithContext(r.Context())
+			r.Body = in
+		}
+		setSafeHeaders(w.Header())
+
+		err := g.dispatch(rt, w, r, c)
+		if err != nil && errors.Is(context.Cause(r.Context()), errShuttingDown) {
+			err = errShuttingDown
+		}
+		gone := err != nil && (w.broken || in.failed.Load() || r.Context().Err() != nil)
+		aborted := err != nil && w.started
+		if err != nil && !aborted {
+			w.sendProblem(err, c.excess || !in.ended.Load())
+		}
+		w.start()
+
+		code := strconv.Itoa(w.status)
+		switch {
+		case gone:
+			code = "canceled"
+		case aborted:
+			code = "aborted"
+		}
+		g.metrics.requests.WithLabelValues(rt.operation, code).Inc()
+		g.metrics.seconds.WithLabelValues(rt.operation).Observe(time.Since(start).Seconds())
+		if err != nil {
+			level := slog.LevelDebug
+			if !gone && (aborted || w.status == http.StatusInternalServerError) {
+				level = slog.LevelWarn // nobody else is told why, or can do anything about it
+			}
+			g.Log.Log(r.Context(), level, "request failed", "operation", rt.operation,
+				"path", fault.Printable(r.URL.Path), "code", code, "error", fault.Printable(err.Error()))
+		}
+
+		if aborted {
+			w.flush()
+			if !r.ProtoAtLeast(1, 1) {
+				c.resetOnClose() // with no chunks, a plain close would mark the end
+			}
+			panic(http.ErrAbortHandler)
+		}
+		if !in.ended.Load() {
+			w.flush()
+			in.linger()
+		}
+	}
+}
+
+func (g *Gateway) dispatch(rt route, w *reply, r *http.Request, c *conn) error {
+	if c.excess {
+		return fault.Unavailable.Errorf("the gateway already has its limit of %d connections; try again with fewer", g.maxConnections)
+	}
+	if rt.access == needsToken {
+		if err := g.guard.admit(r); err != nil {
+			return err
+		}
+	}
+	var err error
+	if r.Form, err = parseQuery(r.URL.RawQuery); err != nil {
+		return err
+	}
+	// A read may carry anything, to get past a cache. In a write, an overlooked
+	// misspelling of encrypt would store plain text.
+	if rt.access == needsToken && r.Method != http.MethodGet && r.Method != http.MethodHead {
+		if err := onlyParams(r.Form, rt.params); err != nil {
+			return err
+		}
+	}
+	return rt.serve(w, r)
+}
