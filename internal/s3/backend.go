@@ -1,0 +1,159 @@
+package s3
+
+import (
+	"context"
+	"iter"
+	"log/slog"
+	"reflect"
+	"strings"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+	"github.com/valyala/fasthttp"
+	vgw "github.com/versity/versitygw/backend"
+	"github.com/versity/versitygw/s3err"
+	"github.com/versity/versitygw/s3response"
+
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+)
+
+// backend is what versitygw's controllers call. They fill in every pointer of
+// an input but the optional conditions and checksums, and the context that they
+// pass is the request itself.
+type backend struct {
+	vgw.BackendUnsupported
+	// ctx ends with the server. A request's own context knows no more than that.
+	ctx     context.Context
+	catalog *catalog.Catalog
+	owner   string
+	encrypt bool
+	log     *slog.Logger
+}
+
+// GetBucketVersioning and GetObjectLockConfiguration are asked before every write.
+
+func (*backend) GetBucketVersioning(context.Context, string) (s3response.GetBucketVersioningOutput, error) {
+	return s3response.GetBucketVersioningOutput{}, nil
+}
+
+func (*backend) GetObjectLockConfiguration(context.Context, string) ([]byte, error) {
+	return nil, s3err.GetAPIError(s3err.ErrObjectLockConfigurationNotFound)
+}
+
+func requestOf(ctx context.Context) *fasthttp.RequestCtx { return ctx.(*fasthttp.RequestCtx) }
+
+func header(request *fasthttp.RequestCtx, name string) string {
+	return string(request.Request.Header.Peek(name))
+}
+
+func findBucket(view catalog.View, bucket string) error {
+	if view.Get(bucketPrefix+bucket) == nil {
+		return s3err.GetBucketErr(s3err.ErrNoSuchBucket, bucket)
+	}
+	return nil
+}
+
+func findObject(view catalog.View, bucket, key string) (item, error) {
+	return find(view, bucket, objectPrefix(bucket)+key, errNoSuchKey)
+}
+
+func findUpload(view catalog.View, bucket, key, id string) (item, error) {
+	return find(view, bucket, uploadKey(bucket, key, id), s3err.GetNoSuchUploadErr(id))
+}
+
+func find(view catalog.View, bucket, key string, missing error) (item, error) {
+	if err := findBucket(view, bucket); err != nil {
+		return item{}, err
+	}
+	entry := view.Get(key)
+	if entry == nil {
+		return item{}, missing
+	}
+	return decode(entry)
+}
+
+func (b *backend) viewBucket(bucket string) (catalog.View, error) {
+	view, err := b.catalog.View()
+	if err != nil {
+		return catalog.View{}, err
+	}
+	return view, findBucket(view, bucket)
+}
+
+func (b *backend) viewObject(bucket, key string) (item, error) {
+	view, err := b.catalog.View()
+	if err != nil {
+		return item{}, err
+	}
+	return findObject(view, bucket, key)
+}
+
+// holdObject keeps the object's data in the swarm until release is called.
+func (b *backend) holdObject(bucket, key string) (_ item, release func(), _ error) {
+	view, release, err := b.catalog.Hold(objectPrefix(bucket) + key)
+	if err != nil {
+		return item{}, nil, err
+	}
+	object, err := findObject(view, bucket, key)
+	if err != nil {
+		release()
+		return item{}, nil, err
+	}
+	return object, release, nil
+}
+
+// precheck refuses a write before its body is stored. It asks the swarm only
+// before it says no, because the write's transaction checks again.
+func (b *backend) precheck(check func(catalog.View) error) error {
+	view, err := b.catalog.Peek()
+	if err != nil || check(view) == nil {
+		return err
+	}
+	if view, err = b.catalog.View(); err != nil {
+		return err
+	}
+	return check(view)
+}
+
+// under yields the entries with a prefix, from the key start on.
+func under(view catalog.View, prefix, start string) iter.Seq[*catalog.Entry] {
+	return func(yield func(*catalog.Entry) bool) {
+		for entry := range view.From(max(prefix, start)) {
+			if !strings.HasPrefix(entry.Key, prefix) || !yield(entry) {
+				return
+			}
+		}
+	}
+}
+
+func first(view catalog.View, prefix string) *catalog.Entry {
+	for entry := range under(view, prefix, "") {
+		return entry
+	}
+	return nil
+}
+
+// checksumField returns the field for an algorithm in one of the many types
+// that have a field for each.
+func checksumField[T any](holder *T, algorithm types.ChecksumAlgorithm) (field **string, ok bool) {
+	value := reflect.ValueOf(holder).Elem().FieldByName("Checksum" + string(algorithm))
+	if !value.IsValid() {
+		return nil, false
+	}
+	return reflect.TypeAssert[**string](value.Addr())
+}
+
+func setChecksum[T any](holder *T, algorithm types.ChecksumAlgorithm, checksum string) {
+	if field, ok := checksumField(holder, algorithm); ok && checksum != "" {
+		*field = &checksum
+	}
+}
+
+// givenChecksum returns the checksum that a client put in holder, if any.
+func givenChecksum[T any](holder *T) (types.ChecksumAlgorithm, string) {
+	for _, algorithm := range types.ChecksumAlgorithm("").Values() {
+		if field, ok := checksumField(holder, algorithm); ok && *field != nil && **field != "" {
+			return algorithm, **field
+		}
+	}
+	return "", ""
+}

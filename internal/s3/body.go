@@ -1,0 +1,98 @@
+package s3
+
+import (
+	"errors"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/valyala/fasthttp"
+)
+
+// chunked is fasthttp's content length of a body that has none.
+const chunked = -1
+
+// rawBody is a request's body as it comes off the connection, before versitygw
+// takes any aws-chunked framing off it.
+type rawBody struct {
+	request *fasthttp.RequestCtx
+	length  int64
+	read    int64
+	// limit bounds the framing, of which versitygw would buffer any amount.
+	limit int64
+	// signed chunks end with an empty one. versitygw never reads past it, but if
+	// the body ends before it, would accept the last chunk unchecked.
+	signed bool
+	err    error
+}
+
+func newRawBody(request *fasthttp.RequestCtx) *rawBody {
+	header := &request.Request.Header
+	b := &rawBody{request: request, length: int64(header.ContentLength())}
+	b.signed = strings.HasPrefix(string(header.Peek("X-Amz-Content-Sha256")), "STREAMING-AWS4-")
+	size, err := strconv.ParseInt(string(header.Peek("X-Amz-Decoded-Content-Length")), 10, 64)
+	if err != nil {
+		size = b.length
+	}
+	// A chunk has at least 8 KiB, and under 128 bytes of framing.
+	size = min(size, maxPutBytes)
+	b.limit = size + size/64 + maxHeaderBytes
+	return b
+}
+
+func (b *rawBody) Read(p []byte) (int, error) {
+	if b.read > b.limit {
+		return 0, invalidRequest("the body is longer than it was announced to be")
+	}
+	n := b.next(p, time.Now().Add(stallTimeout))
+	switch {
+	case n > 0 || b.err == nil:
+		return n, nil
+	case errors.Is(b.err, os.ErrDeadlineExceeded):
+		return 0, errStalled
+	case b.whole() && !b.signed:
+		return 0, io.EOF
+	}
+	return 0, errIncompleteBody
+}
+
+func (b *rawBody) next(p []byte, deadline time.Time) (n int) {
+	stream := b.request.RequestBodyStream()
+	if b.err == nil && stream == nil {
+		b.err = io.EOF
+	}
+	if b.err == nil {
+		b.err = b.request.Conn().SetReadDeadline(deadline)
+	}
+	if b.err == nil {
+		n, b.err = stream.Read(p)
+		b.read += int64(n)
+	}
+	return n
+}
+
+func (b *rawBody) whole() bool { return errors.Is(b.err, io.EOF) && b.read >= b.length }
+
+// finish discards what is left of the body, or else has the connection closed,
+// so that none of it is taken for the next request.
+func (b *rawBody) finish() {
+	if b.length != chunked && b.read >= b.length {
+		return
+	}
+	if b.request.RequestBodyStream() == nil {
+		// An XML body was read whole, or the attempt failed.
+		if int64(len(b.request.Request.Body())) != b.length {
+			b.request.SetConnectionClose()
+		}
+		return
+	}
+	scratch := make([]byte, 16<<10)
+	for deadline := time.Now().Add(drainTimeout); b.err == nil; {
+		b.next(scratch, deadline)
+	}
+	if !b.whole() {
+		b.request.SetConnectionClose()
+	}
+}

@@ -1,0 +1,76 @@
+package s3
+
+import (
+	"context"
+	"strings"
+
+	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/versity/versitygw/s3err"
+	"github.com/versity/versitygw/s3response"
+
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+)
+
+func (b *backend) CreateBucket(_ context.Context, in *sdk.CreateBucketInput, _ []byte) error {
+	return b.catalog.Update(func(txn *catalog.Txn) error {
+		if findBucket(txn.View, *in.Bucket) == nil {
+			return s3err.GetBucketErr(s3err.ErrBucketAlreadyOwnedByYou, *in.Bucket)
+		}
+		txn.Put(bucketPrefix+*in.Bucket, attributes{}.now().encode(), nil)
+		return nil
+	})
+}
+
+func (b *backend) HeadBucket(_ context.Context, in *sdk.HeadBucketInput) (*sdk.HeadBucketOutput, error) {
+	_, err := b.viewBucket(*in.Bucket)
+	return &sdk.HeadBucketOutput{}, err
+}
+
+// DeleteBucket first aborts the bucket's uploads, one to a transaction, because
+// all of them together might not fit in one.
+func (b *backend) DeleteBucket(_ context.Context, bucket string) error {
+	for deleted := false; !deleted; {
+		err := b.catalog.Update(func(txn *catalog.Txn) error {
+			if err := findBucket(txn.View, bucket); err != nil {
+				return err
+			}
+			if first(txn.View, objectPrefix(bucket)) != nil {
+				return s3err.GetBucketErr(s3err.ErrBucketNotEmpty, bucket)
+			}
+			upload := first(txn.View, uploadPrefix(bucket))
+			if deleted = upload == nil; deleted {
+				txn.Delete(bucketPrefix + bucket)
+			} else {
+				deleteUpload(txn, upload.Key)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *backend) ListBuckets(_ context.Context, in s3response.ListBucketsInput) (s3response.ListAllMyBucketsResult, error) {
+	result := s3response.ListAllMyBucketsResult{Owner: s3response.CanonicalUser{ID: b.owner, DisplayName: b.owner}, Prefix: in.Prefix}
+	view, err := b.catalog.View()
+	if err != nil {
+		return result, err
+	}
+	buckets := &result.Buckets.Bucket
+	for entry := range under(view, bucketPrefix+in.Prefix, bucketPrefix+in.ContinuationToken+"\x00") {
+		if len(*buckets) == int(in.MaxBuckets) {
+			result.ContinuationToken = (*buckets)[len(*buckets)-1].Name
+			break
+		}
+		bucket, err := decode(entry)
+		if err != nil {
+			return result, err
+		}
+		*buckets = append(*buckets, s3response.ListAllMyBucketsEntry{
+			Name: strings.TrimPrefix(entry.Key, bucketPrefix), CreationDate: bucket.modified(),
+		})
+	}
+	return result, nil
+}

@@ -1,0 +1,100 @@
+package catalog
+
+import (
+	"slices"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// batch is the next record in the making.
+type batch struct {
+	next      state
+	pack      *blob
+	payload   []byte
+	changes   []change
+	displaced []*Entry
+	weight    int
+	full      bool
+	// checkpoint is nil unless the record announces one.
+	checkpoint *cut
+}
+
+func newBatch(s state) *batch {
+	s.tree = s.tree.Copy()
+	return &batch{next: s, pack: &blob{place: place{Salt: newSalt(), Pack: true}}, payload: make([]byte, prefixSize)}
+}
+
+// fill runs requests until the batch is full, and returns how many it took.
+func (b *batch) fill(requests []*request, limit int) int {
+	for i, r := range requests {
+		if r.checkpoint != nil {
+			b.checkpoint = r.checkpoint
+			continue
+		}
+		txn := &Txn{View: View{b.next.tree}}
+		if r.err = r.build(txn); r.err != nil {
+			continue
+		}
+		var weight int
+		if weight, r.err = txn.weigh(); r.err != nil {
+			continue
+		}
+		if weight > 0 && len(b.next.log) >= maxLogRecords {
+			r.err = fault.Unavailable.Errorf("the catalog's log is full, because checkpoints keep failing; the gateway's log says why")
+			continue
+		}
+		if b.full = b.weight > 0 && b.weight+weight > limit; b.full {
+			return i
+		}
+		b.weight += weight
+		for _, ch := range txn.changes {
+			b.add(ch)
+		}
+	}
+	return len(requests)
+}
+
+func (b *batch) add(ch change) {
+	if ch.entry != nil {
+		data := slices.Clone(ch.entry.Data)
+		for i, e := range data {
+			if e.blob.loose != nil {
+				data[i] = extent{b.pack, int64(len(b.payload)), e.length}
+				b.payload = append(b.payload, e.blob.loose[e.offset:][:e.length]...)
+			}
+		}
+		ch.entry.Data = data
+	}
+	b.changes = append(b.changes, ch)
+	if old := ch.apply(b.next.tree); old != nil {
+		b.displaced = append(b.displaced, old)
+	}
+}
+
+// record completes the next state, and describes the step to it.
+func (b *batch) record() record {
+	next := &b.next
+	r := record{Version: version, Pin: b.pack.Pin, changeSet: encodeChanges(b.changes, b.pack)}
+	if cut := b.checkpoint; cut != nil {
+		next.log = slices.Clone(next.log[cut.covers+1-next.first:])
+		next.first, next.runs = cut.covers+1, cut.runs
+		r.Checkpoint = &checkpoint{}
+		for _, run := range cut.runs {
+			r.Checkpoint.Runs = append(r.Checkpoint.Runs, run.blob.place)
+		}
+	}
+	next.log = append(slices.Clip(next.log), logged{b.pack, keysOf(b.changes)})
+	r.Seq, r.First = next.last(), next.first
+	for _, seq := range linked(r.Seq, r.First) {
+		r.Links = append(r.Links, next.log[seq-next.first].pack.Root)
+	}
+	return r
+}
+
+func keysOf(changes []change) []string {
+	keys := make([]string, len(changes))
+	for i, ch := range changes {
+		keys[i] = ch.key
+	}
+	return keys
+}

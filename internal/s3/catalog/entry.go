@@ -1,0 +1,161 @@
+package catalog
+
+import (
+	"iter"
+
+	"github.com/tidwall/btree"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// Entry is a key with its value. It never changes.
+type Entry struct {
+	Key  string
+	Meta []byte
+	Data Data
+}
+
+// weight is at least what the entry adds to a record or a frame.
+func (e *Entry) weight() int {
+	return changeBytes + len(e.Key) + len(e.Meta) + extentBytes*len(e.Data)
+}
+
+// Data names a string of bytes. Cutting and joining it moves none of them.
+type Data []extent
+
+type extent struct {
+	blob           *blob
+	offset, length int64
+}
+
+// Size returns the number of bytes.
+func (d Data) Size() (size int64) {
+	for _, e := range d {
+		size += e.length
+	}
+	return size
+}
+
+// Slice returns a range, which must lie within d.
+func (d Data) Slice(offset, length int64) Data {
+	var cut Data
+	for _, e := range d {
+		if n := min(e.length-offset, length); n > 0 {
+			cut = append(cut, extent{e.blob, e.offset + offset, n})
+			length -= n
+		}
+		offset = max(0, offset-e.length)
+	}
+	return cut
+}
+
+// Join returns the bytes of all parts, one after another.
+func Join(parts ...Data) Data {
+	var whole Data
+	for _, part := range parts {
+		for _, e := range part {
+			if i := len(whole) - 1; i >= 0 && whole[i].blob == e.blob && whole[i].offset+whole[i].length == e.offset {
+				whole[i].length += e.length
+			} else {
+				whole = append(whole, e)
+			}
+		}
+	}
+	return whole
+}
+
+func (d Data) blobs() []*blob {
+	blobs := make([]*blob, len(d))
+	for i, e := range d {
+		blobs[i] = e.blob
+	}
+	return blobs
+}
+
+// View is a snapshot of the entries. Their data may be unpinned at any time,
+// unless it is held.
+type View struct {
+	tree *btree.Map[string, *Entry]
+}
+
+// Get returns the entry under key, or nil.
+func (v View) Get(key string) *Entry {
+	entry, _ := v.tree.Get(key)
+	return entry
+}
+
+// From yields the entries whose key is at least start, in byte order.
+func (v View) From(start string) iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		v.tree.Ascend(start, func(_ string, entry *Entry) bool { return yield(entry) })
+	}
+}
+
+// change sets a key, or deletes it if entry is nil.
+type change struct {
+	key   string
+	entry *Entry
+}
+
+func (ch change) weight() int {
+	if ch.entry == nil {
+		return changeBytes + len(ch.key)
+	}
+	return ch.entry.weight()
+}
+
+// apply returns the entry that the change displaces, or nil.
+func (ch change) apply(tree *btree.Map[string, *Entry]) (old *Entry) {
+	if ch.entry == nil {
+		old, _ = tree.Delete(ch.key)
+	} else {
+		old, _ = tree.Set(ch.key, ch.entry)
+	}
+	return old
+}
+
+// Txn gathers changes that take effect together. Its View shows every earlier
+// transaction, but not its own changes.
+type Txn struct {
+	View
+	changes []change
+}
+
+// Put sets a key. The data must come from this transaction's View, or be held
+// until Update returns.
+func (t *Txn) Put(key string, meta []byte, data Data) {
+	t.changes = append(t.changes, change{key, &Entry{key, meta, data}})
+}
+
+// Delete removes a key, if it exists.
+func (t *Txn) Delete(key string) {
+	if t.Get(key) != nil {
+		t.changes = append(t.changes, change{key: key})
+	}
+}
+
+// weigh returns at least what the transaction adds to a log stripe, and refuses
+// one that no reader would accept.
+func (t *Txn) weigh() (weight int, err error) {
+	for _, ch := range t.changes {
+		if len(ch.key) > MaxKey {
+			return 0, fault.TooLarge.Errorf("a key of %d bytes is over the limit of %d", len(ch.key), MaxKey)
+		}
+		weight += ch.weight()
+		if ch.entry == nil {
+			continue
+		}
+		if len(ch.entry.Data) > maxExtents {
+			return 0, fault.TooLarge.Errorf("the object would be in over %d pieces: upload it instead of copying it", maxExtents)
+		}
+		for _, e := range ch.entry.Data {
+			if e.blob.loose != nil {
+				weight += int(e.length)
+			}
+		}
+	}
+	if weight > maxChangeBytes {
+		return 0, fault.TooLarge.Errorf("the request changes over %d MiB of the catalog at once: use fewer parts", maxChangeBytes>>20)
+	}
+	return weight, nil
+}

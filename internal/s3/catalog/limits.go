@@ -1,0 +1,78 @@
+package catalog
+
+import "time"
+
+// Limits of the format. A reader refuses what exceeds them.
+const (
+	// MaxKey has room for a bucket's name, an S3 key and an upload's id.
+	MaxKey = 2 << 10
+	// maxExtents lets each of 10,000 parts straddle two blobs.
+	maxExtents = 20_000
+	// maxChangeBytes bounds a record with its inline data, and a frame of a run.
+	// With room to spare, it fits the smallest stripe of any code.
+	maxChangeBytes = 4 << 20
+	// maxEncodedBytes adds a record's links and its list of runs.
+	maxEncodedBytes = maxChangeBytes + 64<<10
+	// maxLogRecords is reached only if checkpoints keep failing. Writes then stop,
+	// so that the catalog can always be loaded.
+	maxLogRecords = 1 << 16
+	// maxRuns is ample: each run has at most half the entries of the one before.
+	maxRuns = 64
+
+	// These exceed what a change and an extent add to a record beside their key
+	// and metadata. They also keep every array within codec.MaxItems.
+	changeBytes = 64
+	extentBytes = 128
+)
+
+// MaxInline is the size up to which data travels in the stripe of its log
+// record. That saves a pin, and the writer holds it in memory meanwhile.
+const MaxInline = 256 << 10
+
+// tuning holds what tests shrink, to reach every path with little data.
+type tuning struct {
+	// inlineBytes is at most MaxInline.
+	inlineBytes int64
+	// batchBytes closes a batch and a frame. A first read of any object in a pack
+	// fetches the whole pack.
+	batchBytes int
+	// A checkpoint starts when the log has this many records or bytes, all of
+	// which a start has to read.
+	logRecords int
+	logBytes   int64
+	// wasteBytes is the least that rewriting a pack must free.
+	wasteBytes int64
+	// tidyEvery spaces the passes that look at every key or pack.
+	tidyEvery time.Duration
+	// retryAfter is the first pause after a failure to load.
+	retryAfter time.Duration
+}
+
+var defaults = tuning{
+	inlineBytes: MaxInline,
+	batchBytes:  2 << 20,
+	logRecords:  256,
+	logBytes:    32 << 20,
+	wasteBytes:  4 << 10,
+	tidyEvery:   time.Minute,
+	retryAfter:  50 * time.Millisecond,
+}
+
+const (
+	// parallelCalls bounds the reads of a start, and the unpins, that are in flight.
+	parallelCalls = 16
+	// maxRetryPause bounds how long a gateway lags behind a swarm that returns.
+	maxRetryPause = 2 * time.Second
+	// sweepEvery catches pins that a replaced gateway sealed after this one started.
+	sweepEvery = 24 * time.Hour
+	// idleWasteBytes of dead data in the log are worth a checkpoint of their own.
+	idleWasteBytes = 1 << 20
+	// A reader has this many extents open at most, and opens none that starts
+	// further on than about two stripes.
+	aheadExtents = 3
+	aheadBytes   = 16 << 20
+	// copyBytes is what a slow client can make a reader sit on.
+	copyBytes = 256 << 10
+	// maxGather bounds the wait for writers that are expected to return.
+	maxGather = 100 * time.Millisecond
+)

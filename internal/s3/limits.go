@@ -1,0 +1,42 @@
+package s3
+
+import "time"
+
+// The limits of S3 itself, which clients plan by.
+const (
+	maxKeyBytes  = 1024
+	maxPutBytes  = 5 << 30
+	minPartBytes = 5 << 20
+	maxParts     = 10_000
+	maxDeletes   = 1000
+	maxTags      = 10
+)
+
+// What a client can make the gateway hold.
+const (
+	// maxRequests, times catalog.MaxInline, bounds the small bodies in memory.
+	maxRequests = 512
+	// maxConnections leaves room for idle ones, and for downloads under way.
+	maxConnections = 2048
+	// maxHeaderBytes holds a key and a copy source, both escaped, and 2 KiB of metadata.
+	maxHeaderBytes = 16 << 10
+	// maxXMLBytes holds 10,000 parts with the longest checksums.
+	maxXMLBytes = 4 << 20
+
+	// stallTimeout is how long a client may take over its headers, or an XML body,
+	// and how long it may send or take nothing of an object.
+	stallTimeout = time.Minute
+	// idleTimeout outlasts that of common clients, so that they hang up first.
+	idleTimeout = 2 * time.Minute
+	// drainTimeout is spent on discarding the body of a refused request. Many
+	// clients read no answer before they have sent it all.
+	drainTimeout = 2 * time.Second
+	// closeTimeout is what requests in flight get when the gateway stops.
+	closeTimeout = 5 * time.Second
+)
+
+// MD5 runs beside a large upload, and may lag this many chunks behind it.
+const (
+	hashChunkBytes = 128 << 10
+	hashChunks     = 3
+)

@@ -1,0 +1,172 @@
+package s3
+
+import (
+	"bytes"
+	"encoding/xml"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/gofiber/fiber/v3"
+	"github.com/versity/versitygw/s3api/controllers"
+	"github.com/versity/versitygw/s3api/middlewares"
+	"github.com/versity/versitygw/s3response"
+)
+
+// target is what a request's path names.
+type target int
+
+const (
+	onService target = iota
+	onBucket
+	onObject
+)
+
+// route is one supported call.
+type route struct {
+	method string
+	target target
+	// The call has all the query parameters in needs, and may have those in takes.
+	needs, takes string
+	copies       bool
+	// streams means that the body is an object's data.
+	streams    bool
+	controller controllers.Controller
+}
+
+func (b *backend) routes() []route {
+	c := controllers.New(b, noUsers{}, nil, nil, nil, false, true, "", maxParts)
+	const (
+		get, head, put = http.MethodGet, http.MethodHead, http.MethodPut
+		post, remove   = http.MethodPost, http.MethodDelete
+		listing        = "prefix delimiter encoding-type "
+		reading        = "versionId partNumber response-cache-control response-content-disposition " +
+			"response-content-encoding response-content-language response-content-type response-expires"
+	)
+	return []route{
+		{method: get, target: onService, takes: "prefix max-buckets continuation-token bucket-region", controller: c.ListBuckets},
+
+		{method: put, target: onBucket, controller: anyLocation(c.CreateBucket)},
+		{method: head, target: onBucket, controller: c.HeadBucket},
+		{method: remove, target: onBucket, controller: c.DeleteBucket},
+		{method: get, target: onBucket, needs: "location", controller: c.GetBucketLocation},
+		{method: get, target: onBucket, needs: "versioning", controller: b.inBucket(c.GetBucketVersioning)},
+		{method: get, target: onBucket, takes: listing + "marker max-keys", controller: c.ListObjects},
+		{method: get, target: onBucket, needs: "list-type", takes: listing + "continuation-token start-after max-keys fetch-owner", controller: c.ListObjectsV2},
+		{method: get, target: onBucket, needs: "uploads", takes: listing + "key-marker upload-id-marker max-uploads", controller: c.ListMultipartUploads},
+		{method: post, target: onBucket, needs: "delete", controller: c.DeleteObjects},
+
+		{method: put, target: onObject, streams: true, controller: c.PutObject},
+		{method: put, target: onObject, copies: true, controller: anySource(c.CopyObject)},
+		{method: get, target: onObject, takes: reading, controller: c.GetObject},
+		{method: head, target: onObject, takes: reading, controller: c.HeadObject},
+		{method: remove, target: onObject, takes: "versionId", controller: c.DeleteObject},
+		{method: get, target: onObject, needs: "attributes", takes: "versionId", controller: c.GetObjectAttributes},
+		{method: get, target: onObject, needs: "tagging", takes: "versionId", controller: c.GetObjectTagging},
+		{method: put, target: onObject, needs: "tagging", takes: "versionId", controller: c.PutObjectTagging},
+		{method: remove, target: onObject, needs: "tagging", takes: "versionId", controller: c.DeleteObjectTagging},
+
+		{method: post, target: onObject, needs: "uploads", controller: c.CreateMultipartUpload},
+		{method: put, target: onObject, needs: "uploadId partNumber", streams: true, controller: c.UploadPart},
+		{method: put, target: onObject, needs: "uploadId partNumber", copies: true, controller: anySource(c.UploadPartCopy)},
+		{method: get, target: onObject, needs: "uploadId", takes: "max-parts part-number-marker", controller: c.ListParts},
+		{method: post, target: onObject, needs: "uploadId", controller: c.CompleteMultipartUpload},
+		{method: remove, target: onObject, needs: "uploadId", controller: c.AbortMultipartUpload},
+	}
+}
+
+// findRoute matches the query exactly. S3 tells calls apart by it alone, so
+// overlooking a parameter could turn a rename into a write of nothing.
+func findRoute(routes []route, c fiber.Ctx, on target) (route, error) {
+	var names []string
+	method, copies := c.Method(), c.Get(copySource) != ""
+	for name := range c.Request().URI().QueryArgs().All() {
+		copies = copies || strings.EqualFold(string(name), copySource)
+		// These sign a URL, or annotate it.
+		if !bytes.HasPrefix(bytes.ToLower(name), []byte("x-")) {
+			names = append(names, string(name))
+		}
+	}
+	for _, r := range routes {
+		if r.method == method && r.target == on && r.copies == copies &&
+			subset(strings.Fields(r.needs), names) && subset(names, strings.Fields(r.needs+" "+r.takes)) {
+			return r, nil
+		}
+	}
+	return route{}, notImplemented(strings.TrimSpace("this call: " + method + " " + strings.Join(names, ", ")))
+}
+
+func subset(some, all []string) bool {
+	return !slices.ContainsFunc(some, func(name string) bool { return !slices.Contains(all, name) })
+}
+
+// unsupportedHeaders are prefixes of headers that ask for a promise which would
+// not be kept.
+var unsupportedHeaders = []string{
+	"x-amz-grant-", "x-amz-object-lock-", "x-amz-write-offset-bytes", "x-amz-website-redirect-location",
+	"x-amz-server-side-encryption-", "x-amz-copy-source-server-side-encryption-",
+}
+
+func (b *backend) checkHeaders(c fiber.Ctx) error {
+	for rawName, rawValue := range c.Request().Header.All() {
+		name, value := strings.ToLower(string(rawName)), string(rawValue)
+		supported := true
+		switch name {
+		case "x-amz-acl":
+			supported = slices.Contains([]string{"", "private", "bucket-owner-read", "bucket-owner-full-control"}, value)
+		case "x-amz-server-side-encryption":
+			supported = value == "AES256" && b.encrypt
+		case "x-amz-bucket-object-lock-enabled":
+			supported = strings.EqualFold(value, "false")
+		case "x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner":
+			if value != b.owner {
+				return apiError(http.StatusForbidden, "AccessDenied", "the bucket's owner is the access key")
+			}
+		default:
+			supported = !slices.ContainsFunc(unsupportedHeaders, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+		}
+		if !supported {
+			return notImplemented("the header " + name + " as given")
+		}
+	}
+	if id := c.Query("versionId"); id != "" && id != "null" {
+		return errNoVersions
+	}
+	return nil
+}
+
+// anyLocation drops the location that a new bucket asks for: a swarm is in all.
+func anyLocation(create controllers.Controller) controllers.Controller {
+	return func(c fiber.Ctx) (*controllers.Response, error) {
+		if body := c.BodyRaw(); len(body) > 0 {
+			var configuration s3response.CreateBucketConfiguration
+			if xml.Unmarshal(body, &configuration) != nil {
+				return nil, errMalformedXML
+			}
+			if len(configuration.TagSet) > 0 {
+				return nil, notImplemented("tags on buckets")
+			}
+			c.Request().ResetBody()
+		}
+		return create(c)
+	}
+}
+
+// inBucket is for a controller that does not look for the bucket itself.
+func (b *backend) inBucket(next controllers.Controller) controllers.Controller {
+	return func(c fiber.Ctx) (*controllers.Response, error) {
+		if _, err := b.viewBucket(c.Params("bucket")); err != nil {
+			return nil, err
+		}
+		return next(c)
+	}
+}
+
+// verifyXML checks the checksums of a body that is not an object's data. Those
+// of a request that completes an upload describe the object instead.
+func verifyXML(c fiber.Ctx) error {
+	if len(c.BodyRaw()) == 0 || c.Query("uploadId") != "" {
+		return nil
+	}
+	return middlewares.VerifyChecksums(false, false, false)(c)
+}

@@ -1,0 +1,92 @@
+package s3
+
+import (
+	"net"
+	"sync"
+	"time"
+)
+
+// sockets tracks listeners and connections, so that Close can end them all.
+type sockets struct {
+	mu        sync.Mutex
+	closed    bool
+	listeners []net.Listener
+	conns     map[*conn]struct{}
+	served    sync.WaitGroup
+}
+
+func (s *sockets) watch(l net.Listener) (net.Listener, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.listeners = append(s.listeners, l)
+	return listener{l, s}, !s.closed
+}
+
+func (s *sockets) stopListening() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	for _, l := range s.listeners {
+		l.Close()
+	}
+}
+
+// hangUp breaks every connection, and waits until the server has let go of it.
+func (s *sockets) hangUp() {
+	s.mu.Lock()
+	for c := range s.conns {
+		c.Conn.Close()
+	}
+	s.mu.Unlock()
+	s.served.Wait()
+}
+
+type listener struct {
+	net.Listener
+	sockets *sockets
+}
+
+func (l listener) Accept() (net.Conn, error) {
+	accepted, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	s := l.sockets
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		accepted.Close()
+		return nil, net.ErrClosed
+	}
+	if s.conns == nil {
+		s.conns = map[*conn]struct{}{}
+	}
+	c := &conn{accepted, s}
+	s.conns[c] = struct{}{}
+	s.served.Add(1)
+	return c, nil
+}
+
+type conn struct {
+	net.Conn
+	sockets *sockets
+}
+
+// Write limits each step of a response, where the server could only limit the whole.
+func (c *conn) Write(p []byte) (int, error) {
+	if err := c.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
+		return 0, err
+	}
+	return c.Conn.Write(p)
+}
+
+func (c *conn) Close() error {
+	s := c.sockets
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, open := s.conns[c]; open {
+		delete(s.conns, c)
+		s.served.Done()
+	}
+	return c.Conn.Close()
+}
