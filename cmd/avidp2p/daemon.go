@@ -54,7 +54,7 @@ func addOverrides(command *cobra.Command, o *membership.Overrides) {
 	flags.StringVar(&o.Name, "name", "", "what other members call this node (default the host name)")
 	flags.StringVar(&o.Zone, "zone", "", "a label that nodes share if they can fail together")
 	flags.StringSliceVar(&o.Listen, "listen", nil, "the `multiaddr` on which other nodes reach this one; may be repeated")
-	flags.StringSliceVar(&o.Announce, "announce", nil, "a further `multiaddr` to tell other nodes; may be repeated")
+	flags.StringSliceVar(&o.Announce, "announce", nil, "a `multiaddr` to tell other nodes in place of --listen; may be repeated")
 	flags.StringVar(&o.APIListen, "api-listen", "", "`HOST:PORT` of the HTTP API (default 127.0.0.1:7400)")
 	flags.StringVar(&o.S3Listen, "s3-listen", "", "`HOST:PORT` of the S3 API (default off)")
 }
