@@ -82,6 +82,10 @@ func (b *backend) digest(data catalog.Data, algorithm types.ChecksumAlgorithm) (
 
 func (b *backend) CopyObject(ctx context.Context, in s3response.CopyObjectInput) (out s3response.CopyObjectOutput, _ error) {
 	request := requestOf(ctx)
+	labels, err := labelsOf(request)
+	if err != nil {
+		return out, err
+	}
 	object, release, err := b.holdSource(ctx, vgw.PreConditions{
 		IfMatch: in.CopySourceIfMatch, IfNoneMatch: in.CopySourceIfNoneMatch,
 		IfModSince: in.CopySourceIfModifiedSince, IfUnmodeSince: in.CopySourceIfUnmodifiedSince,
@@ -99,12 +103,10 @@ func (b *backend) CopyObject(ctx context.Context, in s3response.CopyObjectInput)
 		object.attributes = whole
 	}
 	if in.MetadataDirective == types.MetadataDirectiveReplace {
-		object.Headers, object.Metadata = keptHeaders(request), toFields(in.Metadata)
+		object.Headers, object.Metadata = labels.Headers, labels.Metadata
 	}
 	if in.TaggingDirective == types.TaggingDirectiveReplace {
-		if object.Tags, err = parseTags(*in.Tagging); err != nil {
-			return out, err
-		}
+		object.Tags = labels.Tags
 	}
 	object.attributes = object.now()
 	object.Upload = ""

@@ -21,14 +21,11 @@ import (
 // durable as objects.
 
 func (b *backend) CreateMultipartUpload(ctx context.Context, in s3response.CreateMultipartUploadInput) (out s3response.InitiateMultipartUploadResult, _ error) {
-	tags, err := parseTags(*in.Tagging)
+	upload, err := labelsOf(requestOf(ctx))
 	if err != nil {
 		return out, err
 	}
-	upload := attributes{
-		Algorithm: in.ChecksumAlgorithm, Composite: in.ChecksumType == types.ChecksumTypeComposite,
-		Headers: keptHeaders(requestOf(ctx)), Metadata: toFields(in.Metadata), Tags: tags,
-	}
+	upload.Algorithm, upload.Composite = in.ChecksumAlgorithm, in.ChecksumType == types.ChecksumTypeComposite
 	// Uploads of one key are listed by id, and are to be listed by age.
 	id := fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text())
 	out.Bucket, out.Key, out.UploadId = *in.Bucket, *in.Key, id

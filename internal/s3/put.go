@@ -43,6 +43,25 @@ func keptHeaders(request *fasthttp.RequestCtx) fields {
 	return kept
 }
 
+// labelsOf returns the headers, metadata and tags that a request gives its object.
+// versitygw would overlook the metadata in a presigned URL.
+func labelsOf(request *fasthttp.RequestCtx) (attributes, error) {
+	all := map[string]string{}
+	for rawName, rawValue := range request.Request.Header.All() {
+		name, value := strings.ToLower(string(rawName)), string(rawValue)
+		if earlier, repeated := all[name]; repeated {
+			value = earlier + "," + value
+		}
+		all[name] = value
+	}
+	metadata, err := utils.ExtractMetadataFromFields(all)
+	if err != nil {
+		return attributes{}, err
+	}
+	tags, err := parseTags(all["x-amz-tagging"])
+	return attributes{Headers: keptHeaders(request), Metadata: toFields(metadata), Tags: tags}, err
+}
+
 // writable returns a check of the bucket and of the request's conditions.
 func writable(request *fasthttp.RequestCtx, bucket, key string) func(catalog.View) error {
 	ifMatch := utils.GetStringPtr(utils.TrimQuotes(header(request, "If-Match")))
@@ -87,7 +106,7 @@ func (b *backend) commit(key string, it item, check func(catalog.View) error) er
 
 func (b *backend) PutObject(ctx context.Context, in s3response.PutObjectInput) (out s3response.PutObjectOutput, _ error) {
 	request := requestOf(ctx)
-	tags, err := parseTags(*in.Tagging)
+	labels, err := labelsOf(request)
 	if err != nil {
 		return out, err
 	}
@@ -100,7 +119,7 @@ func (b *backend) PutObject(ctx context.Context, in s3response.PutObjectInput) (
 		return out, err
 	}
 	defer release()
-	object.Headers, object.Metadata, object.Tags = keptHeaders(request), toFields(in.Metadata), tags
+	object.Headers, object.Metadata, object.Tags = labels.Headers, labels.Metadata, labels.Tags
 	if err := b.commit(objectPrefix(*in.Bucket)+*in.Key, object, check); err != nil {
 		return out, err
 	}

@@ -165,8 +165,8 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 		if latest == nil {
 			return state{}, unreadable(head, errors.New("the log names no checkpoint"))
 		}
-		for _, p := range latest.Runs {
-			r, err := l.readRun(l.intern(p), s.tree, false)
+		for i, p := range latest.Runs {
+			r, err := l.readRun(l.intern(p), s.tree, i > 0)
 			if err != nil {
 				return state{}, err
 			}

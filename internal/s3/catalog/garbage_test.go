@@ -1,0 +1,192 @@
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// fillPack stores 100 keys of 10,000 bytes in one pack.
+func fillPack(t *testing.T, c *Catalog) (keys []string) {
+	t.Helper()
+	check(t, c.Update(func(txn *Txn) error {
+		for i := range 100 {
+			keys = append(keys, fmt.Sprint(i))
+			txn.Put(keys[i], nil, must(readLoose(bytes.NewReader(noise(uint64(i), 10_000)), 10_000)))
+		}
+		return nil
+	}))
+	return keys
+}
+
+func TestSpaceIsFreedWithoutBeingAskedFor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, defaults)
+		check(t, put(c, "large", noise(1, 1<<20)))
+		check(t, put(c, "large", noise(2, 1<<20)))
+		check(t, remove(c, fillPack(t, c)[10:]...))
+		check(t, remove(c, fillPack(t, c)[10:]...))
+		time.Sleep(10 * time.Minute)
+
+		if held := store.Counters().HeldBytes; held > 1<<20+110_000 {
+			t.Errorf("the seats still hold %d bytes", held)
+		}
+		expect(t, c, "9", noise(9, 10_000))
+		expect(t, c, "large", noise(2, 1<<20))
+
+		on(store, stripetest.OpPut, func() error { t.Error("an idle catalog keeps writing"); return nil })
+		time.Sleep(longWhile)
+	})
+}
+
+func TestOnlyMostlyDeadPacksAreRewritten(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, defaults)
+		keys := fillPack(t, c)
+		collect := func() (written int64) {
+			before := store.Counters().PutBytes
+			check(t, c.Collect(context.Background()))
+			return store.Counters().PutBytes - before
+		}
+		check(t, remove(c, keys[60:]...))
+		if written := collect(); written > 10_000 {
+			t.Errorf("wrote %d bytes for a pack that is mostly alive", written)
+		}
+		check(t, remove(c, keys[30:]...))
+		collect()
+		if held := store.Counters().HeldBytes; held > 310_000 {
+			t.Errorf("the seats hold %d bytes for 300,000", held)
+		}
+		collect()
+		if written := collect(); written != 0 {
+			t.Errorf("collecting again wrote %d bytes", written)
+		}
+		c = start(t, store.Twin(), defaults)
+		for i, key := range keys[:30] {
+			expect(t, c, key, noise(uint64(i), 10_000))
+		}
+	})
+}
+
+func TestRepackYieldsToAConcurrentWrite(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, defaults)
+		check(t, remove(c, fillPack(t, c)[3:]...))
+		reading := make(chan struct{})
+		on(store, stripetest.OpRead, func() error { <-reading; return nil })
+		collected := make(chan error)
+		go func() { collected <- c.Collect(context.Background()) }()
+		synctest.Wait()
+
+		check(t, put(c, "0", []byte("new")))
+		check(t, remove(c, "1"))
+		close(reading)
+		check(t, <-collected)
+		expect(t, c, "0", []byte("new"))
+		expect(t, c, "1", nil)
+		expect(t, c, "2", noise(2, 10_000))
+	})
+}
+
+func TestReadInProgressKeepsItsData(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, small)
+		check(t, put(c, "key", noise(1, 50_000)))
+		view, release, err := c.Hold("key")
+		check(t, err)
+		check(t, remove(c, "key"))
+		check(t, c.Collect(context.Background()))
+		if !bytes.Equal(must(readAll(c, view.Get("key").Data)), noise(1, 50_000)) {
+			t.Error("wrong bytes")
+		}
+		release()
+		synctest.Wait()
+		if held := store.Counters().HeldBytes; held > 500 {
+			t.Errorf("the seats still hold %d bytes", held)
+		}
+	})
+}
+
+func TestFailedCommitKeepsItsDataUntilSettled(t *testing.T) {
+	for _, takeover := range []bool{true, false} {
+		synctest.Test(t, func(t *testing.T) {
+			store := stripetest.New(4)
+			c := start(t, store, small)
+			on(store, stripetest.OpCommit, func() error { return stripetest.LostReply(errDown) })
+			if put(c, "key", noise(1, 50_000)) == nil {
+				t.Fatal("a write succeeded without its commit")
+			}
+			time.Sleep(longWhile / 6)
+			expect(t, c, "key", nil)
+			if takeover {
+				expect(t, start(t, store.Twin(), small), "key", noise(1, 50_000))
+				return
+			}
+			store.SetHook(nil)
+			time.Sleep(longWhile)
+			if held := store.Counters().HeldBytes; held > 500 {
+				t.Errorf("the seats still hold %d bytes", held)
+			}
+			expect(t, start(t, store.Twin(), small), "key", nil)
+		})
+	}
+}
+
+func TestStartRemovesOrphansAndNothingElse(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, store := context.Background(), stripetest.New(4)
+		c := start(t, store, small)
+		for range 3 {
+			_, _, err := c.Write(ctx, bytes.NewReader(noise(1, 50_000)), 50_000)
+			check(t, err)
+		}
+		upload := must(store.Begin(ctx, time.Time{}))
+		root := must(upload.Put(ctx, c.code, kzgfree.Data, []byte("the user's")))
+		users := must(upload.Seal(ctx, stripe.Label{Root: root, Class: c.code.Class(), Kind: kzgfree.Data}))
+
+		c = start(t, store.Crash(), small)
+		pending, release, err := c.Write(ctx, bytes.NewReader(noise(2, 9000)), 9000)
+		check(t, err)
+		defer release()
+		synctest.Wait()
+		check(t, c.sweep(ctx))
+		check(t, c.unpin(ctx))
+		if held := store.Counters().HeldBytes; held > 9500 {
+			t.Errorf("the seats still hold %d bytes", held)
+		}
+		_, err = c.opts.Store.Pin(ctx, users.ID)
+		check(t, err)
+		if !bytes.Equal(must(readAll(c, pending)), noise(2, 9000)) {
+			t.Error("wrong bytes")
+		}
+	})
+}
+
+func TestWriteRefusesWrongLength(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, small)
+		for _, size := range []int64{1, 1000, 5000} {
+			for _, actual := range []int64{size - 1, size + 1} {
+				if _, _, err := c.Write(context.Background(), io.LimitReader(bytes.NewReader(noise(1, 6000)), actual), size); err == nil {
+					t.Errorf("took %d bytes for %d", actual, size)
+				}
+			}
+		}
+		if held := store.Counters().HeldBytes; held > 500 {
+			t.Errorf("the seats hold %d bytes", held)
+		}
+	})
+}
