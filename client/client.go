@@ -14,30 +14,19 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
-	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"strings"
-	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/transport"
 )
 
 const (
-	// A gateway that is up accepts at once. Replies have no time limit: the gateway
-	// itself gives up when the swarm makes no progress.
-	dialTimeout = 10 * time.Second
-	// Less than the gateway keeps a connection, so that the client closes first.
-	idleTimeout = time.Minute
-	// Enough that parallel callers reuse their connections.
-	idleConnections = 128
 	// Room for the check of a very large object, yet a bound on a wrong server.
 	maxJSONBytes = 1 << 30
 	// An error is a few sentences.
 	maxProblemBytes = 64 << 10
-	// Few system calls for each stripe.
-	copyBytes = 1 << 20
 )
 
 // Client is a connection to one gateway. It is safe for concurrent use.
@@ -51,44 +40,19 @@ type Client struct {
 // "http://127.0.0.1:7400". The token is the text of api.token in that node's
 // home, and may be empty to read only unencrypted objects.
 func New(address, token string) (*Client, error) {
-	address, token = strings.TrimSpace(address), strings.TrimSpace(token)
-	if !strings.Contains(address, "://") {
-		address = "http://" + address
+	base, err := transport.ParseURL(address)
+	if err != nil {
+		return nil, newError(fault.Malformed, "%w", err)
 	}
-	base, err := url.Parse(address)
-	if err != nil || base.Hostname() == "" || base.Scheme != "http" && base.Scheme != "https" {
-		return nil, newError(fault.Malformed, "%.80q is not a gateway's address, such as http://127.0.0.1:7400", address)
-	}
+	token = strings.TrimSpace(token)
 	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return nil, newError(fault.Malformed, "the API token must be one word of ASCII, as in the file api.token")
 	}
-	transport := &http.Transport{
-		DialContext:         (&net.Dialer{Timeout: dialTimeout}).DialContext,
-		TLSHandshakeTimeout: dialTimeout,
-		IdleConnTimeout:     idleTimeout,
-		MaxIdleConnsPerHost: idleConnections,
-		DisableCompression:  true,
-	}
-	if !isLocal(base.Hostname()) {
-		transport.Proxy = http.ProxyFromEnvironment
-	}
 	return &Client{
-		base:  base.Scheme + "://" + base.Host + strings.TrimRight(base.EscapedPath(), "/"),
+		base:  base.String(),
 		token: token,
-		http: &http.Client{
-			Transport: transport,
-			// Following one would turn a POST into a GET, whose success means nothing.
-			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		},
+		http:  transport.For(base.Hostname()),
 	}, nil
-}
-
-func isLocal(host string) bool {
-	ip, err := netip.ParseAddr(host)
-	if err != nil {
-		return strings.HasSuffix("."+strings.ToLower(strings.TrimSuffix(host, ".")), ".localhost")
-	}
-	return ip.IsLoopback() || ip.IsUnspecified()
 }
 
 // URL returns the gateway's address, without a closing slash.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/transport"
 )
 
 // PinOptions describes a new pin. The zero value is one without a name.
@@ -150,8 +150,4 @@ func (s *source) Read(p []byte) (int, error) {
 }
 
 // WriteTo takes larger steps than net/http would.
-func (s *source) WriteTo(w io.Writer) (int64, error) {
-	buffer := pool.Get(copyBytes)
-	defer buffer.Release()
-	return io.CopyBuffer(struct{ io.Writer }{w}, struct{ io.Reader }{s}, buffer.B)
-}
+func (s *source) WriteTo(w io.Writer) (int64, error) { return transport.Copy(w, s) }

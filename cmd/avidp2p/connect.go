@@ -29,6 +29,14 @@ func (g *globals) localHome() (config.Home, error) {
 	return config.Resolve(g.homeFlag)
 }
 
+func (g *globals) localKeys() (config.Keys, error) {
+	home, err := g.localHome()
+	if err != nil {
+		return config.Keys{}, err
+	}
+	return home.Keys()
+}
+
 // connect finds the daemon and its token. Flags come before the environment.
 func (g *globals) connect() (*client.Client, error) {
 	address := g.apiFlag

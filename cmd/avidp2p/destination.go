@@ -14,10 +14,8 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/transport"
 )
-
-// Few system calls for each stripe.
-const copyBytes = 1 << 20
 
 // destination is where a download goes.
 type destination struct {
@@ -42,7 +40,7 @@ func (d destination) save(size int64, entry api.Entry, open func() (io.ReadClose
 		}
 		defer body.Close()
 		var from io.Reader = body
-		var to io.Writer = struct{ io.Writer }{file} // ReadFrom would take small steps
+		var to io.Writer = file
 		if !isTerminal(file) {
 			var done func()
 			from, done = withProgress(body, "get", size)
@@ -50,7 +48,7 @@ func (d destination) save(size int64, entry api.Entry, open func() (io.ReadClose
 		} else if d.path == "" {
 			to = textOnly{file}
 		}
-		_, err = io.CopyBuffer(to, from, make([]byte, copyBytes))
+		_, err = transport.Copy(to, from)
 		return err
 	}
 	if d.isStdout() {

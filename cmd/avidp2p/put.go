@@ -53,13 +53,18 @@ stored, the rest is pinned, each part is reported, and the exit code is 1.`,
 	}
 	flags := command.Flags()
 	flags.StringVar(&options.Name, "name", "", "what to call the pin (default the last part of PATH)")
-	flags.StringVar(&options.Class, "class", "", "standard, compact or regenerating (default the node's setting)")
-	flags.Float64Var(&options.Gamma, "gamma", 0, "the storage `factor` of class regenerating (default the node's setting, 1.8)")
-	flags.BoolVar(&options.Encrypt, "encrypt", false, "hide contents and names from the swarm, with this node's key")
+	addStorageFlags(command, &options)
 	flags.Var(dateFlag{&options.RetainUntil}, "retain-until", retainHelp)
 	flags.BoolVar(&isTar, "tar", false, "unpack a tar stream, and pin it as a directory")
-	offer(command, "class", "standard", "compact", "regenerating")
 	return command
+}
+
+func addStorageFlags(command *cobra.Command, o *client.PutOptions) {
+	flags := command.Flags()
+	flags.StringVar(&o.Class, "class", "", "standard, compact or regenerating (default the node's setting)")
+	flags.Float64Var(&o.Gamma, "gamma", 0, "the storage `factor` of class regenerating (default the node's setting, 1.8)")
+	flags.BoolVar(&o.Encrypt, "encrypt", false, "hide contents and names from the swarm, with this node's key")
+	offer(command, "class", "standard", "compact", "regenerating")
 }
 
 func defaultName(path string) string {

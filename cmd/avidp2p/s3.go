@@ -21,11 +21,7 @@ They come from the home's keys/, so no daemon needs to be running.`,
 	}
 	out := newOutput(credentials)
 	credentials.RunE = func(*cobra.Command, []string) error {
-		home, err := g.localHome()
-		if err != nil {
-			return err
-		}
-		keys, err := home.Keys()
+		keys, err := g.localKeys()
 		if err != nil {
 			return err
 		}
