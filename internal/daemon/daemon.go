@@ -9,17 +9,20 @@ import (
 	"errors"
 	"io/fs"
 	"log/slog"
+	"net"
 	"os"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/gateway"
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/node"
 	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/s3"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -93,6 +96,12 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if err != nil {
 		return err
 	}
+	var s3Socket net.Listener
+	if settings.S3Listen != "" {
+		if s3Socket, err = d.listen(home, settings.S3Listen, "s3"); err != nil {
+			return err
+		}
+	}
 
 	members, err := membership.Start(ctx, home, o.Options)
 	if err != nil {
@@ -119,6 +128,13 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	self := members.Host().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	var local gateway.Node = d.Node
+	if s3Socket != nil {
+		buckets, err := d.serveS3(s3Socket, objects, members.Keys(), settings)
+		if err != nil {
+			return err
+		}
+		local, log = withBuckets{d.Node, buckets, d.log}, log.With("s3", localURL(s3Socket))
+	}
 	server := gateway.New(gateway.Config{
 		Objects: objects, Node: local, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,
 	})
@@ -132,6 +148,41 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 		d.log.Info("the swarm needs more storage nodes before it stores anything: see `avidp2p swarm ls` and `avidp2p swarm invite`")
 	}
 	return nil
+}
+
+func (d *Daemon) serveS3(socket net.Listener, objects *object.Service, keys config.Keys, settings config.Settings) (*s3.Server, error) {
+	class, err := encoding.ParseClass(settings.S3Class)
+	if err != nil {
+		return nil, err
+	}
+	server, err := s3.New(s3.Options{
+		Store: d.Node, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
+		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, Log: d.log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	d.servers.Go(func() error { return server.Serve(socket) })
+	d.servers.Go(func() error {
+		<-d.serving.Done()
+		return server.Close()
+	})
+	return server, nil
+}
+
+// withBuckets makes gc first unpin what S3 clients have deleted.
+type withBuckets struct {
+	*node.Node
+	buckets *s3.Server
+	log     *slog.Logger
+}
+
+func (n withBuckets) GC(ctx context.Context) (api.GC, error) {
+	// The rest can still be freed, and a full disk needs that most.
+	if err := n.buckets.Collect(ctx); err != nil && ctx.Err() == nil {
+		n.log.Warn("gc goes on without unpinning deleted S3 data", "error", err)
+	}
+	return n.Node.GC(ctx)
 }
 
 // Close stops the daemon, and returns why a server failed if one did. Call it once.
