@@ -105,3 +105,20 @@ type SeatCheck struct {
 	// Condition is ok, missing, wrong or silent.
 	Condition string `json:"condition"`
 }
+
+// Certified is what a valid availability certificate shows.
+type Certified struct {
+	CID   string `json:"cid"`
+	Swarm string `json:"swarm"`
+	// Epoch is that of the descriptor that names the seats.
+	Epoch uint64 `json:"epoch"`
+	// Stripes counts the object's distinct stripes.
+	Stripes int64 `json:"stripes"`
+	// Size is the object's length. For a directory it is what its writer states.
+	Size int64 `json:"size"`
+	// Each stripe has so many Seats, of which at least Signers have signed.
+	Seats     int  `json:"seats"`
+	Signers   int  `json:"signers"`
+	Directory bool `json:"directory"`
+	Encrypted bool `json:"encrypted"`
+}

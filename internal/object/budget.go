@@ -35,8 +35,9 @@ type budget struct {
 
 // lane has a gate for each use. Memory passes that of its use and all before it.
 type lane struct {
-	gates   []*semaphore.Weighted
-	waiting atomic.Int64 // at the gate of moving memory
+	gates []*semaphore.Weighted
+	// waiting counts who is at the gate of moving memory, and queued who is at any.
+	waiting, queued atomic.Int64
 }
 
 func newBudget(memory int64, wait time.Duration, seats int) *budget {
@@ -110,6 +111,8 @@ func (b *budget) borrow(ctx context.Context, bytes int, u use, begun bool) (*lea
 }
 
 func (l *lane) pass(ctx context.Context, gate use, bytes int64) error {
+	l.queued.Add(1)
+	defer l.queued.Add(-1)
 	if gate == moving {
 		l.waiting.Add(1)
 		defer l.waiting.Add(-1)
@@ -119,6 +122,9 @@ func (l *lane) pass(ctx context.Context, gate use, bytes int64) error {
 
 // wanted reports whether someone waits for this memory.
 func (l *lease) wanted() bool { return l.lane.waiting.Load() > 0 }
+
+// contended is wanted for memory that passed more gates than the first.
+func (l *lease) contended() bool { return l.lane.queued.Load() > 0 }
 
 // move turns the memory into moving memory.
 func (l *lease) move() {

@@ -4,8 +4,6 @@ import (
 	"sync"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
-
-	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // cacheEntryBytes is about what an entry costs beside its value.
@@ -13,9 +11,9 @@ const cacheEntryBytes = 512
 
 // cache keeps the cacheBytes most recently used. What it holds is named by a
 // hash, so it is never stale.
-type cache[V any] struct {
+type cache[K comparable, V any] struct {
 	mu    sync.Mutex
-	lru   *simplelru.LRU[kzgfree.CID, weighed[V]]
+	lru   *simplelru.LRU[K, weighed[V]]
 	bytes int
 }
 
@@ -24,26 +22,26 @@ type weighed[V any] struct {
 	bytes int
 }
 
-func newCache[V any]() *cache[V] {
-	c := &cache[V]{}
+func newCache[K comparable, V any]() *cache[K, V] {
+	c := &cache[K, V]{}
 	// NewLRU fails only for a size below one.
-	c.lru, _ = simplelru.NewLRU(cacheBytes/cacheEntryBytes, func(_ kzgfree.CID, w weighed[V]) { c.bytes -= w.bytes })
+	c.lru, _ = simplelru.NewLRU(cacheBytes/cacheEntryBytes, func(_ K, w weighed[V]) { c.bytes -= w.bytes })
 	return c
 }
 
-func (c *cache[V]) get(cid kzgfree.CID) (V, bool) {
+func (c *cache[K, V]) get(key K) (V, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	w, ok := c.lru.Get(cid)
+	w, ok := c.lru.Get(key)
 	return w.value, ok
 }
 
-func (c *cache[V]) add(cid kzgfree.CID, value V, bytes int) {
+func (c *cache[K, V]) add(key K, value V, bytes int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.lru.Remove(cid)
+	c.lru.Remove(key)
 	c.bytes += bytes + cacheEntryBytes
-	c.lru.Add(cid, weighed[V]{value, bytes + cacheEntryBytes})
+	c.lru.Add(key, weighed[V]{value, bytes + cacheEntryBytes})
 	for c.bytes > cacheBytes {
 		c.lru.RemoveOldest()
 	}

@@ -16,6 +16,11 @@ const (
 	listingStripeBytes = 256 << 10
 	// A page of a listing ends with the entry that takes it past this.
 	pageBytes = 48 << 10
+	// An entry counts as so much memory beside its names, and a folder as twice that.
+	entryBytes = 192
+	// Whenever an upload's entries have grown by this much, the folders that it
+	// has left are written.
+	outlineStepBytes = 16 << 20
 )
 
 // These bound what a writer can make a reader do.
@@ -32,6 +37,10 @@ const (
 	maxPageBytes = 64 << 10
 	// Even with the longest paths, so many levels list billions of entries.
 	maxPageHeight = 10
+	// No entry is shorter, so the length of a listing bounds how many it has.
+	minEntryBytes = 14
+	// Times lie in the years 1 to 9999, which JSON can express.
+	minSeconds, maxSeconds = -62135596800, 253402300799
 )
 
 // These bound memory and waiting.
@@ -48,6 +57,10 @@ const (
 	maxInFlight = 8
 	// A reader that others wait for must use a fetched stripe within this time.
 	holdTime = 250 * time.Millisecond
+	// An upload that others wait for must fill this part of a stripe in holdTime.
+	slowFillShare = 16
+	// An upload reads so much at a time.
+	copyBytes = 128 << 10
 	// DefaultWait is how long a new transfer queues for memory.
 	DefaultWait = 20 * time.Second
 	// One that has begun queues so many times as long: failing it wastes its work.
@@ -56,10 +69,23 @@ const (
 	cacheBytes = 2 << 20
 	// A walk has so many requests under way.
 	walkWidth = 32
+	// All uploads together hold this much of entries: a million in one folder.
+	outlineBytes = 224 << 20
+	// A tar stream is planned in batches of this much of entries. Those that jump
+	// about in their packs share sortingBytes more.
+	batchBytes, sortingBytes = 512 << 10, 32 << 20
+	// Reading across a gap in the pack costs less than fetching an element twice.
+	maxGapBytes = 1 << 20
+	// A tar stream opens large files ahead up to this size in all.
+	aheadBytes = 16 << 20
+	// A page of List ends early if its names are longer than this in all.
+	maxListingBytes = 256 << 10
 )
 
 const (
 	// MaxEncryptedName bounds the name of an encrypted pin in bytes, so that its
 	// ciphertext fits stripe.MaxName.
 	MaxEncryptedName = 800
+	// MaxListing bounds the entries in one page of List.
+	MaxListing = 1000
 )

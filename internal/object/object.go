@@ -24,7 +24,7 @@ type Object struct {
 	Encrypted bool
 	Class     encoding.Class
 
-	// These are set only on what Lookup and List return. Mode has fs.ModeDir or
+	// These are set only on what Lookup returns. Mode has fs.ModeDir or
 	// fs.ModeSymlink where it applies, and Target is where a link points.
 	Mode    fs.FileMode
 	ModTime time.Time
@@ -35,7 +35,11 @@ type Object struct {
 	// A file's bytes start at offset in this blob.
 	blob   *blob
 	offset int64
-	dir    *directory
+	// dir is the root, if that is a directory. entry is set below it.
+	dir   *directory
+	entry entry
+	// begun says that the object is read for a transfer that is under way.
+	begun bool
 }
 
 // Open finds an object. It decrypts nothing, and needs no key.
@@ -84,11 +88,7 @@ func (o *Object) Range(ctx context.Context, offset, length int64) (*Reader, erro
 	if err != nil {
 		return nil, err
 	}
-	if err := r.Expect(length); err != nil {
-		r.Close()
-		return nil, err
-	}
-	return r, nil
+	return r.started()
 }
 
 func (o *Object) section(ctx context.Context, offset, length int64) (*Reader, error) {

@@ -76,7 +76,7 @@ func (s *Service) sealedName(ctx context.Context, label stripe.Label) (string, e
 
 // Add puts every stripe of a stored object under the caller's pin too.
 func (s *Service) Add(ctx context.Context, up stripe.Upload, cid kzgfree.CID) error {
-	return s.Walk(ctx, cid, func(ctx context.Context, h *kzgfree.Header) error {
+	_, err := Walk(ctx, metered{s}, cid, func(ctx context.Context, h *kzgfree.Header) error {
 		// If a seat is down, the store reads the stripe and puts it again.
 		l, err := s.budget.borrow(ctx, h.Length(), moving, true)
 		if err != nil {
@@ -85,6 +85,7 @@ func (s *Service) Add(ctx context.Context, up stripe.Upload, cid kzgfree.CID) er
 		defer l.release()
 		return up.Add(ctx, h)
 	})
+	return err
 }
 
 // seal completes a pin of the object that the plain upload holds. The caller

@@ -129,6 +129,15 @@ func (r *Reader) Expect(length int64) error {
 	return r.span.open()
 }
 
+// started returns a new reader once the first of all its bytes is at hand.
+func (r *Reader) started() (*Reader, error) {
+	if err := r.Expect(r.size); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
 func (r *Reader) plan(length int64) {
 	r.forget()
 	r.span = r.blob.span(r.ctx, r.base+r.pos, r.base+r.pos+length, r.pace)

@@ -10,6 +10,8 @@ import (
 	"cmp"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -30,6 +32,9 @@ type Options struct {
 	// Wait is how long a new transfer queues for memory before it fails as
 	// Unavailable. It defaults to DefaultWait.
 	Wait time.Duration
+	// Spool is a folder for the unfinished stripes of slow uploads, while others
+	// need their memory. It defaults to the system's temporary folder.
+	Spool string
 }
 
 // Service reads and writes the objects of one writer. It is safe for concurrent use.
@@ -39,12 +44,17 @@ type Service struct {
 	class  encoding.Class
 	gamma  float64
 	budget *budget
+	spool  string
 
 	// checked holds the headers of stripes read lately, which the store can read
 	// again by range.
-	checked *cache[*kzgfree.Header]
-	indexes *cache[*index]
-	ends    *cache[*ends]
+	checked *cache[kzgfree.CID, *kzgfree.Header]
+	indexes *cache[kzgfree.CID, *index]
+	ends    *cache[kzgfree.CID, *ends]
+	blocks  *cache[spot, []byte]
+	pages   *cache[spot, *page]
+	// These share out memory for the entries of directories, going in and coming out.
+	outlines, batches *semaphore.Weighted
 	// locking keeps two requests from each making a retained pin of one root.
 	locking [16]chan struct{}
 }
@@ -56,8 +66,10 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		return nil, err
 	}
 	s := &Service{
-		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma,
-		checked: newCache[*kzgfree.Header](), indexes: newCache[*index](), ends: newCache[*ends](),
+		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
+		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ends: newCache[kzgfree.CID, *ends](),
+		blocks: newCache[spot, []byte](), pages: newCache[spot, *page](),
+		outlines: semaphore.NewWeighted(outlineBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
 	if _, err := s.code(0, 0); err != nil {
 		return nil, err

@@ -1,10 +1,7 @@
 package object
 
 import (
-	"io"
-
 	"github.com/avidp2p/avidp2p/internal/codec"
-	"github.com/avidp2p/avidp2p/internal/pool"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -12,7 +9,7 @@ import (
 const firstBufferBytes = 4 << 10
 
 // stream cuts bytes into data stripes, sends each as soon as it is full, and
-// builds the index tree above them. The caller must call discard.
+// builds the index tree above them.
 type stream struct {
 	t      *transfer
 	flag   kzgfree.Kind
@@ -21,96 +18,59 @@ type stream struct {
 	use    use
 	fanOut int
 
-	buf   *pool.Buffer
-	lease *lease // nil while buf is within the allowance
-	used  int
+	draft *draft
 	sent  int64
 	// levels holds, by height, the stripes that no index lists yet.
 	levels [][]*future
 }
 
 func (t *transfer) stream(flag kzgfree.Kind, chunk int, total int64) *stream {
-	return &stream{t: t, flag: flag, chunk: chunk, total: total, use: filling, fanOut: maxFanOut}
+	s := &stream{t: t, flag: flag, chunk: chunk, total: total, use: filling, fanOut: maxFanOut, draft: &draft{folder: t.s.spool}}
+	t.streams[s] = true
+	return s
 }
 
 func (s *stream) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0; {
-		if s.used == len(s.buf.Bytes()) {
+		if s.draft.used == s.draft.size {
 			if err := s.grow(len(rest)); err != nil {
 				return 0, err
 			}
 		}
-		n := copy(s.buf.B[s.used:], rest)
-		rest = rest[n:]
-		if err := s.filled(n); err != nil {
+		n, err := s.draft.add(rest)
+		if rest = rest[n:]; err == nil && s.draft.used == s.chunk {
+			err = s.send()
+		}
+		if err != nil {
 			return 0, err
 		}
 	}
-	return len(p), nil
-}
-
-// ReadFrom reads straight into the stripe's buffer, but takes none until it
-// knows that there are bytes for it.
-func (s *stream) ReadFrom(r io.Reader) (total int64, _ error) {
-	peek := make([]byte, 512)
-	for {
-		var n int
-		var readErr, err error
-		if room := s.buf.Bytes()[s.used:]; len(room) > 0 {
-			n, readErr = r.Read(room)
-			err = s.filled(n)
-		} else {
-			n, readErr = r.Read(peek)
-			_, err = s.Write(peek[:n])
-		}
-		total += int64(n)
-		if err != nil || readErr == io.EOF {
-			return total, err
-		}
-		if readErr != nil {
-			return total, readErr
-		}
-	}
+	return len(p), s.t.err()
 }
 
 // grow makes room for more bytes. It borrows at most once for each stripe,
 // because to wait for more memory while holding some could deadlock.
-func (s *stream) grow(more int) error {
-	size := s.chunk
+func (s *stream) grow(more int) (err error) {
+	size, used := s.chunk, s.draft.used
 	if s.total > 0 {
 		size = int(min(int64(size), s.total-s.sent))
-	} else if want := max(s.used+more, 8*s.used, firstBufferBytes); s.sent == 0 && s.used+more <= allowanceBytes {
-		size = min(size, want, allowanceBytes)
+	} else if s.sent == 0 && used+more <= allowanceBytes {
+		size = min(size, max(used+more, 8*used, firstBufferBytes), allowanceBytes)
 	}
+	var l *lease
 	if size > allowanceBytes {
-		var err error
-		if s.lease, err = s.t.borrow(size, s.use); err != nil {
+		if l, err = s.t.borrow(size, s.use); err != nil {
 			return err
 		}
 	}
-	grown := pool.Get(size)
-	copy(grown.B, s.buf.Bytes())
-	s.buf.Release()
-	s.buf = grown
+	s.draft.grow(size, l)
 	return nil
 }
 
-func (s *stream) filled(n int) error {
-	if s.used += n; s.used == s.chunk {
-		return s.send()
-	}
-	return s.t.err()
-}
-
 func (s *stream) send() error {
-	buf, l, length := s.buf, s.lease, s.used
-	if buf == nil {
-		buf = pool.Get(0)
-	}
-	buf.B = buf.B[:length]
-	s.buf, s.lease, s.used = nil, nil, 0
-	s.sent += int64(length)
-	f, err := s.t.send(kzgfree.Data|s.flag, buf, l)
+	full := s.draft
+	s.draft, s.sent = &draft{folder: full.folder}, s.sent+int64(full.used)
+	f, err := s.t.send(kzgfree.Data|s.flag, full)
 	if err == nil {
 		s.push(0, f)
 	}
@@ -149,7 +109,8 @@ func (s *stream) list(height int) {
 
 // finish sends the rest, and returns the root to come and its kind.
 func (s *stream) finish() (*future, kzgfree.Kind, error) {
-	if s.used > 0 || s.sent == 0 {
+	delete(s.t.streams, s)
+	if s.draft.used > 0 || s.sent == 0 {
 		if err := s.send(); err != nil {
 			return nil, 0, err
 		}
@@ -163,9 +124,4 @@ func (s *stream) finish() (*future, kzgfree.Kind, error) {
 			return s.levels[height][0], kzgfree.Index | s.flag, nil
 		}
 	}
-}
-
-func (s *stream) discard() {
-	s.buf.Release()
-	s.lease.release()
 }

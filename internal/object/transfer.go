@@ -1,6 +1,7 @@
 package object
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"sync"
@@ -32,6 +33,8 @@ type transfer struct {
 	running  sync.WaitGroup
 	inFlight *semaphore.Weighted
 	stripes  atomic.Int64
+	// streams holds those that are not finished. Only the writing goroutine uses it.
+	streams map[*stream]bool
 }
 
 // future is a stripe on its way to the swarm.
@@ -52,7 +55,7 @@ func (s *Service) transfer(ctx context.Context, up stripe.Upload, o WriteOptions
 	if err != nil {
 		return nil, err
 	}
-	t := &transfer{s: s, up: up, code: code, inFlight: semaphore.NewWeighted(int64(maxInFlight * code.StripeSize()))}
+	t := &transfer{s: s, up: up, code: code, streams: map[*stream]bool{}, inFlight: semaphore.NewWeighted(int64(maxInFlight * code.StripeSize()))}
 	if o.Encrypt {
 		t.flag = kzgfree.Encrypted
 	}
@@ -62,6 +65,9 @@ func (s *Service) transfer(ctx context.Context, up stripe.Upload, o WriteOptions
 
 func (t *transfer) end() {
 	t.cancel(nil)
+	for s := range t.streams {
+		s.draft.discard()
+	}
 	t.running.Wait()
 }
 
@@ -84,11 +90,14 @@ func (t *transfer) start(work func() (ref, error)) *future {
 	return f
 }
 
-// send puts a stripe in the background, and takes over its buffer and its lease,
-// which may be nil.
-func (t *transfer) send(kind kzgfree.Kind, buf *pool.Buffer, l *lease) (f *future, err error) {
-	length := len(buf.B)
+// send puts a stripe in the background, and takes over its draft.
+func (t *transfer) send(kind kzgfree.Kind, d *draft) (*future, error) {
+	length := d.used
 	weight := int64(max(length, t.code.StripeSize()/shortStripeShare))
+	buf, l, err := d.take(t)
+	if err != nil {
+		return nil, err
+	}
 	if t.inFlight.Acquire(t.ctx, weight) != nil {
 		err = t.err()
 	} else if l == nil {
@@ -156,9 +165,12 @@ func (k *sink) write(p []byte) error {
 	return err
 }
 
-// copy adds all of r. buf is used only for encrypting, and may be nil.
-func (k *sink) copy(r io.Reader, buf []byte) error {
-	n, err := io.CopyBuffer(k.plain, struct{ io.Reader }{r}, buf)
+// copy adds all of r, which is expected to hold size bytes unless that is 0. It
+// does not read straight into a stripe, which a silent r would then sit on.
+func (k *sink) copy(r io.Reader, size int64) error {
+	buf := pool.Get(int(min(cmp.Or(size, copyBytes), copyBytes)))
+	defer buf.Release()
+	n, err := io.CopyBuffer(k.plain, struct{ io.Reader }{r}, buf.B)
 	k.size += n
 	return err
 }
@@ -178,11 +190,9 @@ func (t *transfer) object(r io.Reader, size int64) (root *future, label stripe.L
 	if size > 0 && t.flag != 0 {
 		total = cipherLength(size)
 	}
-	s := t.stream(t.flag, t.code.StripeSize(), total)
-	defer s.discard()
-	k, err := s.sink()
+	k, err := t.stream(t.flag, t.code.StripeSize(), total).sink()
 	if err == nil {
-		err = k.copy(&source{r: r, size: size}, nil)
+		err = k.copy(&source{r: r, size: size}, size)
 	}
 	if err != nil {
 		return nil, label, err

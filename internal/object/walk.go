@@ -17,14 +17,11 @@ type Visit func(ctx context.Context, header *kzgfree.Header) error
 // Walk visits every stripe of an object, and checks all that one claims about
 // another. It needs no key, and reads only the stripes that list others, each
 // as a whole. Its work grows with the distinct stripes, however often the object
-// refers to each.
-func Walk(ctx context.Context, src Source, root kzgfree.CID, visit Visit) error {
-	return (&walker{src: src, root: root, visit: visit}).run(ctx)
-}
-
-// Walk is the function Walk on the service's store.
-func (s *Service) Walk(ctx context.Context, root kzgfree.CID, visit Visit) error {
-	return Walk(ctx, metered{s}, root, visit)
+// refers to each. It returns the object's size, as Open would.
+func Walk(ctx context.Context, src Source, root kzgfree.CID, visit Visit) (size int64, _ error) {
+	w := &walker{src: src, root: root, visit: visit}
+	err := w.run(ctx)
+	return w.size, err
 }
 
 type walker struct {
@@ -35,6 +32,7 @@ type walker struct {
 	// on if it accepts.
 	skip func(gap) bool
 
+	size   int64
 	flag   kzgfree.Kind
 	visits *errgroup.Group
 	seen   map[kzgfree.CID]sighting
@@ -77,15 +75,19 @@ func (w *walker) run(ctx context.Context) error {
 	return below(ctx, w.src, w.root, err)
 }
 
-func (w *walker) top(ctx context.Context, h *kzgfree.Header) error {
+func (w *walker) top(ctx context.Context, h *kzgfree.Header) (err error) {
 	w.visits.Go(func() error { return w.visit(ctx, h) })
 	switch h.Kind().Base() {
 	case kzgfree.Data:
-		return nil
+		w.size, err = claim{ref: ref{CID: w.root, Length: int64(h.Length())}, flag: w.flag}.size()
+		return err
 	case kzgfree.Index:
 		x, err := readList(ctx, w.src, h, parseIndex)
 		if err != nil {
 			return w.failed(gap{h.CID(), err, true, true})
+		}
+		if w.size, err = (claim{ref: ref{CID: w.root, Length: x.length()}, flag: w.flag}).size(); err != nil {
+			return err
 		}
 		return w.all(ctx, x.Children, claim{flag: w.flag, height: x.Height - 1}, false)
 	case kzgfree.Directory:
@@ -93,6 +95,7 @@ func (w *walker) top(ctx context.Context, h *kzgfree.Header) error {
 		if err != nil {
 			return w.failed(gap{h.CID(), err, true, true})
 		}
+		w.size = d.Size
 		parts := []ref{d.Listing}
 		if d.Pack != nil {
 			parts = append(parts, *d.Pack)

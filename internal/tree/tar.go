@@ -1,0 +1,158 @@
+package tree
+
+import (
+	"archive/tar"
+	"bufio"
+	"cmp"
+	"errors"
+	"io"
+	"io/fs"
+	"slices"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// bufferBytes spares small files a system call each.
+const bufferBytes = 128 << 10
+
+// Reader reads a tar stream in any common dialect. Errors of the stream's source
+// come out unchanged, and all others are Malformed.
+type Reader struct {
+	source *source
+	tar    *tar.Reader
+}
+
+// source notes why reading stopped. Package tar takes a stream that ends between
+// two entries for a whole one.
+type source struct {
+	buffered *bufio.Reader
+	err      error
+}
+
+func (s *source) Read(p []byte) (int, error) {
+	n, err := s.buffered.Read(p)
+	if n > 0 && err == io.EOF {
+		return n, nil
+	}
+	s.err = cmp.Or(s.err, err)
+	return n, err
+}
+
+// NewReader returns a Reader of r, which must hold nothing but the archive.
+func NewReader(r io.Reader) *Reader {
+	s := &source{buffered: bufio.NewReaderSize(r, bufferBytes)}
+	return &Reader{s, tar.NewReader(s)}
+}
+
+// Next returns the next entry. It returns io.EOF only once the archive's end
+// marker and the end of its source have both come.
+func (r *Reader) Next() (Entry, error) {
+	for {
+		h, err := r.tar.Next()
+		switch {
+		case err == io.EOF && r.source.err == nil:
+			return Entry{}, r.drain()
+		case err != nil && !errors.Is(err, tar.ErrInsecurePath):
+			return Entry{}, r.explain(err)
+		case h.Typeflag != tar.TypeXGlobalHeader:
+			return entryOf(h)
+		}
+	}
+}
+
+// drain reads the padding after the end marker. Anything else there is a second
+// archive, which would be lost without a word.
+func (r *Reader) drain() error {
+	for rest := make([]byte, 16<<10); ; {
+		n, err := r.source.Read(rest)
+		if slices.ContainsFunc(rest[:n], func(b byte) bool { return b != 0 }) {
+			return fault.Malformed.Errorf("the tar stream goes on after its end; send one archive at a time")
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// Read reads the current file.
+func (r *Reader) Read(p []byte) (int, error) {
+	n, err := r.tar.Read(p)
+	if err != nil && err != io.EOF {
+		err = r.explain(err)
+	}
+	return n, err
+}
+
+func (r *Reader) explain(err error) error {
+	switch r.source.err {
+	case nil:
+		return fault.Malformed.Errorf("this is not a valid tar stream (%w); if it is compressed, decompress it first", err)
+	case io.EOF:
+		return fault.Malformed.Errorf("the tar stream is cut short, or is no tar stream; send all of it, uncompressed")
+	}
+	return r.source.err
+}
+
+func entryOf(h *tar.Header) (Entry, error) {
+	path, err := Clean(h.Name)
+	if err != nil {
+		return Entry{}, err
+	}
+	e := Entry{Path: path, Mode: FileMode(uint32(h.Mode)), ModTime: h.ModTime}
+	ok := path != ""
+	switch h.Typeflag {
+	case tar.TypeDir:
+		e.Mode, ok = e.Mode|fs.ModeDir, true
+	case tar.TypeReg, tar.TypeCont, tar.TypeGNUSparse:
+		e.Size = h.Size
+	case tar.TypeSymlink:
+		e.Mode, e.Target, ok = e.Mode|fs.ModeSymlink, h.Linkname, ok && ValidTarget(h.Linkname)
+	case tar.TypeLink:
+		e.SameAs, _ = Clean(h.Linkname)
+		ok = ok && e.SameAs != ""
+	default:
+		return Entry{}, fault.Malformed.Errorf("%.200q is not a file, a folder or a link; leave it out of the tar stream", h.Name)
+	}
+	if !ok {
+		return Entry{}, fault.Malformed.Errorf("the tar stream's entry %.200q has an impossible name or target", h.Name)
+	}
+	return e, nil
+}
+
+// Writer writes a PAX tar stream. Until it is closed, no Reader takes the stream
+// for a whole one. It holds back the first 128 KiB, so that an early failure
+// leaves nothing written.
+type Writer struct {
+	buffered *bufio.Writer
+	tar      *tar.Writer
+}
+
+// NewWriter returns a Writer to w.
+func NewWriter(w io.Writer) *Writer {
+	buffered := bufio.NewWriterSize(w, bufferBytes)
+	return &Writer{buffered, tar.NewWriter(buffered)}
+}
+
+// Add starts an entry that is not a hard link. A file's bytes must follow.
+func (w *Writer) Add(e Entry) error {
+	h := &tar.Header{Format: tar.FormatPAX, Name: e.Path, Mode: int64(UnixMode(e.Mode)), ModTime: e.ModTime}
+	switch {
+	case e.Mode.IsDir():
+		h.Typeflag, h.Name = tar.TypeDir, cmp.Or(e.Path, ".")+"/"
+	case e.Mode&fs.ModeSymlink != 0:
+		h.Typeflag, h.Linkname = tar.TypeSymlink, e.Target
+	default:
+		h.Typeflag, h.Size = tar.TypeReg, e.Size
+	}
+	return w.tar.WriteHeader(h)
+}
+
+func (w *Writer) Write(p []byte) (int, error) { return w.tar.Write(p) }
+
+// Close ends the stream. Call it only if all went well.
+func (w *Writer) Close() error {
+	if err := w.tar.Close(); err != nil {
+		return err
+	}
+	return w.buffered.Flush()
+}
