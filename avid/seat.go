@@ -202,6 +202,9 @@ func (s *Seat) Unheard() Seats {
 		return Seats{}
 	}
 	unheard := s.thresholds.All().Without(s.ready)
+	if !s.state.Ready { // a seat's ready may have arrived without its info_sent
+		unheard = unheard.With(s.ready.Without(s.infoSent))
+	}
 	unheard.Remove(s.self)
 	return unheard
 }
