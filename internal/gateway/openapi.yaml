@@ -242,10 +242,19 @@ paths:
         "200": {description: This file., content: {application/yaml: {}}}
   /:
     get:
-      summary: The front page
+      summary: The web page
       security: []
       responses:
         "200": {description: The page.}
+  /web/{file}:
+    parameters:
+      - {name: file, in: path, required: true, schema: {type: string}, description: The names may change with any release.}
+    get:
+      summary: A script, style sheet or picture of the web page
+      security: []
+      responses:
+        "200": {description: The file.}
+        default: *problem
 
 components:
   securitySchemes:

@@ -10,6 +10,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/gateway/web"
 )
 
 //go:embed openapi.yaml
@@ -74,9 +75,12 @@ func (g *Gateway) routes() []route {
 		{"GET /openapi.yaml", "page", public, nil, func(w *reply, _ *http.Request) error {
 			return w.send(http.StatusOK, "application/yaml", openAPI)
 		}},
-		{"GET /{$}", "page", public, nil, text("This is an avidp2p gateway. /openapi.yaml describes its API.\n")},
+		{"GET /{$}", "page", public, nil, page},
+		{"GET /web/{file}", "page", public, nil, page},
 	}
 }
+
+func page(w *reply, r *http.Request) error { return web.Serve(w, r.PathValue("file")) }
 
 func (g *Gateway) mux() http.Handler {
 	mux := http.NewServeMux()

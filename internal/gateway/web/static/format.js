@@ -1,0 +1,22 @@
+// Numbers and states in words. Sizes match those of the command line.
+
+export function size(bytes) {
+  let unit = 0;
+  for (; bytes >= 1023.95; unit++) bytes /= 1024;
+  return unit ? `${bytes.toFixed(1)} ${'KMGTPE'[unit - 1]}iB` : `${Math.round(bytes)} B`;
+}
+
+export const number = (n) => n.toLocaleString('en');
+
+export const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? '' : 's'}`;
+
+export const day = (time) => new Date(time).toLocaleDateString(undefined, { dateStyle: 'medium' });
+
+export const moment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'short' });
+
+// Every CID starts the same, so only its end tells it from others.
+export const shortCID = (cid) => `${cid.slice(0, 4)}…${cid.slice(-10)}`;
+
+export const pinName = (pin) => pin.name || shortCID(pin.cid);
+
+export const marginTone = (margin) => (margin > 0 ? 'good' : margin === 0 ? 'warn' : 'bad');

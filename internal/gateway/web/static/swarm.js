@@ -1,0 +1,102 @@
+// The swarm at a glance.
+
+import { bar, card, failure, fill, h, loading, named, notice, pill, refresh, table } from './dom.js';
+import { count, marginTone, moment, number, size } from './format.js';
+import { live, poll } from './live.js';
+import { trafficChart } from './traffic.js';
+
+const maxMoves = 10;
+const stateTones = { ready: 'good', syncing: 'warn', rebuilding: 'warn', forming: 'idle', down: 'bad' };
+
+const sum = (members, field) => members.reduce((total, member) => total + member[field], 0);
+const repeat = (times, make) => Array.from({ length: times }, (_, i) => make(i));
+const pips = (tones) => h('div.pips', { 'aria-hidden': 'true' }, tones.map((tone) => h(`i.${tone}`)));
+const tile = (title, figure, unit, picture, note) =>
+  h('section.card.tile', h('h2', title), h('p', h('strong', figure), ' ', h('span.dim', unit)), picture, h('p.note', note));
+
+function marginTile({ forming, needed, margin, tolerates, seats }) {
+  if (forming) {
+    return tile('Still forming', needed, needed === 1 ? 'more node needed' : 'more nodes needed',
+      pips(repeat(seats, (i) => (i < seats - needed ? 'good' : 'empty'))), `Then it can take ${count(tolerates, 'failure')}.`);
+  }
+  if (margin < 0) return tile('Unavailable', -margin, margin === -1 ? 'node must return' : 'nodes must return', pips(['bad']), 'Some data cannot be read or written.');
+  return tile('Can take', margin, margin === 1 ? 'more failure' : 'more failures',
+    pips(repeat(tolerates, (i) => (i < margin ? marginTone(margin) : margin ? 'empty' : 'warn'))),
+    `A whole group of ${seats} seats takes ${tolerates}.`);
+}
+
+function tiles(swarm) {
+  const storage = swarm.members.filter((member) => member.role === 'storage');
+  const up = storage.filter((member) => member.up);
+  const [used, capacity, missing, held] = ['used', 'capacity', 'missing', 'stripes'].map((field) => sum(up, field));
+  const others = swarm.members.length - storage.length;
+  return h('div.tiles',
+    marginTile(swarm),
+    tile('Storage nodes', `${up.length} of ${storage.length}`, 'up', pips(storage.map((member) => stateTones[member.state] ?? 'idle')),
+      others ? `And ${count(others, 'member')} without seats.` : `They share ${count(swarm.groups, 'group')}.`),
+    tile('Capacity', size(used), 'used', bar('Capacity used', used, capacity), `${size(capacity - used)} free on the nodes that are up.`),
+    missing
+      ? tile('Rebuilding', number(missing), missing === 1 ? 'share to go' : 'shares to go', bar('Shares in place', held, held + missing), `${number(held)} are in place.`)
+      : tile('Shares', number(held), 'in place', bar('Shares in place', held, held), 'Nothing is being rebuilt.'));
+}
+
+function memberRow(member) {
+  const { name, zone, role, up, state, used, capacity, stripes, missing } = member;
+  const tags = [member.self && 'this node', member.admin && 'admin', role !== 'storage' && role, member.leaving && 'leaving', zone];
+  const stores = role === 'storage';
+  const rebuilt = `${Math.floor((100 * stripes) / (stripes + missing))}%`;
+  return [
+    [h('strong', { title: member.peer_id }, named(name)), tags.filter(Boolean).map((tag) => h('span.tag', named(tag)))],
+    pill(stateTones[state] ?? 'idle', missing ? `${state} ${rebuilt}` : state),
+    stores && `${member.seats}${member.learning ? ` + ${member.learning}` : ''}`,
+    stores && (up ? number(stripes) : '–'),
+    stores && (up ? h('div.usage', `${size(used)} of ${size(capacity)}`, bar(`Space used on ${name}`, used, capacity)) : '–'),
+  ];
+}
+
+function movesCard({ moves }) {
+  const row = (move) => [[named(move.from), ' → ', named(move.to)], move.group, move.seat, move.waiting];
+  return moves.length > 0 && card('Seats on the move', h('span.dim', count(moves.length, 'move')),
+    table([['Move', ''], ['Group', 'wide figure'], ['Seat', 'wide figure'], ['Waits for', 'grow dim']], moves.slice(0, maxMoves).map(row)),
+    moves.length > maxMoves && h('footer', h('span.dim', h('code', 'avidp2p swarm ls'), ' lists the rest.')));
+}
+
+function overview(swarm) {
+  const columns = [['Node', 'grow'], ['State', ''], ['Seats', 'wide figure'], ['Shares', 'wide figure'], ['Space', 'wide figure']];
+  const about = `${swarm.public ? 'Public' : 'Private'} swarm · epoch ${number(swarm.epoch)}`;
+  const members = swarm.members.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+  return [tiles(swarm), card('Nodes', h('span.dim', about), table(columns, members.map(memberRow))), movesCard(swarm)];
+}
+
+function warnings({ lies, unrecoverable }) {
+  return [
+    unrecoverable.length > 0 && notice('bad', 'This node cannot rebuild some shares.', 'Too few seats have them. Start any node that is down.'),
+    Object.entries(lies).map(([name, times]) =>
+      notice('warn', [named(name), ` sent ${count(times, 'answer')} that failed verification.`], 'None was used. Check its disk, or remove it.')),
+  ];
+}
+
+function ownCard(status) {
+  const scrubbed = status.last_scrub ? `Last scrub ${moment(status.last_scrub * 1000)}` : 'Not scrubbed yet';
+  return card(['Traffic of ', named(status.name)], h('span.dim', scrubbed), trafficChart(live));
+}
+
+export function swarmView(signal) {
+  const members = h('div.stack', h('div.card', loading('Asking the nodes…')));
+  const alerts = h('div.stack');
+  const own = h('div.stack');
+  let shown = false;
+  poll('v1/swarm', signal, (swarm, error) => {
+    if (swarm) refresh(members, overview(swarm));
+    else if (!shown) fill(members, h('div.card', failure('The swarm cannot be shown', error, () => location.reload())));
+    members.classList.toggle('stale', shown && !swarm);
+    shown ||= Boolean(swarm);
+  });
+  const showOwn = () => {
+    refresh(alerts, live.status && warnings(live.status));
+    refresh(own, live.status && ownCard(live.status));
+  };
+  live.addEventListener('change', showOwn, { signal });
+  showOwn();
+  return [h('h1.unseen', 'Swarm'), alerts, members, own];
+}
