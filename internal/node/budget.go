@@ -10,6 +10,15 @@ import (
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
+// accountOf returns whom to charge for what a peer makes the node hold. Identities
+// are free, so all guests share one account. The zero key stays as it is.
+func (n *Node) accountOf(peer sign.PublicKey) sign.PublicKey {
+	if _, member := n.view.Load().Member(peer); member || peer == (sign.PublicKey{}) {
+		return peer
+	}
+	return sign.PublicKey(n.swarm) // a hash, and so nobody's key
+}
+
 // budget bounds the bytes that peers make the node hold, in all and each.
 type budget struct {
 	total   *semaphore.Weighted

@@ -36,7 +36,7 @@ type instance struct {
 
 // open returns a loaded instance, for the caller to release to the table.
 func (n *Node) open(p *place, id avid.Instance, cause sign.PublicKey) (*instance, error) {
-	e, err := n.table.acquire(p.Place, id, cause)
+	e, err := n.table.acquire(p.Place, id, n.accountOf(cause))
 	if err != nil {
 		return nil, err
 	}
