@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"lukechampine.com/blake3"
+
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -103,7 +105,8 @@ func (n *Node) takeHead(ctx context.Context, v *view, p *place, peer sign.Public
 
 // admitRecord verifies a seal or a head from a journal. It may have been made under
 // rights that have shrunk since, so only writers that anyone can become, or that
-// have nothing stored here, are held to their present ones.
+// have nothing stored here, are held to their present ones, and only until an
+// honest seat is known to have admitted the record.
 func admitRecord[B record.Body](ctx context.Context, n *Node, v *view, p *place, peer sign.PublicKey, raw []byte) (record.Signed[B], datastore.Quota, error) {
 	r, err := verifyOnce[B](n, raw)
 	if err != nil {
@@ -114,8 +117,26 @@ func admitRecord[B record.Body](ctx context.Context, n *Node, v *view, p *place,
 	}
 	quota, err := n.quota(ctx, peer, r.Writer())
 	rights, mayWrite := n.current().Writer(r.Writer())
-	if used, _ := n.store.Usage(r.Writer()); rights.Listed || !mayWrite && used > 0 {
+	if used, _ := n.store.Usage(r.Writer()); rights.Listed || !mayWrite && used > 0 || n.vouch(p, peer, raw) {
 		return r, datastore.NoQuota, nil
 	}
 	return r, quota, err
+}
+
+// vouch notes that a seat has a record, and reports whether more have it than can lie.
+func (n *Node) vouch(p *place, peer sign.PublicKey, raw []byte) bool {
+	hash, seats := blake3.Sum256(raw), 0
+	n.vouched.Add(voucher{hash, peer}, struct{}{})
+	for _, holder := range p.group.Seats {
+		if n.vouched.Contains(voucher{hash, holder}) {
+			seats++
+		}
+	}
+	return seats >= p.thresholds().OneHonest
+}
+
+// voucher says that a seat's journal has the record with this hash.
+type voucher struct {
+	record [32]byte
+	seat   sign.PublicKey
 }

@@ -58,6 +58,8 @@ type Node struct {
 	checked *lru.Cache[kzgfree.CID, struct{}]
 	// verified holds the bytes of the grants and passes whose signatures were good.
 	verified *lru.Cache[string, struct{}]
+	// vouched holds who has the records of writers that are not listed.
+	vouched *lru.Cache[voucher, struct{}]
 
 	votesByGossip, votesByStatus atomic.Int64
 }
@@ -76,6 +78,7 @@ func Start(members *membership.Service, home config.Home, log *slog.Logger) (*No
 	}
 	n.checked, _ = lru.New[kzgfree.CID, struct{}](checkedStripes) // fails only for a size below 1
 	n.verified, _ = lru.New[string, struct{}](verifiedRecords)
+	n.vouched, _ = lru.New[voucher, struct{}](maxVouchers)
 	var err error
 	n.store, err = datastore.Open(datastore.Options{
 		Dir: home.DataDir(), Swarm: n.swarm, Node: n.self, Seats: d.Seats(),
