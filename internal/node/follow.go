@@ -8,6 +8,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -93,6 +94,7 @@ func (f *follower) round(ctx context.Context, v *view) error {
 	if err != nil || len(places) == 0 {
 		return err
 	}
+	agreed := v.caughtUp() || f.agreeOnEpoch(ctx, v)
 	if err := f.retryDoubts(ctx); err != nil {
 		return err
 	}
@@ -114,7 +116,7 @@ func (f *follower) round(ctx context.Context, v *view) error {
 	}
 	var writes []*datastore.Write
 	for _, p := range places {
-		if t := f.trails[p.Group]; t.unsure || slices.Contains(refused, p.Group) {
+		if t := f.trails[p.Group]; t.unsure || !agreed || slices.Contains(refused, p.Group) {
 			err = errMoreToFollow
 		} else if ctx.Err() == nil && p.pass(p.seatOf(f.peer)) && p.holder && !f.node.informed(p) {
 			writes = append(writes, f.node.store.SetInformed(t.seating, true))
@@ -124,6 +126,15 @@ func (f *follower) round(ctx context.Context, v *view) error {
 		f.node.syncFrom(ctx, f.peer)
 	}
 	return errors.Join(err, waitAll(writes))
+}
+
+// agreeOnEpoch comes before a round that counts towards catching up. A peer that
+// has not heard of a seating may still acknowledge writes under the one before.
+func (f *follower) agreeOnEpoch(ctx context.Context, v *view) bool {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	// Rival epochs are for the admin to settle, and healing does not wait for it.
+	return !fault.Unavailable.Is(f.node.members.SyncFrom(ctx, f.peer)) && f.node.members.Current() == v.Descriptor
 }
 
 // pass notes that a seat's journal has been read, and reports whether that makes

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -52,7 +53,7 @@ func (n *Node) onSeal(ctx context.Context, from sign.PublicKey, req wire.Keep) (
 		return twins, err
 	}
 	body := seal.Body()
-	if err := n.store.Seal(p.Place, seal, quota).Wait(); err != nil || len(body.Space) > 0 || from != body.Grant.Node {
+	if err := cmp.Or(n.store.Seal(p.Place, seal, quota).Wait(), n.stillSeated(p)); err != nil || len(body.Space) > 0 || from != body.Grant.Node {
 		return twins, err
 	}
 	others, err := n.store.Seals(datastore.SealQuery{Group: p.Group, Writer: seal.Writer(), Root: &body.Root, Limit: wire.MaxBatch})
@@ -107,7 +108,7 @@ func (n *Node) onHead(ctx context.Context, from sign.PublicKey, req wire.Keep) (
 		return latest, err
 	}
 	latest.Records, err = n.store.Head(p.Place, head, quota)
-	return latest, err
+	return latest, cmp.Or(err, n.stillSeated(p))
 }
 
 func (n *Node) onSeals(ctx context.Context, from sign.PublicKey, req wire.Seals) (page wire.Records, err error) {

@@ -27,6 +27,7 @@ type view struct {
 // place is this node's part in one seating of one group.
 type place struct {
 	datastore.Place
+	tenure uint64 // of the store's Seating
 	group  swarm.Group
 	holder bool       // false for a learner
 	topic  *p2p.Topic // nil for a learner
@@ -78,13 +79,13 @@ func (n *Node) place(afresh bool) *view {
 	for g := range swarm.GroupID(v.Groups()) {
 		group, before := v.Group(g), old.places[g]
 		seat, holder := seatIn(group, n.self)
-		p := &place{Place: datastore.Place{Group: g, Seat: seat}, group: group, holder: holder}
 		seating, ok := seatings[g]
+		p := &place{Place: datastore.Place{Group: g, Seat: seat}, tenure: seating.Tenure, group: group, holder: holder}
 		switch {
 		case seat < 0:
 		case !ok || seating.Place != p.Place || seating.Dropping:
 			v.waiting++
-		case !afresh && before != nil && before.Place == p.Place && before.group.View == group.View:
+		case !afresh && before != nil && before.tenure == p.tenure && before.group.View == group.View:
 			v.places[g] = before
 		default:
 			v.places[g] = p
@@ -178,7 +179,8 @@ func (n *Node) dropLeftovers(v *view) (dropped, left bool) {
 		if v.places[g] != nil || seating.Seat >= len(group.Seats) {
 			continue
 		}
-		if seat, _ := seatIn(group, n.self); seat < 0 && !seating.Dropping {
+		// Only another seat of the group that is this node's already cannot wait.
+		if seat, holder := seatIn(group, n.self); seat != seating.Seat && !holder && !seating.Dropping {
 			successor := group.Seats[seating.Seat]
 			if _, asked := filled[successor]; !asked {
 				filled[successor] = n.filledAt(successor, v.Epoch())
@@ -219,12 +221,26 @@ func (n *Node) holding(ctx context.Context, from sign.PublicKey, route wire.Rout
 	}
 	group := v.Group(route.Group)
 	if group.View != route.View || !slices.Contains(group.Seats, n.self) {
-		return nil, nil, fault.Stale.Errorf("its group is seated differently in epoch %d", v.Epoch())
+		return nil, nil, errSeatedDifferently(v.Descriptor)
 	}
 	if p := v.places[route.Group]; p != nil {
 		return v, p, nil
 	}
 	return nil, nil, fault.Unavailable.Errorf("it is not ready for its seat yet")
+}
+
+func errSeatedDifferently(d *swarm.Descriptor) error {
+	return fault.Stale.Errorf("its group is seated differently in epoch %d", d.Epoch())
+}
+
+// stillSeated is the last check before a seat acknowledges what it has written. A
+// new holder catches up from seats that know of it, so whatever they acknowledge
+// under the seating before must be in their journals by then.
+func (n *Node) stillSeated(p *place) error {
+	if d := n.members.Current(); d.Group(p.Group).View != p.group.View {
+		return errSeatedDifferently(d)
+	}
+	return nil
 }
 
 // informed reports whether the node may say that a seat of it has no such stripe

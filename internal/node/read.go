@@ -19,6 +19,9 @@ import (
 // formed returns the current view, or why nothing can be stored or read yet.
 func (n *Node) formed() (*view, error) {
 	v := n.current()
+	if _, member := v.Member(n.self); !member && !v.Public() {
+		return nil, fault.Forbidden.Errorf("this node has been removed from the swarm: to return, get a new invite and run `avidp2p daemon --join INVITE`")
+	}
 	if v.Forming() {
 		return nil, fault.Unavailable.Errorf("the swarm is still forming: it needs %d storage nodes (see avidp2p swarm ls)", v.Seats())
 	}

@@ -27,10 +27,7 @@ func (n *Node) receive(ctx context.Context, from sign.PublicKey, body *p2p.Body)
 	if body.Len() == 0 {
 		return nil, func() {}, nil
 	}
-	if _, member := n.view.Load().Member(from); !member {
-		from = sign.PublicKey{} // identities are free, so all guests share one account
-	}
-	giveBack, err := n.inbound.take(ctx, from, body.Len())
+	giveBack, err := n.inbound.take(ctx, n.accountOf(from), body.Len())
 	if err != nil {
 		return nil, nil, err
 	}
@@ -114,7 +111,7 @@ func (n *Node) onSpread(ctx context.Context, from sign.PublicKey, req wire.Sprea
 	case votes.Has(avid.VoteInvalid):
 		return wire.Receipt{}, nil, datastore.ErrInvalid
 	case votes.Has(avid.VoteDone):
-		return wire.Receipt{Receipt: n.receipt(a.place, avid.Done, a.id)}, nil, nil
+		return wire.Receipt{Receipt: n.receipt(a.place, avid.Done, a.id)}, nil, n.stillSeated(a.place)
 	case waiting.Err() != nil:
 		return wire.Receipt{}, nil, nil
 	}
