@@ -1,7 +1,7 @@
 package datastore
 
 import (
-	"maps"
+	"cmp"
 
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -37,32 +37,83 @@ func (s *Store) SetScrubState(state ScrubState) *Write {
 
 // Audit checks the database's own tables, and counts its records again. Badger
 // can drop records without a word when it compacts a table that was damaged while
-// it ran. Audit reports whether any have vanished, and puts the totals right.
+// it ran. Audit reports whether any have vanished, and puts the rest in order.
 func (s *Store) Audit() (vanished bool, err error) {
-	var claimed, counted Totals
-	err = s.view(func(t *tx) error {
-		_, err := s.folder.check()
-		t.fail(err)
-		t.fail(s.db.VerifyChecksum())
-		state, _ := get[ledger](t, key(ledgerKey))
-		claimed, counted = state.Totals, t.recount()
-		return nil
-	})
-	if err != nil || claimed == counted {
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
+	if err := s.checkFiles(); err != nil {
 		return false, err
 	}
-	return true, s.write(func(t *tx) error {
-		totals := &t.ledger.Totals
-		totals.Stripes += counted.Stripes - claimed.Stripes
-		totals.ShareBytes += counted.ShareBytes - claimed.ShareBytes
-		totals.ExtraBytes += counted.ExtraBytes - claimed.ExtraBytes
-		totals.Missing += counted.Missing - claimed.Missing
-		totals.Unfinished += counted.Unfinished - claimed.Unfinished
-		totals.Charged += counted.Charged - claimed.Charged
+	if drift, err := s.drift(); err != nil || drift == (Totals{}) {
+		return false, err
+	}
+	if err := s.reindex(); err != nil {
+		return true, err
+	}
+	drift, err := s.drift()
+	if err != nil {
+		return true, err
+	}
+	err = s.write(func(t *tx) error {
+		t.ledger.Totals = t.ledger.Totals.plus(1, drift)
 		set(t, key(ledgerKey), t.ledger)
 		return nil
 	}).Wait()
+	// Badger has also lost count of the values that the vanished records held.
+	return true, cmp.Or(err, s.exclusively(func() error { return s.reopen(forgetDiscards) }))
 }
+
+func (s *Store) checkFiles() error {
+	return s.view(func(t *tx) error {
+		_, err := s.folder.check()
+		t.fail(err)
+		t.verifyLiveTables()
+		return nil
+	})
+}
+
+// drift returns what must be added to the totals for them to match the records.
+func (s *Store) drift() (drift Totals, err error) {
+	err = s.view(func(t *tx) error {
+		state, _ := get[ledger](t, key(ledgerKey))
+		drift = t.recount().plus(-1, state.Totals)
+		return nil
+	})
+	return drift, err
+}
+
+func (a Totals) plus(sign int64, b Totals) Totals {
+	return Totals{
+		a.Stripes + sign*b.Stripes, a.ShareBytes + sign*b.ShareBytes, a.ExtraBytes + sign*b.ExtraBytes,
+		a.Missing + sign*b.Missing, a.Unfinished + sign*b.Unfinished, a.Charged + sign*b.Charged,
+	}
+}
+
+// reindex makes the keys that only point to stripes and instances agree with those.
+func (s *Store) reindex() error {
+	for _, kind := range []byte{stripeKey, missingKey, instanceKey, unfinishedKey} {
+		err := s.forEachKey(key(kind), func(t *tx, k dbKey) {
+			g := k.groupAt(1)
+			if kind == stripeKey || kind == missingKey {
+				t.ensure(ofStripe(missingKey, g, k.lastID()), t.stripe(g, k.lastID()).missing())
+				return
+			}
+			id := k.lastInstance()
+			stored, found := get[instanceRecord](t, ofInstance(instanceKey, g, id))
+			t.ensure(ofInstance(unfinishedKey, g, id), stored.Unfinished)
+			t.ensure(ofPin(id.Pin).group(g).id(id.CID), found)
+			if found && t.has(key(tombstoneKey).id(id.Pin)) {
+				t.ensure(key(reapKey).id(id.Pin), true)
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *tx) ensure(k dbKey, wanted bool) { t.mark(k, new(int64), t.has(k), wanted) }
 
 func (t *tx) recount() (totals Totals) {
 	for item := range t.items(key(stripeKey), nil) {
@@ -87,15 +138,11 @@ func (t *tx) recount() (totals Totals) {
 // Rewind forgets every cursor, so that the node reads its peers' journals from
 // the start, and learns again whatever it has lost.
 func (s *Store) Rewind() error {
-	return s.inSteps(func(t *tx) (bool, error) {
-		for _, seating := range maps.Clone(t.ledger.seatings) {
-			seating.Tenure += 2 // or a cursor that is being followed would be saved again
+	return s.write(func(t *tx) error {
+		for _, seating := range t.ledger.seatings {
+			seating.Tenure += 2
 			t.setSeating(seating)
 		}
-		keys := t.keys(key(cursorKey), nil, removalPage)
-		for _, k := range keys {
-			t.delete(k)
-		}
-		return len(keys) < removalPage, nil
-	})
+		return nil
+	}).Wait()
 }

@@ -1,6 +1,7 @@
 package datastore
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 	"time"
@@ -11,6 +12,12 @@ import (
 // A write that nothing waits for joins the next one that something does, or goes
 // alone after this long. That saves a sync for each stripe.
 const lazyWait = 100 * time.Millisecond
+
+// Work on many keys lets other writes in after so many.
+const pageKeys = 128
+
+// An idle store looks at its disk this often.
+const tendInterval = 5 * time.Second
 
 var errUnsynced = fault.Unavailable.Errorf("this node's disk failed to sync; check the disk and restart the node")
 
@@ -82,12 +89,16 @@ func (s *Store) enqueue(urgent bool, apply func(*tx) error) *Write {
 func (s *Store) commitLoop() {
 	defer close(s.stopped)
 	var lazyTimer <-chan time.Time
+	tending := time.NewTicker(tendInterval)
+	defer tending.Stop()
 	for {
 		waited := false
 		select {
 		case <-s.queue.wake:
 		case <-lazyTimer:
 			waited = true
+		case <-tending.C:
+			s.tendIdle()
 		}
 		writes, lazy, closed := s.queue.take(waited)
 		if !lazy {
@@ -112,20 +123,49 @@ func (s *Store) commitLoop() {
 	}
 }
 
+// tend readies the database and the disk for a commit, and returns the free space.
+// The caller holds writing.
+func (s *Store) tend() (free int64, err error) {
+	if s.db != nil && s.alarms.faulted.Load() {
+		s.life.Lock()
+		err = s.reopen(nil)
+		s.life.Unlock()
+	}
+	if err = cmp.Or(err, s.down); err != nil {
+		return 0, err
+	}
+	s.setFloor()
+	free, err = s.tendBallast()
+	return free, s.noteDamage(err)
+}
+
+// tendIdle notices a disk that fills up or a folder that is deleted, and opens a
+// database again that could not be opened for want of space or the like.
+func (s *Store) tendIdle() {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.db == nil && !errors.Is(s.down, ErrDamaged) {
+		s.life.Lock()
+		_ = s.open() // what it finds is in s.down
+		s.life.Unlock()
+	}
+	_, err := s.tend()
+	if err == nil {
+		_, err = s.folder.check()
+	}
+	_ = s.noteDamage(err)
+}
+
 // commit applies as many writes as fit into one transaction, and says how many.
 func (s *Store) commit(writes []*Write) (count int, err error) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if s.db == nil {
-		return len(writes), errClosed
+	free, err := s.tend()
+	if err != nil {
+		return len(writes), err
 	}
 	if s.unsynced.Load() {
 		return len(writes), errUnsynced
-	}
-	free, err := s.tendBallast()
-	if err != nil {
-		s.noteDamage(err)
-		return len(writes), err
 	}
 	version := s.clock.latest()
 	t := &tx{store: s, txn: s.db.NewTransactionAt(version, true), ledger: *s.ledger.Load(), free: free}
@@ -139,7 +179,7 @@ func (s *Store) commit(writes []*Write) (count int, err error) {
 	if t.err != nil || t.written == 0 {
 		return count, t.err
 	}
-	if free < floorBytes {
+	if free < s.floor.Load() {
 		return count, s.noSpace()
 	}
 	return count, s.flush(t, version+1)
@@ -160,8 +200,7 @@ func (s *Store) flush(t *tx, version uint64) error {
 		err = s.folder.sync()
 	}
 	if errors.Is(err, ErrDamaged) {
-		s.noteDamage(err)
-		return err
+		return s.noteDamage(err)
 	}
 	if err != nil {
 		// What reached the files is unknown, and a later commit would build on it.
@@ -177,17 +216,30 @@ func (s *Store) flush(t *tx, version uint64) error {
 	return nil
 }
 
-// inSteps repeats a step, each time as a write of its own, until it reports that
-// it is done. A step should return once the transaction is full.
-func (s *Store) inSteps(step func(*tx) (done bool, err error)) error {
+// forEachKey visits the keys that have a prefix, in as many writes as it takes.
+func (s *Store) forEachKey(prefix dbKey, visit func(*tx, dbKey)) error {
+	var after dbKey
 	for done := false; !done; {
-		err := s.write(func(t *tx) (err error) {
-			done, err = step(t)
-			return err
+		err := s.write(func(t *tx) error {
+			after, done = t.visitPage(prefix, after, visit)
+			return nil
 		}).Wait()
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// visitPage visits as many keys as fit, and returns the one to go on after.
+func (t *tx) visitPage(prefix, after dbKey, visit func(*tx, dbKey)) (last dbKey, done bool) {
+	keys := t.keys(prefix, after, pageKeys)
+	for _, k := range keys {
+		if t.full() {
+			return after, false
+		}
+		visit(t, k)
+		after = k
+	}
+	return after, len(keys) < pageKeys
 }

@@ -1,37 +1,18 @@
 package datastore
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
+
+	"github.com/avidp2p/avidp2p/internal/durable"
 )
-
-// A folder's time is only as fine as the file system's clock.
-const folderTimeGrain = time.Second
-
-func writeSynced(name string, data []byte) error {
-	file, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(data)
-	return errors.Join(err, file.Sync(), file.Close(), syncFolder(filepath.Dir(name)))
-}
-
-func readInto(buffer []byte, name string) ([]byte, error) {
-	file, err := os.Open(name)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data := bytes.NewBuffer(buffer[:0])
-	_, err = data.ReadFrom(file)
-	return data.Bytes(), err
-}
 
 // folderWatch syncs the database's folder when a file appears in it, which Badger
 // does not, and notices if the folder is deleted under the running node.
@@ -63,25 +44,64 @@ func (w *folderWatch) sync() error {
 	if err != nil || info.ModTime().Equal(w.synced) {
 		return err
 	}
-	if err := syncFolder(w.dir); err != nil {
+	if err := durable.SyncDir(w.dir); err != nil {
 		return err
 	}
-	if now.Sub(info.ModTime()) > folderTimeGrain {
+	if now.Sub(info.ModTime()) > timeGrain(info.ModTime()) {
 		w.synced = info.ModTime()
 	}
 	return nil
 }
 
-// diskUsage returns the space that the database's files take, holes left out.
-func (s *Store) diskUsage() (total int64, logFiles int) {
-	files, _ := os.ReadDir(s.path(dbFolder)) // what cannot be listed counts as nothing
-	for _, file := range files {
-		if info, err := file.Info(); err == nil {
-			total += allocatedBytes(info)
-		}
-		if filepath.Ext(file.Name()) == ".vlog" {
-			logFiles++
+// timeGrain bounds how much later a change can come and still get the same time.
+func timeGrain(modified time.Time) time.Duration {
+	if modified.Nanosecond() == 0 {
+		return 2 * time.Second
+	}
+	return 20 * time.Millisecond
+}
+
+// folder lists the database's files. What cannot be listed counts as nothing, and
+// is left for Badger to complain of.
+type folder []fs.FileInfo
+
+func listFolder(dir string) (files folder) {
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil {
+			files = append(files, info)
 		}
 	}
-	return total, logFiles
+	return files
+}
+
+// Badger's files are numbered, and these are their extensions.
+const (
+	tableFile    = ".sst"
+	valueLogFile = ".vlog"
+	writeLogFile = ".mem"
+)
+
+// numbered returns the files with an extension, by number.
+func (f folder) numbered(extension string) map[uint64]fs.FileInfo {
+	files := map[uint64]fs.FileInfo{}
+	for _, file := range f {
+		if stem, ok := strings.CutSuffix(file.Name(), extension); ok {
+			if number, err := strconv.ParseUint(stem, 10, 32); err == nil {
+				files[number] = file
+			}
+		}
+	}
+	return files
+}
+
+// bytes returns the space that the files take, but for holes and for the files
+// with the given extensions.
+func (f folder) bytes(except ...string) (total int64) {
+	for _, file := range f {
+		if !slices.Contains(except, filepath.Ext(file.Name())) {
+			total += allocatedBytes(file)
+		}
+	}
+	return total
 }

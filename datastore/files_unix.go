@@ -3,19 +3,9 @@
 package datastore
 
 import (
-	"errors"
 	"io/fs"
-	"os"
 	"syscall"
 )
-
-func syncFolder(dir string) error {
-	folder, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
-}
 
 func diskSpace(dir string) (free, total int64, err error) {
 	var stat syscall.Statfs_t

@@ -6,9 +6,6 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// NTFS journals its folders, and offers no way to sync one.
-func syncFolder(string) error { return nil }
-
 func diskSpace(dir string) (free, total int64, err error) {
 	path, err := windows.UTF16PtrFromString(dir)
 	if err != nil {

@@ -68,44 +68,42 @@ func (s *Store) SetInformed(of Seating, informed bool) *Write {
 }
 
 // Drop deletes all that the store has of a group. After a crash, call it again
-// for a Seating that is Dropping.
+// for a Seating that is Dropping. Do not run two at once.
 func (s *Store) Drop(g swarm.GroupID) error {
-	// In this order, since deleting an instance or a seal takes other keys along.
-	kinds := []byte{instanceKey, sealKey, headKey, cursorKey, journalKey, keptKey, lineKey, fraudKey, missingKey, unfinishedKey, stripeKey}
-	var after dbKey
-	return s.inSteps(func(t *tx) (bool, error) {
-		seating, ok := t.ledger.seatings[g]
-		if !ok {
-			return true, nil
-		}
-		if !seating.Dropping {
-			seating.Dropping, seating.Informed = true, false
+	known := false
+	err := s.write(func(t *tx) error {
+		var seating Seating
+		if seating, known = t.ledger.seatings[g]; known {
+			seating.Dropping, seating.Informed, seating.Tenure = true, false, seating.Tenure+2
 			t.setSeating(seating)
 		}
-		for ; len(kinds) > 0; kinds, after = kinds[1:], nil {
-			keys := t.keys(key(kinds[0]).group(g), after, removalPage)
-			for _, k := range keys {
-				if t.full() {
-					return false, nil
-				}
-				t.dropKey(k)
-				after = k
-			}
-			if len(keys) == removalPage {
-				return false, nil
-			}
+		return nil
+	}).Wait()
+	// In this order, since deleting an instance or a seal takes other keys along.
+	for _, kind := range []byte{instanceKey, sealKey, headKey, stripeKey, cursorKey, journalKey, keptKey, lineKey, fraudKey, missingKey, unfinishedKey} {
+		if err == nil && known {
+			err = s.forEachKey(key(kind).group(g), (*tx).dropKey)
 		}
+	}
+	if err != nil || !known {
+		return err
+	}
+	return s.write(func(t *tx) error {
 		t.ledger.seatings = maps.Clone(t.ledger.seatings)
 		delete(t.ledger.seatings, g)
 		t.delete(key(seatingKey).group(g))
-		return true, nil
-	})
+		return nil
+	}).Wait()
 }
 
 func (t *tx) dropKey(k dbKey) {
 	switch k[0] {
 	case instanceKey:
 		t.removeInstance(k.groupAt(1), k.lastInstance())
+	case stripeKey:
+		if before := t.stripe(k.groupAt(1), k.lastID()); before.header != nil {
+			t.replaceStripe(before, stripe{})
+		}
 	case sealKey:
 		t.removeSeal(k)
 	case headKey:

@@ -103,7 +103,7 @@ func (u Update) apply(t *tx) error {
 	for late := range added.Each() {
 		next.KeptBytes = max(next.KeptBytes, int64(len(u.Keep.Elements(late))))
 	}
-	if err := u.admit(t, id, after, len(lines), bytes+next.KeptBytes*int64(added.Len())); err != nil {
+	if err := u.admit(t, id, after, lines, bytes+next.KeptBytes*int64(added.Len())); err != nil {
 		return err
 	}
 	if !known {
@@ -111,7 +111,7 @@ func (u Update) apply(t *tx) error {
 			return err
 		}
 		t.charge(u.Grant.Writer(), next.Charge)
-		t.setRaw(key(byPinKey).id(id.Pin).group(g).id(id.CID), nil)
+		t.setRaw(ofPin(id.Pin).group(g).id(id.CID), nil)
 	}
 
 	t.putLines(&after, lines)
@@ -131,13 +131,16 @@ func (u Update) apply(t *tx) error {
 	return nil
 }
 
-func (u Update) admit(t *tx, id avid.Instance, s stripe, newLines int, bytes int64) error {
+func (u Update) admit(t *tx, id avid.Instance, s stripe, lines []*kzgfree.Line, bytes int64) error {
+	for _, line := range lines {
+		s.Digests[line.Axis()] = line.Digest()
+	}
 	switch {
 	case t.has(key(tombstoneKey).id(id.Pin)):
 		return ErrUnpinned
 	case u.Ack && s.Fraud != 0:
 		return ErrInvalid
-	case u.Ack && newLines == 0 && !s.holding().Whole():
+	case u.Ack && !s.holding().Whole():
 		return avid.ErrLacks
 	}
 	return cmp.Or(t.checkPlace(u.Place), t.checkRoom(bytes))
@@ -170,7 +173,7 @@ func (r instanceRecord) extraBytes() int64 { return r.KeptBytes * int64(r.State.
 
 // removeInstance deletes an instance, and its stripe if no other pin holds that.
 func (t *tx) removeInstance(g swarm.GroupID, id avid.Instance) {
-	t.delete(key(byPinKey).id(id.Pin).group(g).id(id.CID))
+	t.delete(ofPin(id.Pin).group(g).id(id.CID))
 	if old, found := get[instanceRecord](t, ofInstance(instanceKey, g, id)); found {
 		t.delete(ofInstance(instanceKey, g, id))
 		t.accountInstance(g, id, old, instanceRecord{})

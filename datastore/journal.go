@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -103,11 +104,24 @@ type Cursor struct {
 	Doubts []avid.Instance `cbor:"2,keyasint,omitempty"`
 }
 
+// savedCursor holds for as long as the Seating that it was followed for.
+type savedCursor struct {
+	Cursor
+	Group  swarm.GroupID `cbor:"3,keyasint"`
+	Tenure uint64        `cbor:"4,keyasint"`
+}
+
 // Cursor returns a saved cursor, or one at the start.
 func (s *Store) Cursor(g swarm.GroupID, peer sign.PublicKey) (c Cursor, err error) {
 	err = s.view(func(t *tx) error {
-		c, _ = get[Cursor](t, key(cursorKey).group(g).id(peer))
-		return nil
+		// One with many doubts lies in the value log, and may be damaged.
+		return t.lend(key(cursorKey).group(g).id(peer), func(raw []byte) error {
+			saved, _ := codec.Unmarshal[savedCursor](raw, maxRecordBytes)
+			if s.Seatings()[saved.Group].Tenure == saved.Tenure {
+				c = saved.Cursor
+			}
+			return nil
+		})
 	})
 	c.At.Group = g
 	return c, err
@@ -118,7 +132,7 @@ func (s *Store) Cursor(g swarm.GroupID, peer sign.PublicKey) (c Cursor, err erro
 func (s *Store) SaveCursor(peer sign.PublicKey, c Cursor, seating Seating) *Write {
 	return s.enqueue(false, func(t *tx) error {
 		if t.ledger.seatings[seating.Group].Tenure == seating.Tenure {
-			set(t, key(cursorKey).group(c.At.Group).id(peer), c)
+			set(t, key(cursorKey).group(c.At.Group).id(peer), savedCursor{c, seating.Group, seating.Tenure})
 		}
 		return nil
 	})

@@ -28,7 +28,7 @@ const (
 	sealByPinKey  = 'E' // pin: the seal's key, raw
 	headKey       = 'h' // group, writer, name: headRecord
 	journalKey    = 'j' // group, sequence: wire.Entry
-	cursorKey     = 'c' // group, peer: Cursor
+	cursorKey     = 'c' // group, peer: savedCursor
 	usageKey      = 'w' // writer: bytes charged
 	uploadKey     = 'o' // pin: the grant of this node's own unfinished upload, raw
 	sentinelKey   = '~' // nothing: empty; dropping it makes Badger flush
@@ -60,5 +60,7 @@ func ofStripe(kind byte, g swarm.GroupID, cid kzgfree.CID) dbKey { return key(ki
 func ofInstance(kind byte, g swarm.GroupID, id avid.Instance) dbKey {
 	return ofStripe(kind, g, id.CID).id(id.Pin)
 }
+
+func ofPin(pin avid.PinID) dbKey { return key(byPinKey).id(pin) }
 
 func ofKept(g swarm.GroupID, late int) dbKey { return key(keptKey).group(g).index(late) }

@@ -6,9 +6,6 @@ import (
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
-// So many instances are listed at a time while they are being deleted.
-const removalPage = 128
-
 // Unpin stores a tombstone, and deletes the pin's seal and as many instances as
 // fit into the same write; Reap does the rest. The caller has checked retention.
 //
@@ -21,7 +18,7 @@ func (s *Store) Unpin(tombstone record.Signed[record.Tombstone], quota Quota) *W
 			return nil
 		}
 		sealed := t.raw(key(sealByPinKey).id(pin))
-		if sealed == nil && t.checkRecordQuota(tombstone.Writer(), quota) != nil && len(t.keys(key(byPinKey).id(pin), nil, 1)) == 0 {
+		if sealed == nil && t.checkRecordQuota(tombstone.Writer(), quota) != nil && len(t.keys(ofPin(pin), nil, 1)) == 0 {
 			return nil
 		}
 		t.setRaw(key(tombstoneKey).id(pin), tombstone.Bytes())
@@ -30,42 +27,36 @@ func (s *Store) Unpin(tombstone record.Signed[record.Tombstone], quota Quota) *W
 		if sealed != nil {
 			t.removeSeal(sealed)
 		}
-		if !t.reap(pin) {
+		if _, done := t.visitPage(ofPin(pin), nil, (*tx).removeByPin); !done {
 			t.setRaw(key(reapKey).id(pin), nil)
 		}
 		return nil
 	})
 }
 
-// reap deletes instances of a pin, and reports whether none is left.
-func (t *tx) reap(pin avid.PinID) bool {
-	keys := t.keys(key(byPinKey).id(pin), nil, removalPage)
-	for _, k := range keys {
-		if t.full() {
-			return false
-		}
-		t.removeInstance(k.groupAt(1+len(pin)), avid.Instance{CID: k.lastID(), Pin: pin})
-	}
-	return len(keys) < removalPage
+func (t *tx) removeByPin(k dbKey) {
+	pin := avid.PinID(k[1:])
+	t.removeInstance(k.groupAt(1+len(pin)), avid.Instance{CID: k.lastID(), Pin: pin})
 }
 
 // Reap deletes every instance that is left of unpinned pins.
 func (s *Store) Reap() error {
-	var pending []dbKey
-	err := s.view(func(t *tx) error {
-		pending = t.keys(key(reapKey), nil, 1)
-		return nil
-	})
-	if err != nil || len(pending) == 0 {
-		return err
-	}
-	return s.inSteps(func(t *tx) (bool, error) {
-		pending := t.keys(key(reapKey), nil, 1)
-		if len(pending) > 0 && t.reap(pending[0].lastID()) {
-			t.delete(pending[0])
+	for {
+		var pending []dbKey
+		err := s.view(func(t *tx) error {
+			pending = t.keys(key(reapKey), nil, 1)
+			return nil
+		})
+		if err != nil || len(pending) == 0 {
+			return err
 		}
-		return len(pending) == 0, nil
-	})
+		if err := s.forEachKey(ofPin(pending[0].lastID()), (*tx).removeByPin); err != nil {
+			return err
+		}
+		if err := s.write(func(t *tx) error { t.delete(pending[0]); return nil }).Wait(); err != nil {
+			return err
+		}
+	}
 }
 
 // Tombstones returns those that the store has for these pins.

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -11,14 +13,9 @@ import (
 const (
 	// A value-log file is rewritten if at least this part of it is dead.
 	deadFileRatio = 0.1
-	// With no room to copy into, only a file that is all but dead can go.
-	deadFileRatioWhenFull = 0.98
 	// Reclaiming rewrites the whole index, so it waits for one part in this many
 	// to be dead. That keeps its cost in proportion to what is deleted.
 	deadParts = 50
-	// Badger never reclaims the file that it is writing, and starts another only
-	// when it is opened. With more files than this, that one does not matter.
-	reopenBelowFiles = 256
 )
 
 // WorthReclaiming reports whether enough has been deleted for a Reclaim.
@@ -30,78 +27,108 @@ func (s *Store) WorthReclaiming() bool {
 // Reclaim returns the space of deleted shares to the file system. It returns the
 // bytes that the database took before and takes now.
 func (s *Store) Reclaim(ctx context.Context) (before, after int64, err error) {
-	s.collecting.Lock()
-	defer s.collecting.Unlock()
-	before, files := s.diskUsage()
-	var dead int64
-	err = s.write(func(t *tx) error {
-		dead = t.ledger.Dead
-		t.setRaw(key(sentinelKey), nil)
-		return nil
-	}).Wait()
-	if err != nil {
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
+	dir := s.path(dbFolder)
+	before = listFolder(dir).bytes()
+	dead := s.ledger.Load().Dead
+	if err := s.countDead(); err != nil {
 		return 0, 0, err
 	}
-	if dead > 0 && files < reopenBelowFiles || s.faulted.Load() {
-		if err := s.exclusively(s.reopen); err != nil {
-			s.noteDamage(err)
-			return 0, 0, err
+	// Badger never reclaims the file that it is writing, and starts another only
+	// when that is full or when it is opened.
+	if logs := listFolder(dir).numbered(valueLogFile); len(logs) > 0 {
+		active := slices.Max(slices.Collect(maps.Keys(logs)))
+		if float64(readDiscards(dir)[active]) > deadFileRatio*float64(allocatedBytes(logs[active])) {
+			err = s.exclusively(func() error { return s.reopen(nil) })
 		}
 	}
-	if err := cmp.Or(s.flushMemTables(), s.rewriteFiles(ctx)); err != nil {
-		return 0, 0, err
+	if err == nil {
+		err = s.rewriteFiles(ctx)
 	}
-	err = s.write(func(t *tx) error {
-		t.ledger.Dead -= dead
-		t.delete(key(sentinelKey))
-		return nil
-	}).Wait()
-	after, _ = s.diskUsage()
-	return before, after, err
+	if err == nil {
+		err = s.write(func(t *tx) error {
+			t.ledger.Dead -= dead
+			set(t, key(ledgerKey), t.ledger)
+			return nil
+		}).Wait()
+	}
+	return before, listFolder(dir).bytes(), err
 }
 
-func (s *Store) reopen() error {
-	if s.db == nil {
-		return errClosed
-	}
-	if err := s.closeDB(); err != nil {
-		s.options.Log.Warn("the database did not close cleanly", "error", err)
-	}
-	if err := s.open(); err != nil {
-		s.options.Log.Error("the database did not open again; restart the node", "error", err)
+// countDead makes a compaction meet every deleted value with its deletion, which
+// is how Badger learns that the value is dead.
+func (s *Store) countDead() error {
+	if err := s.checkFiles(); err != nil { // or the compaction would hide the damage
 		return err
 	}
-	return nil
+	err := s.exclusively(func() error { // so that no reader keeps old versions alive
+		if s.db != nil {
+			s.db.SetDiscardTs(s.clock.latest())
+		}
+		return s.down
+	})
+	if err == nil {
+		err = s.flushMemTables()
+	}
+	if err != nil {
+		return err
+	}
+	return s.withDB(func(db *badger.DB) error { return db.Flatten(1) })
 }
 
-// flushMemTables moves recent deletions into tables. Badger learns that a value
-// is dead only when a compaction meets both it and its deletion.
+// flushMemTables moves the latest commits into tables below the first level.
 func (s *Store) flushMemTables() error {
+	if err := s.write(func(t *tx) error { t.setRaw(key(sentinelKey), nil); return nil }).Wait(); err != nil {
+		return err
+	}
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if s.db == nil {
-		return errClosed
-	}
-	s.db.SetDiscardTs(s.clock.publish(s.clock.latest()))
-	return s.db.DropPrefix(key(sentinelKey))
+	return s.withDB(func(db *badger.DB) error { return db.DropPrefix(key(sentinelKey)) })
 }
 
-func (s *Store) rewriteFiles(ctx context.Context) error {
+func (s *Store) withDB(use func(*badger.DB) error) error {
 	s.life.RLock()
 	defer s.life.RUnlock()
 	if s.db == nil {
-		return errClosed
+		return s.down
 	}
-	err := s.db.Flatten(1)
-	for err == nil && ctx.Err() == nil {
-		ratio := deadFileRatio
-		if free, _, _ := diskSpace(s.options.Dir); free < s.db.Opts().ValueLogFileSize+floorBytes {
-			ratio = deadFileRatioWhenFull
-		}
-		err = guard(func() error { return s.db.RunValueLogGC(ratio) })
-	}
-	if errors.Is(err, badger.ErrNoRewrite) {
+	return guard(func() error { return use(s.db) })
+}
+
+// rewriteFiles copies what lives in mostly dead files, and deletes them.
+func (s *Store) rewriteFiles(ctx context.Context) (err error) {
+	// A copy keeps its old version. Were a later deletion compacted away while the
+	// copy is still in a memtable, the value would come back.
+	defer s.clock.endRead(s.clock.beginRead())
+	if err = s.withDB(s.rewriteFile); errors.Is(err, badger.ErrNoRewrite) {
 		return nil
 	}
-	return cmp.Or(err, ctx.Err())
+	for err == nil && ctx.Err() == nil {
+		err = s.withDB(s.rewriteFile)
+	}
+	if errors.Is(err, badger.ErrNoRewrite) {
+		err = nil
+	}
+	return cmp.Or(err, s.flushMemTables(), ctx.Err())
+}
+
+// rewriteFile takes the file with the most dead bytes, if the disk has room for its others.
+func (s *Store) rewriteFile(db *badger.DB) error {
+	if s.alarms.faulted.Load() {
+		return errors.New("a damaged file is in the way; try again")
+	}
+	dir := db.Opts().Dir
+	size, dead := deadestFile(dir)
+	live := max(size-dead, 0)
+	s.copying.Store(live)
+	defer s.copying.Store(0)
+	if free, _, _ := s.options.disk(dir); free-live < s.floor.Load() {
+		return badger.ErrNoRewrite
+	}
+	err := guard(func() error { return db.RunValueLogGC(deadFileRatio) })
+	if errors.Is(err, errPanicked) {
+		s.alarms.faulted.Store(true)
+	}
+	return err
 }

@@ -1,8 +1,10 @@
 package datastore
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 
@@ -12,14 +14,15 @@ import (
 )
 
 const (
-	// Badger writes through mapped files, where a full disk ends the process. With
-	// less than this free, even small writes are refused.
-	floorBytes = 2 << 20
-	// When the disk is nearly full, a file of this size holds space to give back if
-	// something else takes the reserve, so that unpinning still works.
-	ballastFile  = "ballast"
-	ballastBytes = 3 * memTableBytes
-	nearlyFull   = 1 << 30
+	// Badger writes through mapped files, where a full disk ends the process. A flush
+	// or a compaction copies part of the index, and never more than this.
+	maxCompactionBytes = 96 << 20
+	// Shares stop this far above the floor, so that unpinning goes on.
+	smallWritesBytes = 8 << 20
+	// When the disk is nearly full, a file holds space to give back if something
+	// else takes the reserve.
+	ballastFile = "ballast"
+	nearlyFull  = 1 << 30
 
 	// A tiny stripe, a seal or a tombstone costs a seat about this much.
 	minChargeBytes = 512
@@ -28,36 +31,62 @@ const (
 	recordSlackBytes = 1 << 20
 )
 
-// tendBallast makes or frees the ballast as needed, and returns the free space.
+// floorFor returns the free space that Badger needs beside an index of this size.
+// Below it, even small writes are refused.
+func floorFor(indexBytes int64) int64 { return min(indexBytes, maxCompactionBytes) + 2<<20 }
+
+// setFloor allows for the tables, and for a memtable that is about to become one.
+func (s *Store) setFloor() {
+	indexBytes := int64(memTableBytes)
+	for _, level := range s.db.Levels() {
+		indexBytes += level.Size
+	}
+	s.floor.Store(floorFor(indexBytes))
+}
+
+// tendBallast grows or frees the ballast as needed, and returns the free space.
 func (s *Store) tendBallast() (int64, error) {
-	free, _, err := diskSpace(s.options.Dir)
+	free, _, err := s.options.disk(s.options.Dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return 0, fmt.Errorf("%w: %s has been deleted", ErrDamaged, s.options.Dir)
 	}
-	name := s.path(ballastFile)
-	switch {
+	floor := s.floor.Load()
+	switch enough := floor + smallWritesBytes/2; {
 	case err != nil:
-	case s.ballast && (free < ballastBytes/2 || s.db == nil):
-		if s.ballast = false; os.Remove(name) == nil {
-			return s.tendBallast()
+	case s.ballast > 0 && free < floor:
+		s.ballast = 0
+		_ = os.Remove(s.path(ballastFile)) // the next look at the disk tells
+		return s.tendBallast()
+	case s.ballast < enough && free > 4*enough && free-s.options.Reserve < nearlyFull:
+		added := floor + smallWritesBytes - s.ballast
+		if err := appendNoise(s.path(ballastFile), added); err != nil {
+			s.options.Log.Warn("could not set space aside for unpinning on a full disk", "error", err)
 		}
-	case !s.ballast && free > 3*ballastBytes && free-s.options.Reserve < nearlyFull:
-		s.ballast = true
-		if writeSynced(name, make([]byte, ballastBytes)) == nil { // the node works without it
-			free -= ballastBytes
-		}
+		s.ballast, free = s.ballast+added, free-added
 	}
 	return free, err
 }
 
+// appendNoise writes bytes that no file system can compress.
+func appendNoise(name string, size int64) error {
+	file, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = io.CopyN(file, rand.Reader, size)
+	return errors.Join(err, file.Sync(), file.Close())
+}
+
 // Room returns how many more bytes of shares the store would take.
 func (s *Store) Room() int64 {
-	free, _, _ := diskSpace(s.options.Dir) // a disk that cannot be asked has no room
+	free, _, _ := s.options.disk(s.options.Dir) // a disk that cannot be asked has no room
 	return max(s.room(free, s.Totals()), 0)
 }
 
+func (s *Store) reserve() int64 { return max(s.options.Reserve, s.floor.Load()+smallWritesBytes) }
+
 func (s *Store) room(free int64, held Totals) int64 {
-	room := free - max(s.options.Reserve, 2*floorBytes)
+	room := free - s.reserve() - s.copying.Load()
 	if s.options.Capacity > 0 {
 		room = min(room, s.options.Capacity-held.ShareBytes-held.ExtraBytes)
 	}
@@ -80,7 +109,7 @@ func (t *tx) checkRoom(bytes int64) error {
 }
 
 func (s *Store) noSpace() error {
-	limit := "its reserve of " + units.FormatSize(s.options.Reserve)
+	limit := "its reserve of " + units.FormatSize(s.reserve())
 	if s.options.Capacity > 0 {
 		limit += " or its capacity of " + units.FormatSize(s.options.Capacity)
 	}

@@ -35,6 +35,8 @@ type Options struct {
 	// Reserve is the free space below which shares are refused.
 	Reserve int64
 	Log     *slog.Logger
+
+	disk func(dir string) (free, total int64, err error) // lets tests imitate a small one
 }
 
 // Totals counts what a store holds.
@@ -59,6 +61,8 @@ type ledger struct {
 	Sequence    uint64 `cbor:"3,keyasint"` // of the last journal entry
 	// Dead counts the bytes deleted since space was last reclaimed.
 	Dead int64 `cbor:"4,keyasint"`
+	// Owner repeats the owner file's check, for when that file is damaged.
+	Owner uint32 `cbor:"5,keyasint"`
 
 	seatings map[swarm.GroupID]Seating
 }
@@ -69,22 +73,31 @@ type Store struct {
 
 	// life is held shared by every user of db, and alone to replace it.
 	life   sync.RWMutex
-	db     *badger.DB // nil once closed
-	clock  versions
-	ledger atomic.Pointer[ledger]
+	db     *badger.DB
+	down   error // why db is nil
+	alarms *alarms
+	limits limits
+	// lockHeld is set if an earlier db, which could not finish closing, still
+	// holds the folder's lock for this process.
+	lockHeld bool
+	clock    versions
+	ledger   atomic.Pointer[ledger]
 
 	// writing is held by the commit loop, and by whoever must keep it out.
 	writing sync.Mutex
 	folder  folderWatch
-	ballast bool // whether the file may exist
+	ballast int64 // the size of that file
 	queue   queue
 	stopped chan struct{}
 
+	// floor is the free space that Badger may need at any moment, and copying
+	// what a Reclaim is about to take.
+	floor, copying atomic.Int64
+
 	journalEnds journalEnds
-	collecting  sync.Mutex
+	upkeep      sync.Mutex // held by Reclaim, Audit and SetAside
 
 	unsynced atomic.Bool // a sync failed, so nothing more may be acknowledged
-	faulted  atomic.Bool // a read panicked, and may have left a lock of Badger's held
 	damaged  chan error
 
 	beforeCommit func() error // lets tests fail a write
@@ -93,7 +106,10 @@ type Store struct {
 // Open opens the store in o.Dir, or makes it. A database that is damaged beyond
 // use is set aside, and the store starts empty.
 func Open(o Options) (*Store, error) {
-	s := &Store{options: o, stopped: make(chan struct{}), damaged: make(chan error, 1), ballast: true}
+	if o.disk == nil {
+		o.disk = diskSpace
+	}
+	s := &Store{options: o, stopped: make(chan struct{}), damaged: make(chan error, 1)}
 	s.queue.wake = make(chan struct{}, 1)
 	err := s.open()
 	if errors.Is(err, ErrDamaged) {
@@ -110,7 +126,13 @@ func Open(o Options) (*Store, error) {
 func (s *Store) Close() error {
 	s.queue.close()
 	<-s.stopped
-	return s.exclusively(s.closeDB)
+	return s.exclusively(func() error {
+		if err := s.checkClosable(); err != nil {
+			s.options.Log.Warn("the database is left as after a crash, which loses nothing", "error", err)
+			s.db = nil
+		}
+		return s.closeDB(errClosed)
+	})
 }
 
 // exclusively runs f while nothing else uses the database.
@@ -132,10 +154,16 @@ func (s *Store) Damaged() <-chan error { return s.damaged }
 // SetAside moves the database into a folder of its own, which it returns and never
 // deletes, and starts an empty one.
 func (s *Store) SetAside(reason error) (folder string, err error) {
-	s.collecting.Lock()
-	defer s.collecting.Unlock()
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
 	err = s.exclusively(func() error {
-		if err := s.closeDB(); err != nil {
+		if errors.Is(s.down, errClosed) {
+			return errClosed
+		}
+		if err := s.checkClosable(); err != nil {
+			return err
+		}
+		if err := s.closeDB(reason); err != nil {
 			s.options.Log.Warn("the damaged database did not close cleanly", "error", err)
 		}
 		folder, err = s.setAside(reason)
@@ -148,11 +176,13 @@ func (s *Store) SetAside(reason error) (folder string, err error) {
 	return folder, err
 }
 
-func (s *Store) noteDamage(err error) {
+// noteDamage returns err, after passing it to Damaged if it says so.
+func (s *Store) noteDamage(err error) error {
 	if errors.Is(err, ErrDamaged) {
 		select {
 		case s.damaged <- err:
 		default:
 		}
 	}
+	return err
 }

@@ -80,6 +80,7 @@ func (t *tx) replaceStripe(before, after stripe) {
 	}
 	if before.Fraud != 0 && after.Fraud == 0 {
 		t.delete(known.key(fraudKey))
+		t.ledger.Dead += int64(known.header.FraudLimit())
 		t.unjournal(known.group, before.Fraud)
 	}
 	before.count(&t.ledger.Totals, -1)
@@ -139,7 +140,8 @@ func (s *Store) Invalidate(g swarm.GroupID, cid kzgfree.CID, fraud *kzgfree.Frau
 		if before.header == nil || before.Fraud != 0 {
 			return nil
 		}
-		if size := int64(len(fraud.Bytes())); t.checkRoom(size) != nil || size > s.db.Opts().ValueLogFileSize {
+		size := int64(len(fraud.Bytes()))
+		if t.checkRoom(size) != nil || size > s.limits.logFile {
 			return s.noSpace()
 		}
 		after := before

@@ -13,15 +13,8 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 )
 
-const (
-	// No CBOR record comes near this; it only bounds decoding.
-	maxRecordBytes = 1 << 20
-	// Badger takes a transaction of 15% of a memtable. One more write, at its
-	// largest, must fit once this much is used.
-	fullTxBytes = 512 << 10
-	// What Badger counts for an entry beside its key and value, rounded up.
-	entryBytes = 100
-)
+// No CBOR record comes near this; it only bounds decoding.
+const maxRecordBytes = 1 << 20
 
 // versions hands out Badger's timestamps. With Badger's own, a read would wait
 // for the sync of whatever commit is under way.
@@ -34,7 +27,9 @@ type versions struct {
 func (v *versions) reset(committed uint64) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.committed, v.readers = committed, map[uint64]int{}
+	if v.committed = committed; v.readers == nil {
+		v.readers = map[uint64]int{}
+	}
 }
 
 func (v *versions) latest() uint64 {
@@ -78,7 +73,8 @@ type tx struct {
 
 	// Only in the commit loop:
 	ledger   ledger
-	written  int   // bytes against fullTxBytes
+	written  int64 // bytes for the memtable
+	logged   int64 // bytes for the value log
 	free     int64 // on the disk, less what this transaction adds
 	appended []journalEnd
 }
@@ -88,7 +84,7 @@ func (s *Store) view(read func(*tx) error) error {
 	s.life.RLock()
 	defer s.life.RUnlock()
 	if s.db == nil {
-		return errClosed
+		return s.down
 	}
 	version := s.clock.beginRead()
 	defer s.clock.endRead(version)
@@ -103,12 +99,11 @@ func (s *Store) view(read func(*tx) error) error {
 func (t *tx) run(f func() error) error {
 	err := guard(f)
 	if errors.Is(err, errPanicked) {
-		t.store.faulted.Store(true)
+		t.store.alarms.faulted.Store(true)
 		t.fail(err)
 	}
 	if t.err != nil {
-		t.store.noteDamage(t.err)
-		return t.err
+		return t.store.noteDamage(t.err)
 	}
 	return err
 }
@@ -149,7 +144,7 @@ func (t *tx) lend(k dbKey, use func([]byte) error) error {
 	}
 	err := guard(func() error { return item.Value(use) })
 	if errors.Is(err, errPanicked) {
-		t.store.faulted.Store(true)
+		t.store.alarms.faulted.Store(true)
 		return use(nil)
 	}
 	return err
@@ -173,7 +168,6 @@ func get[T any](t *tx, k dbKey) (v T, found bool) {
 }
 
 // items yields what has the prefix and lies after the key after, which may be nil.
-// A transaction can run only one such loop at a time.
 func (t *tx) items(prefix, after dbKey) iter.Seq[*badger.Item] {
 	return func(yield func(*badger.Item) bool) {
 		it := t.txn.NewIterator(badger.IteratorOptions{Prefix: prefix})
@@ -210,18 +204,21 @@ func (t *tx) keys(prefix, after dbKey, limit int) (found []dbKey) {
 
 // setRaw keeps value until the commit.
 func (t *tx) setRaw(k dbKey, value []byte) {
-	t.written += entryBytes + len(k)
-	if len(value) < int(t.store.db.Opts().ValueThreshold) {
-		t.written += len(value)
+	size := int64(len(value))
+	t.written += entryBytes + int64(len(k))
+	if size < t.store.limits.inline {
+		t.written += size
+	} else {
+		t.logged += size
 	}
-	t.free -= int64(len(value))
+	t.free -= size
 	t.err = cmp.Or(t.err, t.txn.Set(k, value))
 }
 
 func set[T any](t *tx, k dbKey, v T) { t.setRaw(k, codec.Marshal(v)) }
 
 func (t *tx) delete(k dbKey) {
-	t.written += entryBytes + len(k)
+	t.written += entryBytes + int64(len(k))
 	t.err = cmp.Or(t.err, t.txn.Delete(k))
 }
 
@@ -237,4 +234,7 @@ func (t *tx) mark(k dbKey, count *int64, was, is bool) {
 	}
 }
 
-func (t *tx) full() bool { return t.written >= fullTxBytes }
+// full reports whether one more write might not fit.
+func (t *tx) full() bool {
+	return t.written >= t.store.limits.written || t.logged >= t.store.limits.logged
+}

@@ -33,7 +33,7 @@ func Rename(from, to string) error {
 	if err := os.Rename(from, to); err != nil {
 		return err
 	}
-	return syncDir(filepath.Dir(to))
+	return SyncDir(filepath.Dir(to))
 }
 
 // MkdirAll makes a folder, and any above it, with mode 0700.
@@ -50,7 +50,7 @@ func MkdirAll(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	return syncDir(parent)
+	return SyncDir(parent)
 }
 
 func write(path string, data []byte, publish func(temp, path string) error) error {
@@ -70,10 +70,11 @@ func write(path string, data []byte, publish func(temp, path string) error) erro
 	if err := publish(f.Name(), path); err != nil {
 		return err
 	}
-	return syncDir(dir)
+	return SyncDir(dir)
 }
 
-func syncDir(dir string) error {
+// SyncDir puts the names in a folder on disk.
+func SyncDir(dir string) error {
 	if runtime.GOOS == "windows" { // which cannot sync a folder
 		return nil
 	}

@@ -12,14 +12,15 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/record"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 const (
 	// MaxName bounds a pin's name in bytes: room for a path, small enough to list.
-	MaxName = 1024
+	MaxName = record.MaxName
 	// MaxLabel bounds the name of a space or of a head.
-	MaxLabel = 64
+	MaxLabel = record.MaxLabel
 	// MaxPage bounds one page of pins.
 	MaxPage = 1000
 )

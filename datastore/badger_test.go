@@ -1,0 +1,156 @@
+package datastore
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+// These tests show Badger alone doing each thing that the store works around. If
+// one fails after an upgrade, the workaround needs another look.
+
+const logHeaderBytes = 20
+
+type bareDB struct {
+	*badger.DB
+	t *testing.T
+	o badger.Options
+}
+
+func openBare(t *testing.T, checksums bool) *bareDB {
+	b := &bareDB{t: t, o: badger.DefaultOptions(t.TempDir()).WithLogger(nil).WithMemTableSize(mib).WithValueThreshold(kib).
+		WithValueLogFileSize(mib).WithBlockCacheSize(mib).WithVerifyValueChecksum(checksums)}
+	b.open()
+	t.Cleanup(func() { _ = b.Close() })
+	return b
+}
+
+func (b *bareDB) open() { b.DB = got(badger.Open(b.o)) }
+
+func (b *bareDB) logs() []string { return got(filepath.Glob(filepath.Join(b.o.Dir, "*.vlog"))) }
+
+func bareValue(i int) []byte { return noise(i, 100*kib) }
+
+func (b *bareDB) put(count int) {
+	for i := range count {
+		must(b.t, b.Update(func(txn *badger.Txn) error { return txn.Set([]byte{byte(i)}, bareValue(i)) }))
+	}
+}
+
+func (b *bareDB) remove(from, to int) {
+	for i := from; i < to; i++ {
+		must(b.t, b.Update(func(txn *badger.Txn) error { return txn.Delete([]byte{byte(i)}) }))
+	}
+}
+
+func (b *bareDB) get(i int) (value []byte) {
+	must(b.t, b.View(func(txn *badger.Txn) (err error) {
+		value, err = got(txn.Get([]byte{byte(i)})).ValueCopy(nil)
+		return err
+	}))
+	return value
+}
+
+func (b *bareDB) flush() {
+	sentinel := []byte{sentinelKey}
+	must(b.t, b.Update(func(txn *badger.Txn) error { return txn.Set(sentinel, nil) }))
+	must(b.t, b.View(func(*badger.Txn) error { return nil }))
+	must(b.t, b.DropPrefix(sentinel))
+}
+
+func TestBadgerDefaultsAreOverridden(t *testing.T) {
+	defaults, ours := badger.DefaultOptions(""), newFixture(t).db.Opts()
+	equal(t, "syncs", []bool{defaults.SyncWrites, ours.SyncWrites}, []bool{false, true})
+	memory := func(o badger.Options) int64 { return int64(o.NumMemtables)*o.MemTableSize + o.BlockCacheSize }
+	equal(t, "memory", []bool{memory(defaults) > 500*mib, memory(ours) <= 16*mib}, []bool{true, true})
+	equal(t, "values in the index", []bool{defaults.ValueThreshold >= mib, ours.ValueThreshold < 32*kib}, []bool{true, true})
+}
+
+func TestBadgerStillLogsWhatTheStoreListensFor(t *testing.T) {
+	// Put together here, so that only Badger has the whole text.
+	format := strings.Join([]string{"Error while", syncFailedLog + ":"}, " ")
+	program := got(os.ReadFile(got(os.Executable())))
+	equal(t, "Badger has the message", bytes.Count(program, []byte(format)), 1)
+	f := newFixture(t)
+	f.stop()
+	select {
+	case <-f.alarms.quiet:
+	default:
+		t.Fatal("Badger closed without the message")
+	}
+}
+
+func TestBadgerWritesIntoSparseFiles(t *testing.T) {
+	needsUnixFiles(t)
+	info := got(os.Stat(openBare(t, false).logs()[0]))
+	equal(t, "space is taken only when a page is touched", allocatedBytes(info) < info.Size(), true)
+}
+
+func TestBadgerReadsDamagedValuesWithoutAnError(t *testing.T) {
+	for _, checksums := range []bool{false, true} {
+		b := openBare(t, checksums)
+		b.put(1)
+		flipWithin(t, b.logs(), bareValue(0))
+		value := b.get(0)
+		equal(t, "right, empty", []bool{bytes.Equal(value, bareValue(0)), len(value) == 0}, []bool{false, checksums})
+	}
+}
+
+func TestBadgerLosesTheValuesAfterADamagedOne(t *testing.T) {
+	for _, event := range []func(*bareDB){
+		func(b *bareDB) { b.put(3); flipWithin(t, b.logs(), bareValue(1)); must(t, b.Close()); b.open() },
+		func(b *bareDB) {
+			b.put(12)
+			flipWithin(t, b.logs(), bareValue(1))
+			b.remove(3, 12)
+			b.flush()
+			must(t, b.RunValueLogGC(deadFileRatio))
+		},
+	} {
+		b := openBare(t, true)
+		event(b)
+		equal(t, "sizes before and after the damage", []int{len(b.get(0)), len(b.get(2))}, []int{100 * kib, 0})
+	}
+}
+
+func TestBadgerHidesOrPanicsOnADamagedTable(t *testing.T) {
+	needsUnixFiles(t)
+	f := newFixture(t)
+	shares := f.fill(0, 20, kib)
+	f.restart()
+	table := f.files("db/*.sst")[0]
+	flipWithin(t, []string{table}, shares[0].Bytes())
+	equal(t, "the header that a damaged block yields", got(f.Holding(here.Group, shares[0].CID())).Header, nil)
+	cut(t, table, 0)
+	_, err := f.Holding(here.Group, shares[0].CID())
+	failsWith(t, err, errPanicked)
+}
+
+func TestBadgerRefusesAnEmptyLog(t *testing.T) {
+	for _, name := range []string{"00007.mem", "000007.vlog"} {
+		b := openBare(t, false)
+		must(t, b.Close())
+		must(t, os.WriteFile(filepath.Join(b.o.Dir, name), nil, 0o600))
+		if _, err := badger.Open(b.o); err == nil {
+			t.Errorf("Badger opens with an empty %s", name)
+		}
+	}
+}
+
+func TestBadgerReclaimsOnlyAfterAFlushAndNeverItsActiveFile(t *testing.T) {
+	b := openBare(t, false)
+	b.put(20)
+	b.remove(0, 20)
+	must(t, b.Flatten(1))
+	failsWith(t, b.RunValueLogGC(deadFileRatio), badger.ErrNoRewrite)
+	b.flush()
+	for !errors.Is(b.RunValueLogGC(deadFileRatio), badger.ErrNoRewrite) {
+	}
+	logs := b.logs()
+	equal(t, "logs left, and the dead values in it", []int{len(logs), len(written(logs[0])) / (100 * kib)}, []int{1, 9})
+}

@@ -1,0 +1,51 @@
+package datastore
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/encoding"
+)
+
+func onRealDisk(o *Options) { o.disk = nil }
+
+// benchShares runs a benchmark for a full stripe at n=4 and n=10, and for 4 KiB.
+func benchShares(b *testing.B, run func(*testing.B, *fixture, share)) {
+	for _, code := range []encoding.Code{codeOf(encoding.Standard, 4), codeOf(encoding.Standard, 10)} {
+		for _, size := range []int{code.StripeSize(), 4 * kib} {
+			s := shareIn(code, 1, size)
+			b.Run(fmt.Sprintf("share=%d", s.ShareSize()), func(b *testing.B) {
+				b.ReportAllocs()
+				run(b, newFixture(b, onRealDisk), s)
+			})
+		}
+	}
+}
+
+func BenchmarkSave(b *testing.B) {
+	benchShares(b, func(b *testing.B, f *fixture, s share) {
+		u := s.whole(grantOf(alice, 1))
+		b.SetBytes(int64(s.ShareSize()))
+		for b.Loop() {
+			// Each time as if the stripe were new.
+			f.enqueue(false, func(t *tx) error {
+				t.removeInstance(here.Group, s.id(u.Grant))
+				return nil
+			})
+			f.wait(f.Save(u))
+		}
+	})
+}
+
+func BenchmarkAnswer(b *testing.B) {
+	benchShares(b, func(b *testing.B, f *fixture, s share) {
+		f.wait(f.Save(s.whole(grantOf(alice, 1))))
+		b.SetBytes(int64(s.LineSize()))
+		for b.Loop() {
+			_, data, err := f.Answer(here, s.CID(), avid.Ask{Seat: here.Seat, Part: avid.RunPart, To: s.Needed()})
+			must(b, err)
+			data.Release()
+		}
+	})
+}

@@ -1,0 +1,113 @@
+package datastore
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+)
+
+// This file knows the layout of Badger's logs, and of its count of their dead bytes.
+
+const (
+	discardFile      = "DISCARD"
+	discardFileBytes = 1 << 20
+	discardSlotBytes = 16
+)
+
+// mendLogs repairs what would keep Badger from opening a log that is of use.
+func mendLogs(dir string, files folder) (err error) {
+	for _, extension := range []string{valueLogFile, writeLogFile} {
+		for _, file := range files.numbered(extension) {
+			name := filepath.Join(dir, file.Name())
+			if file.Size() == 0 { // a crash while it was being made or deleted
+				err = errors.Join(err, os.Remove(name))
+			} else {
+				err = errors.Join(err, clearKeyID(name))
+			}
+		}
+	}
+	return err
+}
+
+// clearKeyID zeroes the start of a log, which is the id of an encryption key.
+func clearKeyID(name string) error {
+	file, err := os.OpenFile(name, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	var id, none [8]byte
+	if _, err = file.ReadAt(id[:], 0); id != none {
+		_, err = file.WriteAt(none[:], 0)
+	} else if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return errors.Join(err, file.Close())
+}
+
+// readDiscards returns the dead bytes that Badger knows of, by value-log file. It
+// returns nil if the file is damaged, which could make Badger crash or spin.
+func readDiscards(dir string) map[uint64]int64 {
+	data, err := os.ReadFile(filepath.Join(dir, discardFile))
+	if err != nil || len(data) == 0 || len(data)%discardFileBytes != 0 {
+		return nil
+	}
+	dead := map[uint64]int64{}
+	for slot := range slices.Chunk(data, discardSlotBytes) {
+		file, count := binary.BigEndian.Uint64(slot), binary.BigEndian.Uint64(slot[8:])
+		if _, repeated := dead[file]; repeated || file > math.MaxUint32 || count > math.MaxUint32 {
+			return nil
+		}
+		if file == 0 {
+			return dead
+		}
+		dead[file] = int64(count)
+	}
+	return nil
+}
+
+// deadestFile returns the size and the dead bytes of the file that Badger would rewrite next.
+func deadestFile(dir string) (size, dead int64) {
+	discards := readDiscards(dir)
+	for _, number := range slices.Sorted(maps.Keys(discards)) {
+		if discards[number] <= dead {
+			continue
+		}
+		if info, err := os.Stat(filepath.Join(dir, fmt.Sprintf("%06d%s", number, valueLogFile))); err == nil {
+			size, dead = info.Size(), discards[number]
+		}
+	}
+	return size, dead
+}
+
+// mendDiscards replaces lost counts with ones that just make every file worth
+// rewriting, which is the only way to find out what is dead in it.
+func mendDiscards(dir string, files folder) error {
+	logs := files.numbered(valueLogFile)
+	if len(logs) > 0 && readDiscards(dir) != nil {
+		return nil
+	}
+	if err := forgetDiscards(dir); err != nil || len(logs) == 0 {
+		return err
+	}
+	var slots []byte
+	for _, number := range slices.Sorted(maps.Keys(logs)) {
+		count := uint64(deadFileRatio*float64(logs[number].Size())) + 1
+		slots = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(slots, number), count)
+	}
+	name := filepath.Join(dir, discardFile)
+	return errors.Join(os.WriteFile(name, slots, 0o600), os.Truncate(name, int64(len(slots)/discardFileBytes+1)*discardFileBytes))
+}
+
+func forgetDiscards(dir string) error {
+	if err := os.Remove(filepath.Join(dir, discardFile)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
