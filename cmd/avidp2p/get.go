@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 func newGet(g *globals) *cobra.Command {
@@ -55,10 +56,23 @@ func download(ctx context.Context, c *client.Client, ref string, to destination,
 		get, size = c.GetTar, 0
 	case isFolder && to.isStdout():
 		return fault.Malformed.Errorf("this is a directory: name a folder for it with -o, list it with `avidp2p ls`, or stream it with --tar")
+	case isFolder:
+		return downloadFolder(ctx, c, ref, to)
 	}
 	// Like cp, put a named file into a folder that exists.
 	if info, err := os.Stat(to.path); err == nil && info.IsDir() && !to.isStdout() && !asTar && filepath.IsLocal(object.Name) {
 		to.path = filepath.Join(to.path, object.Name)
 	}
 	return to.save(size, object.Entry, func() (io.ReadCloser, error) { return get(ctx, ref) })
+}
+
+func downloadFolder(ctx context.Context, c *client.Client, ref string, to destination) error {
+	body, err := c.GetTar(ctx, ref)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	from, done := withProgress(body, "get", 0)
+	defer done()
+	return tree.Extract(ctx, from, to.path, to.force)
 }

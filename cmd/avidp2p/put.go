@@ -3,15 +3,19 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 func newPut(g *globals) *cobra.Command {
@@ -77,19 +81,17 @@ func defaultName(path string) string {
 
 // upload returns both a pin and an error if it has left out parts of a directory.
 func upload(ctx context.Context, c *client.Client, path string, o client.PutOptions, isTar bool) (api.Pin, error) {
-	file := os.Stdin
-	if path != "-" {
-		var err error
-		if file, err = os.Open(path); err != nil {
-			return api.Pin{}, unreadable(err)
-		}
-		defer file.Close()
-	} else if isTerminal(file) {
-		warn("reading from the terminal; end with Ctrl-D")
+	file, err := openInput(path)
+	if err != nil {
+		return api.Pin{}, err
 	}
+	defer file.Close()
 	info, err := file.Stat()
 	if err != nil {
 		return api.Pin{}, unreadable(err)
+	}
+	if info.IsDir() && path != "-" {
+		return uploadFolder(ctx, c, path, o)
 	}
 	// Files in /proc and /sys claim small sizes that are not theirs, and standard
 	// input may have been read in part.
@@ -102,6 +104,37 @@ func upload(ctx context.Context, c *client.Client, path string, o client.PutOpti
 		return c.PutTar(ctx, source, o)
 	}
 	return c.Put(ctx, source, o)
+}
+
+func uploadFolder(ctx context.Context, c *client.Client, dir string, o client.PutOptions) (api.Pin, error) {
+	packed, w := io.Pipe()
+	defer packed.Close()
+	var problems atomic.Int64
+	go func() {
+		w.CloseWithError(tree.Pack(ctx, w, dir, func(err error) {
+			problems.Add(1)
+			warn("%v", err)
+		}))
+	}()
+	source, done := withProgress(packed, "put", 0)
+	defer done()
+	pin, err := c.PutTar(ctx, source, o)
+	if n := problems.Load(); err == nil && n > 0 {
+		err = fmt.Errorf("the rest of %s is pinned, after %s named above", dir, count(n, "problem"))
+	}
+	return pin, err
+}
+
+// openInput opens a file, or for "-" returns standard input.
+func openInput(path string) (*os.File, error) {
+	if path != "-" {
+		file, err := os.Open(path)
+		return file, unreadable(err)
+	}
+	if isTerminal(os.Stdin) {
+		warn("reading from the terminal; end with Ctrl-D")
+	}
+	return os.Stdin, nil
 }
 
 func unreadable(err error) error {

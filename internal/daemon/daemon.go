@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
 	"io/fs"
 	"log/slog"
 	"net"
@@ -18,12 +19,14 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/cert"
 	"github.com/avidp2p/avidp2p/internal/gateway"
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/node"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/s3"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // Options is what the command line says. A nil Log is made from the settings.
@@ -137,6 +140,9 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	}
 	server := gateway.New(gateway.Config{
 		Objects: objects, Node: local, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,
+		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
+			return cert.Write(ctx, w, d.Node, members.Current(), root)
+		},
 	})
 	d.servers.Go(func() error { return server.Serve(d.serving, apiSocket) })
 	if err := home.SetAPIURL(d.URL); err != nil {

@@ -40,6 +40,8 @@ type conn struct {
 	// excess marks a connection over the limit, kept only to be told so.
 	excess bool
 	closed sync.Once
+	// stalled is set once a body has stopped coming.
+	stalled atomic.Bool
 
 	mu       sync.Mutex
 	awaiting bool
@@ -60,11 +62,16 @@ func (c *conn) awaitBody(awaiting bool) {
 
 func (c *conn) Read(p []byte) (int, error) {
 	c.mu.Lock()
-	if c.awaiting {
+	awaiting := c.awaiting
+	if awaiting {
 		_ = c.SetReadDeadline(time.Now().Add(c.from.stall)) // fails only once closed
 	}
 	c.mu.Unlock()
-	return c.Conn.Read(p)
+	n, err := c.Conn.Read(p)
+	if awaiting && errors.Is(err, os.ErrDeadlineExceeded) {
+		c.stalled.Store(true)
+	}
+	return n, err
 }
 
 func (c *conn) Write(p []byte) (written int, err error) {

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"cmp"
+	"context"
 	"crypto/rand"
 	"fmt"
 	"io"
@@ -118,6 +119,23 @@ func (c content) send(w *reply, r *http.Request, s span, before func(first []byt
 		s.length = min(s.length, sniffBytes)
 	}
 	return c.copy(&announcer{w, before}, s)
+}
+
+// stream sends what write produces. HEAD stops it at the first byte, which is all
+// that the status waits for.
+func stream(w *reply, r *http.Request, write func(context.Context, io.Writer) error) error {
+	if r.Method != http.MethodHead {
+		return write(r.Context(), w)
+	}
+	begun := false
+	err := write(r.Context(), &announcer{io.Discard, func([]byte) error {
+		begun = true
+		return io.ErrClosedPipe
+	}})
+	if begun {
+		return nil
+	}
+	return err
 }
 
 type announcer struct {

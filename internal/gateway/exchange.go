@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"os"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -148,15 +147,19 @@ func (b *body) Read(p []byte) (int, error) {
 		return n, io.EOF
 	}
 	b.failed.Store(true)
-	// The cause is not wrapped: io.ErrUnexpectedEOF also means a short last block
-	// to whoever reads with io.ReadFull.
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return n, statusError{
+	return n, b.cutShort()
+}
+
+// cutShort does not wrap the cause: io.ErrUnexpectedEOF also means a short last
+// block to whoever reads with io.ReadFull.
+func (b *body) cutShort() error {
+	if b.conn.stalled.Load() {
+		return statusError{
 			error:  fault.Malformed.Errorf("no byte of the request came for %v, so nothing was stored; send it again", b.conn.from.stall),
 			status: http.StatusRequestTimeout,
 		}
 	}
-	return n, fault.Malformed.Errorf("the request was cut short (%s), so nothing was stored; send it again", err.Error())
+	return fault.Malformed.Errorf("the request was cut short or garbled, so nothing was stored; send it again")
 }
 
 // linger drops the rest of the body, since closing with unread bytes resets the

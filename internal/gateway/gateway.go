@@ -8,12 +8,14 @@ package gateway
 
 import (
 	"context"
+	"io"
 	"log/slog"
 	"sync"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/object"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // Node is the local node.
@@ -45,6 +47,8 @@ type Config struct {
 	Objects *object.Service
 	Node    Node
 	Swarm   Swarm
+	// Certify writes an object's availability certificate.
+	Certify func(context.Context, io.Writer, kzgfree.CID) error
 	Token   string
 	// Hosts are the names, beside localhost and any IP address, under which the
 	// token is accepted.

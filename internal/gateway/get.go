@@ -35,8 +35,8 @@ func (g *Gateway) open(r *http.Request) (*object.Object, error) {
 			return nil, fmt.Errorf("%s is encrypted; %w", root, err)
 		}
 	}
-	if strings.Trim(r.PathValue("path"), "/") != "" {
-		return nil, fault.NotFound.Errorf("%s has no paths", root)
+	if path := strings.Trim(r.PathValue("path"), "/"); path != "" {
+		return o.Lookup(r.Context(), path)
 	}
 	return o, nil
 }
@@ -59,6 +59,8 @@ func (g *Gateway) get(w *reply, r *http.Request) error {
 		setFileName(w.Header(), name)
 	}
 	switch {
+	case o.IsDir && format != "raw":
+		return serveFolder(w, r, o, format)
 	case o.IsDir:
 		return fault.Malformed.Errorf("%s is a folder; list it, or fetch it with format=tar", o)
 	case format != "" && format != "raw":
@@ -88,7 +90,7 @@ func (g *Gateway) stat(w *reply, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return sendJSON(w, http.StatusOK, api.Object{CID: o.CID.String(), Entry: api.Entry{Type: api.TypeFile, Size: o.Size}, Class: o.Class.String(), Encrypted: o.Encrypted})
+	return sendJSON(w, http.StatusOK, api.Object{CID: o.CID.String(), Entry: object.DescribeEntry(o), Class: o.Class.String(), Encrypted: o.Encrypted})
 }
 
 func (g *Gateway) link(w *reply, r *http.Request) error {

@@ -271,3 +271,265 @@ components:
       description: What happened, and what to do. A 503 has Retry-After.
       content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
   schemas:
+    Object:
+      type: object
+      properties:
+        cid: {type: string}
+        name: {type: string, description: "For display if `name_bytes` is set: JSON strings hold only UTF-8."}
+        name_bytes: {type: string, contentEncoding: base64}
+        type: {type: string}
+        size: {type: integer, format: int64, description: "Counts a file's bytes, or those of all files below a folder."}
+        mode: {type: integer, description: "Holds the Unix permission, setuid, setgid and sticky bits."}
+        modified: {type: string, format: date-time}
+        target: {type: string, description: "Where a link points. `target_bytes` is to it as `name_bytes` is to `name`."}
+        target_bytes: {type: string, contentEncoding: base64}
+        class: {type: string}
+        encrypted: {type: boolean}
+    Link:
+      type: object
+      properties:
+        link: {type: string, description: "The value of the parameter 'link', for any path within the object."}
+        url: {type: string, description: "The object's own path with that parameter, without the gateway's address."}
+        expires: {type: string, format: date-time}
+    Status:
+      type: object
+      properties:
+        peer_id: {type: string}
+        name: {type: string}
+        swarm: {type: string}
+        writer: {type: string}
+        epoch: {type: integer, format: int64}
+        addresses: {type: array, items: {type: string}}
+        state: {type: string}
+        seats: {type: integer, description: "N, the size of every group."}
+        groups: {type: integer, description: "Counts those in which this node holds or is learning a seat."}
+        tolerates: {type: integer, description: "How many more seats the weakest group can lose, going by which of them this node can reach. Below zero the swarm is unavailable."}
+        unreachable: {type: array, items: {type: string}, description: "Names the storage nodes that do not answer."}
+        stripes: {type: integer, format: int64}
+        share_bytes: {type: integer, format: int64}
+        extra_bytes: {type: integer, format: int64, description: "Counts the elements kept for seats that missed a write."}
+        missing: {type: integer, format: int64, description: "Counts the shares that the node knows it lacks."}
+        unrecoverable: {type: array, items: {type: string}, description: "Lists some of those that it has tried for and cannot get."}
+        rebuilt: {type: integer, format: int64, description: "Counts the shares that it has fetched since it started."}
+        free_bytes: {type: integer, format: int64, description: "The room for further shares, within the capacity and reserve."}
+        last_scrub: {type: integer, format: int64, description: "When the last whole scrub ended, in Unix seconds, or 0."}
+        traffic: {type: object, additionalProperties: {$ref: "#/components/schemas/Traffic"}, description: "Counts bytes to and from other nodes since the start, by operation."}
+        votes: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts other seats' votes by how they first came: gossip or status."}
+        lies: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts, by node name, the replies that failed verification."}
+    Traffic:
+      type: object
+      properties:
+        sent: {type: integer, format: int64}
+        received: {type: integer, format: int64}
+    Scrub:
+      type: object
+      properties:
+        checked: {type: integer, format: int64}
+        bytes: {type: integer, format: int64}
+        damaged: {type: integer, format: int64}
+        repaired: {type: integer, format: int64}
+        set_aside: {type: string, description: "The folder that the database was moved to, if it was damaged beyond use. The node then rebuilds everything."}
+    GC:
+      type: object
+      properties:
+        freed_bytes: {type: integer, format: int64}
+        disk_bytes: {type: integer, format: int64}
+    Pin:
+      type: object
+      properties:
+        cid: {type: string}
+        pin: {type: string}
+        name: {type: string}
+        size: {type: integer, format: int64, description: "Counts the object's own bytes, or those of all files in a directory."}
+        class: {type: string}
+        directory: {type: boolean}
+        encrypted: {type: boolean}
+        created: {type: string, format: date-time}
+        retain_until: {type: string, format: date-time}
+    Pins:
+      type: object
+      properties:
+        pins: {type: array, items: {$ref: "#/components/schemas/Pin"}}
+        next: {type: string}
+    Entry:
+      type: object
+      properties:
+        name: {type: string, description: "For display if `name_bytes` is set: JSON strings hold only UTF-8."}
+        name_bytes: {type: string, contentEncoding: base64}
+        type: {type: string}
+        size: {type: integer, format: int64, description: "Counts a file's bytes, or those of all files below a folder."}
+        mode: {type: integer, description: "Holds the Unix permission, setuid, setgid and sticky bits."}
+        modified: {type: string, format: date-time}
+        target: {type: string, description: "Where a link points. `target_bytes` is to it as `name_bytes` is to `name`."}
+        target_bytes: {type: string, contentEncoding: base64}
+    Listing:
+      type: object
+      properties:
+        entries: {type: array, items: {$ref: "#/components/schemas/Entry"}}
+        next: {type: string}
+    Check:
+      type: object
+      properties:
+        cid: {type: string}
+        stripes: {type: integer, format: int64, description: "Counts the object's distinct stripes."}
+        degraded: {type: integer, format: int64, description: "Counts the readable stripes of which some seat is not ok."}
+        unreadable: {type: integer, format: int64, description: "Counts the stripes with too few intact seats to be read now."}
+        tolerates: {type: integer, description: "How many more seats the weakest stripe can lose. Below zero the object cannot be read now."}
+        partial: {type: boolean, description: "Set if an unreadable stripe lists others, which the counts miss."}
+        nodes: {type: array, items: {$ref: "#/components/schemas/NodeCheck"}, description: "Sums the seats' conditions by node, in order of name."}
+        weakest: {type: array, items: {$ref: "#/components/schemas/StripeCheck"}, description: "Details at most 100 stripes, the weakest first."}
+    NodeCheck:
+      type: object
+      properties:
+        peer_id: {type: string}
+        name: {type: string}
+        ok: {type: integer, format: int64}
+        missing: {type: integer, format: int64}
+        wrong: {type: integer, format: int64}
+        silent: {type: integer, format: int64}
+    StripeCheck:
+      type: object
+      properties:
+        cid: {type: string}
+        intact: {type: integer, description: "Counts the seats that are ok, and `needed` those that a read takes."}
+        needed: {type: integer}
+        tolerates: {type: integer}
+        seats: {type: array, items: {$ref: "#/components/schemas/SeatCheck"}, description: "Empty if not even the stripe's header could be had."}
+        problem: {type: string, description: "Says why the stripe could not be checked or read."}
+    SeatCheck:
+      type: object
+      properties:
+        peer_id: {type: string}
+        name: {type: string}
+        condition: {type: string, description: "Ok, missing, wrong or silent."}
+    Problem:
+      type: object
+      properties:
+        title: {type: string, description: "The standard text of `status`."}
+        status: {type: integer}
+        kind: {type: string, description: "One of internal, malformed, not-found, unavailable, invalid, unauthorized, forbidden, retained, too-large, no-space, quota, conflict and stale-epoch. Later releases may add more."}
+        detail: {type: string, description: "Says what happened and what to do. Its wording may change."}
+    Swarm:
+      type: object
+      properties:
+        id: {type: string}
+        epoch: {type: integer, format: int64}
+        seats: {type: integer}
+        groups: {type: integer}
+        public: {type: boolean}
+        forming: {type: boolean, description: "True until `needed` more storage nodes have joined."}
+        needed: {type: integer}
+        tolerates: {type: integer, description: "How many failed seats a whole group can take."}
+        margin: {type: integer, description: "How many more the weakest group can take now. Below zero, some data cannot be read or written until seats return."}
+        admin_key: {type: string}
+        members: {type: array, items: {$ref: "#/components/schemas/Member"}}
+        moves: {type: array, items: {$ref: "#/components/schemas/Move"}}
+        settled: {type: boolean, description: "True when no seat is moving or due to move, and no member is leaving."}
+        writers: {type: array, items: {$ref: "#/components/schemas/Writer"}}
+        open: {$ref: "#/components/schemas/OpenWriting", description: "Says what writers that are not listed may do."}
+        invites: {type: array, items: {$ref: "#/components/schemas/PendingInvite"}}
+        offers: {type: array, items: {$ref: "#/components/schemas/Offer"}, description: "Known only to the admin's node."}
+    Member:
+      type: object
+      properties:
+        peer_id: {type: string}
+        name: {type: string}
+        zone: {type: string}
+        role: {type: string}
+        writer_key: {type: string, description: "Owns the node's pins; `may_write` says whether seats take new ones."}
+        may_write: {type: boolean}
+        admin: {type: boolean}
+        self: {type: boolean}
+        leaving: {type: boolean, description: "Marks a node that is being drained. It is safe to switch off once it is no longer listed."}
+        seats: {type: integer, description: "Counts the seats that it holds, `learning` those that it is filling."}
+        learning: {type: integer}
+        up: {type: boolean}
+        state: {type: string, description: "'down', or the node's own: forming, syncing, rebuilding or ready. It and the figures after it are the node's own word."}
+        epoch: {type: integer, format: int64}
+        capacity: {type: integer, format: int64}
+        used: {type: integer, format: int64}
+        stripes: {type: integer, format: int64}
+        missing: {type: integer, format: int64}
+        addrs: {type: array, items: {type: string}, description: "Multiaddrs that suit `daemon --peer`."}
+    Move:
+      type: object
+      properties:
+        group: {type: integer}
+        seat: {type: integer}
+        from: {type: string}
+        to: {type: string}
+        waiting: {type: string, description: "Says, for people, what the move waits for."}
+    Writer:
+      type: object
+      properties:
+        key: {type: string}
+        name: {type: string, description: "That of the member that has the key, if one does."}
+        quota: {type: integer, format: int64, description: "In object bytes; 0 is no limit."}
+    OpenWriting:
+      type: object
+      properties:
+        enabled: {type: boolean}
+        quota: {type: integer, format: int64, description: "Limits each unlisted writer, `cap` all of them together."}
+        cap: {type: integer, format: int64}
+    PendingInvite:
+      type: object
+      properties:
+        id: {type: string}
+        role: {type: string}
+        expires: {type: string, format: date-time}
+    Offer:
+      type: object
+      properties:
+        peer_id: {type: string}
+        name: {type: string}
+        zone: {type: string}
+        capacity: {type: integer, format: int64}
+        seen: {type: string, format: date-time}
+    InviteRequest:
+      type: object
+      properties:
+        role: {type: string, description: "Defaults to storage."}
+        expires: {type: string, description: "A duration such as '7d', or a date. It defaults to '24h'."}
+        no_write: {type: boolean, description: "Keeps a storage node from writing."}
+        quota: {type: integer, format: int64, description: "Limits the new writer, in object bytes; 0 is no limit."}
+    Invite:
+      type: object
+      properties:
+        invite: {type: string, description: "The line for `daemon --join`."}
+        role: {type: string}
+        public: {type: boolean, description: "Marks a public swarm's reader invite. It holds no secret, serves any number of nodes, and has no `id` or expiry."}
+        id: {type: string}
+        expires: {type: string, format: date-time}
+    RevokeRequest:
+      type: object
+      properties:
+        invite: {type: string, description: "Its ID, or the invite itself."}
+    AdmitRequest:
+      type: object
+      properties:
+        peer: {type: string, description: "A peer id or a name."}
+        write: {type: boolean, description: "Also lists the node's writer key, under `quota` (0 is no limit)."}
+        quota: {type: integer, format: int64}
+    RemoveRequest:
+      type: object
+      properties:
+        peer: {type: string, description: "A peer id or a name."}
+        force: {type: boolean, description: "Takes the node's seats at once, even if it is up or data is at risk."}
+    Removal:
+      type: object
+      properties:
+        epoch: {type: integer, format: int64, description: "The first one that has the change."}
+        message: {type: string, description: "Says, for people, what was done and what to do next."}
+        peer_id: {type: string}
+        name: {type: string}
+        draining: {type: boolean, description: "True if the node must stay on until Swarm no longer lists it."}
+    WriterRequest:
+      type: object
+      properties:
+        writer: {type: string, description: "A writer key, or a member's peer id or name."}
+        quota: {type: integer, format: int64, description: "In object bytes; 0 is no limit."}
+    Change:
+      type: object
+      properties:
+        epoch: {type: integer, format: int64, description: "The first one that has the change."}
+        message: {type: string, description: "Says, for people, what was done and what to do next."}

@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"context"
+	"io"
 	"net/http"
 	"time"
 
@@ -76,4 +78,13 @@ func (g *Gateway) check(w *reply, r *http.Request) error {
 		return err
 	}
 	return sendJSON(w, http.StatusOK, health)
+}
+
+func (g *Gateway) certificate(w *reply, r *http.Request) error {
+	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", octetStream)
+	return stream(w, r, func(ctx context.Context, to io.Writer) error { return g.Certify(ctx, to, root) })
 }

@@ -23,11 +23,17 @@ func (g *Gateway) put(w *reply, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if _, err := parseFormat(r.Form, "raw"); err != nil {
+	format, err := parseFormat(r.Form, "raw", "tar")
+	if err != nil {
 		return err
 	}
-	options.Size = size
-	pin, err := g.Objects.Put(r.Context(), source, options)
+	var pin stripe.Pin
+	if format == "tar" {
+		pin, err = g.Objects.PutTree(r.Context(), source, options)
+	} else {
+		options.Size = size
+		pin, err = g.Objects.Put(r.Context(), source, options)
+	}
 	if err != nil {
 		return err
 	}

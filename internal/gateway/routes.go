@@ -51,6 +51,7 @@ func (g *Gateway) routes() []route {
 		{"PUT /v1/pins/{id}", "pin_add", needsToken, []string{"name", "retain-until"}, g.addPin},
 		{"DELETE /v1/pins/{id}", "pin_remove", needsToken, nil, g.removePin},
 		{"GET /v1/checks/{cid}", "check", needsToken, nil, g.check},
+		{"GET /v1/certificates/{cid}", "certificate", needsToken, nil, g.certificate},
 
 		{"GET /v1/status", "status", needsToken, nil, answer(g.status)},
 		{"POST /v1/scrub", "scrub", needsToken, nil, answer(g.Node.Scrub)},

@@ -82,8 +82,10 @@ func (g *Gateway) handle(rt route) http.HandlerFunc {
 		setSafeHeaders(w.Header())
 
 		err := g.dispatch(rt, w, r, c)
-		if err != nil && errors.Is(context.Cause(r.Context()), errShuttingDown) {
+		if cause := context.Cause(r.Context()); err != nil && errors.Is(cause, errShuttingDown) {
 			err = errShuttingDown
+		} else if err != nil && cause != nil {
+			err = in.cutShort() // net/http ends the context before a read returns its error
 		}
 		gone := err != nil && (w.broken || in.failed.Load() || r.Context().Err() != nil)
 		aborted := err != nil && w.started

@@ -1,0 +1,87 @@
+package gateway
+
+import (
+	"bytes"
+	"cmp"
+	_ "embed" // for folder.html
+	"html/template"
+	"net/http"
+	"net/url"
+	"path"
+	"strings"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/tree"
+	"github.com/avidp2p/avidp2p/internal/units"
+)
+
+//go:embed folder.html
+var folderHTML string
+
+var folderTemplate = template.Must(template.New("folder").Parse(folderHTML))
+
+type folderPage struct {
+	Title, Size       string
+	Tar, Parent, Next string
+	Rows              []folderRow
+}
+
+type folderRow struct{ Name, URL, Size, Modified string }
+
+func serveFolder(w *reply, r *http.Request, o *object.Object, format string) error {
+	if format == "tar" {
+		w.Header().Set("Content-Type", "application/x-tar")
+		setFileName(w.Header(), cmp.Or(r.Form.Get("filename"), path.Base(tree.Join(o.CID.String(), o.Path))+".tar"))
+		return stream(w, r, o.WriteTar)
+	}
+	limit, err := parseLimit(r.Form)
+	if err != nil {
+		return err
+	}
+	listing, err := o.List(r.Context(), r.Form.Get("after"), limit)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Vary", "Accept")
+	if format == "json" || format == "" && !strings.Contains(r.Header.Get("Accept"), "text/html") {
+		return sendJSON(w, http.StatusOK, listing)
+	}
+	var page bytes.Buffer
+	if err := folderTemplate.Execute(&page, describeFolder(r, o, listing)); err != nil {
+		return err
+	}
+	return w.send(http.StatusOK, "text/html; charset=utf-8", page.Bytes())
+}
+
+func describeFolder(r *http.Request, o *object.Object, listing api.Listing) folderPage {
+	// Relative links also work below a proxy's prefix.
+	depth := strings.Count(strings.TrimPrefix(r.URL.EscapedPath(), blobsPath), "/")
+	link := func(within string, query url.Values) string {
+		if signed := r.Form.Get("link"); signed != "" {
+			query.Set("link", signed)
+		}
+		return (&url.URL{Path: strings.Repeat("../", depth) + o.CID.String() + "/" + within, RawQuery: query.Encode()}).String()
+	}
+	page := folderPage{Title: o.String(), Size: units.FormatSize(o.Size), Tar: link(o.Path, url.Values{"format": {"tar"}})}
+	if o.Path != "" {
+		parent, _ := tree.Split(o.Path)
+		page.Parent = link(parent, url.Values{})
+	}
+	if listing.Next != "" {
+		page.Next = link(o.Path, url.Values{"format": {"html"}, "after": {listing.Next}, "limit": {r.Form.Get("limit")}})
+	}
+	for _, e := range listing.Entries {
+		name := cmp.Or(string(e.NameBytes), e.Name)
+		row := folderRow{fault.Printable(name), link(tree.Join(o.Path, name), url.Values{}), units.FormatSize(e.Size), e.Modified.UTC().Format("2006-01-02 15:04")}
+		switch e.Type {
+		case api.TypeDirectory:
+			row.Name += "/"
+		case api.TypeSymlink:
+			row.Name, row.URL, row.Size = row.Name+" → "+fault.Printable(e.Target), "", ""
+		}
+		page.Rows = append(page.Rows, row)
+	}
+	return page
+}
