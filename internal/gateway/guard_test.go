@@ -1,0 +1,88 @@
+package gateway
+
+import (
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+func TestOnlyReadsAndHealthArePublic(t *testing.T) {
+	f := start(t)
+	cid := f.put("", []byte("x")).CID
+	open := map[string]bool{}
+	for _, path := range []string{"/v1/blobs/" + cid, "/v1/blobs/" + cid + "/", "/v1/objects/" + cid, "/v1/objects/" + cid + "/", "/healthz", "/readyz", "/metrics", "/openapi.yaml", "/", "/web/app.js"} {
+		open["GET "+path] = true
+	}
+	fill := strings.NewReplacer("{cid}", cid, "{id}", cid, "{path...}", "", "{profile...}", "heap", "{$}", "", "{file}", "app.js")
+	for _, rt := range f.gateway.routes() {
+		line := fill.Replace(rt.pattern)
+		if open[line] {
+			f.do(line, nil, anonymous...).is(http.StatusOK)
+			continue
+		}
+		f.do(line, nil, anonymous...).fails(http.StatusUnauthorized, "api.token").has("WWW-Authenticate", `Bearer realm="avidp2p"`)
+		f.do(line, nil, "Authorization", "Bearer "+testToken+"x").fails(http.StatusUnauthorized, "wrong API token")
+		f.do(line, nil, "Host", "other.example").fails(http.StatusForbidden, "api_hosts")
+		f.do(line, nil, "Origin", "http://other.example").fails(http.StatusForbidden, "other.example")
+	}
+	if pins := f.store.Counters().Pins; pins != 1 {
+		t.Errorf("%d pins after refused requests", pins)
+	}
+}
+
+func TestHostsAndOrigins(t *testing.T) {
+	f := start(t)
+	for _, c := range []struct {
+		host, origin string
+		status       int
+	}{
+		{"localhost:7400", "http://localhost:7400", http.StatusOK},
+		{"[::1]:7400", "", http.StatusOK},
+		{"STORE.example.", "", http.StatusOK},
+		{"store.example", "https://store.example", http.StatusOK},
+		{"localhost:7400", "http://localhost:8080", http.StatusForbidden},
+		{"localhost:7400", "null", http.StatusForbidden},
+		{"localhost.example", "", http.StatusForbidden},
+		{"127.0.0.1.example", "http://127.0.0.1.example", http.StatusForbidden},
+	} {
+		f.do("GET /v1/status", nil, "Host", c.host, "Origin", c.origin).is(c.status).has("Access-Control-Allow-Origin", "")
+	}
+	f.do("GET /v1/status", nil, "Authorization", "bearer  "+testToken).is(http.StatusOK)
+	f.do("GET /v1/status", nil, "Authorization", "Basic "+testToken).is(http.StatusUnauthorized)
+}
+
+func TestEncryptedReadsNeedTheTokenOrALink(t *testing.T) {
+	f := start(t)
+	secret, other := f.put("?encrypt=true", []byte("secret")).CID, f.put("?encrypt=true", []byte("other")).CID
+	for _, route := range []string{"GET /v1/blobs/", "GET /v1/objects/"} {
+		f.do(route+secret, nil, anonymous...).fails(http.StatusUnauthorized, "is encrypted")
+	}
+	f.do("GET /v1/blobs/"+secret, nil, "Authorization", "", "If-None-Match", "*").is(http.StatusUnauthorized)
+	f.do("GET /v1/blobs/"+secret, nil).is(http.StatusOK).holds([]byte("secret")).has("Cache-Control", "no-store")
+
+	link := decode[api.Link](f.do("POST /v1/links/"+secret, nil).is(http.StatusOK))
+	f.do("GET "+link.URL+"&filename=a", nil, anonymous...).is(http.StatusOK).holds([]byte("secret")).has("Referrer-Policy", "no-referrer")
+	f.do("GET /v1/blobs/"+other+"?link="+link.Link, nil, anonymous...).fails(http.StatusUnauthorized, "for this object")
+	f.do("DELETE /v1/pins/"+secret+"?link="+link.Link, nil, anonymous...).is(http.StatusUnauthorized)
+	old := f.gateway.guard.signLink(must(kzgfree.ParseCID(secret)), time.Now().Add(-time.Minute))
+	f.do("GET /v1/blobs/"+secret+"?link="+old, nil, anonymous...).fails(http.StatusUnauthorized, "expired")
+	f.do("GET /v1/blobs/"+secret+"?link=2"+old[1:], nil, anonymous...).fails(http.StatusUnauthorized, "version")
+}
+
+// FuzzLink also pins the format.
+func FuzzLink(f *testing.F) {
+	const good = "1.2000000000.Nqt9KZ-QaOcAtIz6fgVZVQjaM6I9aS6b9W8XdOCzBJg"
+	f.Add(good)
+	f.Add(strings.Replace(good, "2000000000", "2000000001", 1))
+	f.Add(strings.Replace(good, "2000000000", "+2000000000", 1))
+	f.Fuzz(func(t *testing.T, link string) {
+		err := newGuard(testToken, nil).checkLink(link, kzgfree.CID{1}, time.Unix(1e9, 0))
+		if (err == nil) != (link == good) {
+			t.Errorf("%q: %v", link, err)
+		}
+	})
+}

@@ -1,0 +1,59 @@
+package gateway
+
+import (
+	"net/http"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/avidp2p/avidp2p/api"
+)
+
+func TestMetrics(t *testing.T) {
+	f := start(t, func(g *Gateway) {
+		g.Node.(*fakeNode).status = api.Status{
+			State: api.Rebuilding, Missing: 7, Tolerates: -1, LastScrub: 1234,
+			Traffic: map[string]api.Traffic{"disperse": {Sent: 5, Received: 6}},
+			Votes:   map[string]int64{"gossip": 9}, Lies: map[string]int64{`a"b`: 2, "c": 1},
+		}
+	})
+	cid := f.put("", random(300)).CID
+	f.do("GET /v1/blobs/"+cid, nil, "Range", "bytes=0-99").is(http.StatusPartialContent)
+	f.do("GET /nowhere", nil).is(http.StatusNotFound)
+	// On one connection, this request waits until those before it have been counted.
+	page := string(f.do("GET /metrics", nil).is(http.StatusOK).body)
+	for _, line := range []string{
+		`avidp2p_http_bytes_total{direction="received",operation="put"} 300`,
+		`avidp2p_http_bytes_total{direction="sent",operation="get"} 100`,
+		`avidp2p_http_requests_total{code="206",operation="get"} 1`,
+		`avidp2p_http_requests_total{code="404",operation="unknown"} 1`,
+		`avidp2p_http_request_duration_seconds_count{operation="put"} 1`,
+		`avidp2p_peer_bytes_total{direction="received",operation="disperse"} 6`,
+		`avidp2p_state{state="rebuilding"} 1`, `avidp2p_state{state="ready"} 0`, `avidp2p_available 0`,
+		`avidp2p_missing_shares 7`, `avidp2p_failures_tolerated -1`, `avidp2p_last_scrub_timestamp_seconds 1234`,
+		`avidp2p_peer_lies_total{peer="a\"b"} 2`, `avidp2p_lies_total 3`, `# TYPE go_goroutines gauge`,
+	} {
+		if !strings.Contains(page, line+"\n") {
+			t.Errorf("no line %s", line)
+		}
+	}
+
+	names := func(pattern, text string) (all []string) {
+		for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+			all = append(all, strings.TrimSuffix(match[1], "_bucket"))
+		}
+		slices.Sort(all)
+		return slices.Compact(all)
+	}
+	served := names(`# TYPE (avidp2p_\w+)`, page)
+	if documented := names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../docs/monitoring.md")))); !slices.Equal(documented, served) {
+		t.Errorf("docs/monitoring.md has %q\nand the gateway %q", documented, served)
+	}
+	for _, name := range names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../packaging/alerts.yml")))) {
+		if !slices.Contains(served, name) {
+			t.Errorf("an alert uses %s, which is not served", name)
+		}
+	}
+}

@@ -1,0 +1,68 @@
+# Example Prometheus alert rules. They expect each node to be a target of the job "avidp2p".
+groups:
+  - name: avidp2p
+    rules:
+      - alert: Avidp2pNodeDown
+        expr: up{job="avidp2p"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Start its daemon, or replace it with `avidp2p swarm remove`."
+
+      - alert: Avidp2pUnavailable
+        expr: avidp2p_available == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} reaches too few seats to read and write. `avidp2p status` names those that are missing."
+
+      - alert: Avidp2pNoFailureTolerated
+        expr: avidp2p_failures_tolerated == 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "One more failure would stop the swarm. Bring back or replace the nodes that `avidp2p swarm ls` shows as down."
+
+      - alert: Avidp2pRebuildStuck
+        expr: min_over_time(avidp2p_missing_shares[30m]) > 0 and increase(avidp2p_rebuilt_shares_total[30m]) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} lacks shares and is fetching none. See its log and its free space."
+
+      - alert: Avidp2pUnrecoverableShares
+        expr: avidp2p_unrecoverable_shares > 0
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot rebuild some shares. `avidp2p status` lists their stripes."
+
+      - alert: Avidp2pPeerLied
+        expr: increase(avidp2p_lies_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} got replies that failed verification. `avidp2p status` names the sender: scrub or remove it."
+
+      # Twice the default scrub_interval. A node that has never scrubbed counts from its start.
+      - alert: Avidp2pScrubOverdue
+        expr: time() - (avidp2p_last_scrub_timestamp_seconds > 0 or process_start_time_seconds) > 14 * 86400 and avidp2p_stripes > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has finished no scrub for two weeks. Raise scrub_rate, or run `avidp2p scrub`."
+
+      - alert: Avidp2pAlmostFull
+        expr: avidp2p_free_bytes < 0.1 * (avidp2p_free_bytes + avidp2p_share_bytes) and avidp2p_groups > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is over 90% full. Unpin data, raise its capacity, or add a node."
+
+      - alert: Avidp2pRequestsFailing
+        expr: |
+          sum by (instance) (rate(avidp2p_http_requests_total{operation=~"put|get", code=~"5..|aborted"}[10m]))
+            > 0.05 * sum by (instance) (rate(avidp2p_http_requests_total{operation=~"put|get"}[10m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of reads and writes fail on {{ $labels.instance }}. See its log."
