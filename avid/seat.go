@@ -125,7 +125,7 @@ func (s *Seat) count(from int, votes Votes) {
 	if votes.Has(VoteReady) {
 		s.ready.Add(from)
 	}
-	if votes.Has(VoteDone) {
+	if votes.Has(VoteDone | VoteInvalid) {
 		s.state.Owed.Remove(from)
 	}
 }

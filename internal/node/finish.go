@@ -35,7 +35,7 @@ func (n *Node) finish(ctx context.Context) {
 	}
 }
 
-// releaseLoop drops the elements kept for late seats, once those are done.
+// releaseLoop drops the elements kept for late seats, once those have ended the instance.
 func (n *Node) releaseLoop() {
 	for wait := minBackoff; ; {
 		start := time.Now()
@@ -77,7 +77,7 @@ func (n *Node) releaseFor(ctx context.Context, p *place, late int) (progress boo
 			break
 		}
 		for i, id := range page {
-			if !votes[i].Has(avid.VoteDone) {
+			if !votes[i].Has(avid.VoteDone | avid.VoteInvalid) {
 				continue
 			}
 			if e, err := n.open(p, id, sign.PublicKey{}); err == nil {

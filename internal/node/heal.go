@@ -1,7 +1,6 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"iter"
 	"maps"
@@ -29,6 +28,7 @@ type healer struct {
 	passing     sync.Mutex // held for a pass
 	memory      *semaphore.Weighted
 	throttle    *rate.Limiter
+	queue       sync.Mutex // held to spend, so that stripes pass the throttle one by one
 	rebuilt     atomic.Int64
 
 	mu       sync.Mutex
@@ -63,6 +63,16 @@ func spend(ctx context.Context, throttle *rate.Limiter, bytes int) error {
 		}
 	}
 	return ctx.Err()
+}
+
+// admit waits until a recovery may move so many bytes, and takes its memory.
+func (h *healer) admit(ctx context.Context, bytes int, memory int64) error {
+	h.queue.Lock()
+	defer h.queue.Unlock()
+	if err := spend(ctx, h.throttle, bytes); err != nil {
+		return err
+	}
+	return h.memory.Acquire(ctx, memory)
 }
 
 // retryAll ends every backoff, since a peer has come back.
@@ -118,8 +128,13 @@ func (h *healer) unrecoverable() []string {
 
 func (n *Node) healLoop() {
 	var wait time.Duration
+	var reported time.Time
 	for pause(n.ctx, wait, n.healer.wake) && pause(n.ctx, healDelay, nil) {
 		before := n.store.Totals()
+		if before.Missing > 0 && time.Since(reported) > rebuildReportGap {
+			reported = time.Now()
+			n.log.Info("rebuilding: fetching shares that this node lacks (see avidp2p status)", "missing", before.Missing, "held", before.Stripes)
+		}
 		n.heal(n.ctx)
 		n.finish(n.ctx)
 		switch after := n.store.Totals(); {
@@ -239,7 +254,7 @@ func (n *Node) recover(ctx context.Context, p *place, cid kzgfree.CID) error {
 		return err
 	}
 	weight := int64(min(memory, healBytes))
-	if err := cmp.Or(spend(ctx, n.healer.throttle, moved), n.healer.memory.Acquire(ctx, weight)); err != nil {
+	if err := n.healer.admit(ctx, moved, weight); err != nil {
 		return err
 	}
 	defer n.healer.memory.Release(weight)

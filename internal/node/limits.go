@@ -64,6 +64,8 @@ const (
 	followInterval, followSpacing = 2 * time.Second, 100 * time.Millisecond
 	// A share that turns out to be missing may still be on its way from the writer.
 	healDelay = 300 * time.Millisecond
+	// The log says at most this often that the node is rebuilding.
+	rebuildReportGap = 10 * time.Minute
 	// Background work that fails is tried again after these times, doubling.
 	minBackoff, maxBackoff = time.Second, 30 * time.Second
 	// Damage brings the next scrub forward, but to no sooner than this after the last.

@@ -1,0 +1,150 @@
+package node
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/config"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+func TestDispersalEndsWithoutGossip(t *testing.T) {
+	nodes := startSwarm(t, 4, func(s *config.Settings) { s.Gossip = false })
+	payload := randomBytes(1, 100_000)
+	mustRead(t, nodes[1], pin(t, nodes[0], encoding.Standard, payload, time.Time{}).Root, 0, payload)
+	awaitStripes(t, nodes, 1)
+	for _, n := range nodes {
+		if votes := n.Status().Votes; votes["gossip"] > 0 {
+			t.Errorf("votes came by %v", votes)
+		}
+	}
+}
+
+func TestVotesArriveByGossip(t *testing.T) {
+	nodes := startSwarm(t, 4)
+	seed := byte(0)
+	eventually(t, func() error { // what is published before the topics have formed is lost
+		seed++
+		pin(t, nodes[0], encoding.Standard, randomBytes(seed, 1000), time.Time{})
+		for _, n := range nodes {
+			if votes := n.Status().Votes; votes["gossip"] <= 9*votes["status"] {
+				return fmt.Errorf("votes came by %v", votes)
+			}
+		}
+		return nil
+	})
+}
+
+func TestUnknownStripeIsNotFound(t *testing.T) {
+	nodes := startSwarm(t, 4)
+	if _, err := nodes[0].Header(t.Context(), kzgfree.CID{1}); !fault.NotFound.Is(err) {
+		t.Fatal(err)
+	}
+}
+
+func TestPinsArePaged(t *testing.T) {
+	nodes := startSwarm(t, 4)
+	var want, got []avid.PinID
+	for seed := range byte(7) {
+		want = append(want, pin(t, nodes[0], encoding.Compact, randomBytes(seed, 10), time.Time{}).ID)
+	}
+	must(t, nodes[0].Unpin(t.Context(), want[0]))
+	if err := nodes[0].Unpin(t.Context(), want[0]); !fault.NotFound.Is(err) {
+		t.Errorf("a second unpin: %v", err)
+	}
+	for q := (stripe.Query{Limit: 2}); ; {
+		page, err := nodes[0].Pins(t.Context(), q)
+		must(t, err)
+		if len(page.Pins) > q.Limit {
+			t.Fatalf("a page of %d", len(page.Pins))
+		}
+		for _, p := range page.Pins {
+			got = append(got, p.ID)
+		}
+		if q.After = page.Next; q.After == "" {
+			break
+		}
+	}
+	if len(got) != 6 || slices.ContainsFunc(want[1:], func(id avid.PinID) bool { return !slices.Contains(got, id) }) {
+		t.Fatalf("listed %v of %v", got, want[1:])
+	}
+	if page, err := nodes[1].Pins(t.Context(), stripe.Query{}); err != nil || len(page.Pins) > 0 {
+		t.Fatalf("another writer lists %+v, %v", page, err)
+	}
+}
+
+func TestTakingOverAHead(t *testing.T) {
+	n := startSwarm(t, 4)[0]
+	first, err := n.Claim(t.Context(), "head")
+	must(t, err)
+	if _, ok := first.Head(); ok {
+		t.Fatal("a new head has a value")
+	}
+	must(t, first.Commit(t.Context(), kzgfree.CID{1}))
+	must(t, first.Commit(t.Context(), kzgfree.CID{2}))
+	must(t, first.Confirm(t.Context()))
+
+	second, err := n.Claim(t.Context(), "head")
+	must(t, err)
+	if value, _ := second.Head(); value != (kzgfree.CID{2}) {
+		t.Fatalf("the next term starts from %v", value)
+	}
+	if err := first.Commit(t.Context(), kzgfree.CID{3}); !fault.Conflict.Is(err) {
+		t.Fatalf("a commit in the old term: %v", err)
+	}
+	must(t, second.Commit(t.Context(), kzgfree.CID{4}))
+	third, err := n.Claim(t.Context(), "head")
+	must(t, err)
+	if value, _ := third.Head(); value != (kzgfree.CID{4}) {
+		t.Fatalf("the third term starts from %v", value)
+	}
+	if err := second.Confirm(t.Context()); !fault.Conflict.Is(err) {
+		t.Fatalf("confirming a lost term: %v", err)
+	}
+}
+
+func TestInstancesLeaveMemory(t *testing.T) {
+	nodes := startSwarm(t, 4)
+	var writers sync.WaitGroup
+	for i, n := range nodes {
+		writers.Go(func() {
+			for seed := range byte(5) {
+				pin(t, n, encoding.Standard, randomBytes(seed, 1000+i), time.Time{})
+			}
+		})
+	}
+	writers.Wait()
+	awaitStripes(t, nodes, 20)
+	for _, n := range nodes {
+		eventually(t, func() error {
+			if left, totals := len(n.table.lingering()), n.store.Totals(); left > 0 || totals.Unfinished > 0 {
+				return fmt.Errorf("%d instances in memory, and on disk %+v", left, totals)
+			}
+			return nil
+		})
+	}
+}
+
+func TestOnePeerCannotFillTheTable(t *testing.T) {
+	nodes := startSwarm(t, 4)
+	n, flooder := nodes[0], nodes[1].self
+	p := n.current().places[0]
+	for i := range maxInstancesPerPeer + 1 {
+		e, err := n.open(p, avid.Instance{Pin: avid.PinID{byte(i), byte(i >> 8)}}, flooder)
+		if (err != nil) != (i == maxInstancesPerPeer) {
+			t.Fatalf("instance %d: %v", i, err)
+		} else if err == nil {
+			n.table.release(e)
+		}
+	}
+	payload := randomBytes(1, 1000)
+	mustRead(t, n, pin(t, nodes[2], encoding.Standard, payload, time.Time{}).Root, 0, payload)
+	awaitStripes(t, nodes, 1)
+}
