@@ -47,7 +47,7 @@ func wantRepairs(t *testing.T, y Layout, rows *Rows, lost int, helpers []int) {
 	help := make([][]byte, y.n)
 	for _, i := range helpers {
 		for _, b := range y.HelpBundles(lost) {
-			help[i] = y.AppendBundle(help[i], rows.Row(i), b)
+			help[i] = append(help[i], slices.Concat(y.Bundle(rows.Row(i), b)...)...)
 		}
 		if q := Quorum(y.n) - y.l + 1; len(help[i])*q != y.LineSize() {
 			t.Fatalf("n=%d l=%d: a helper sends %d of %d bytes, not 1/%d", y.n, y.l, len(help[i]), y.LineSize(), q)

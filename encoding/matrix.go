@@ -6,6 +6,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/pool"
 )
 
+// The slices that Sweep shows at once fit a core's own cache.
+const sweepBytes = 256 << 10
+
 // Rows holds the first l elements of each of a stripe's n rows.
 type Rows struct {
 	rows [][]byte
@@ -77,6 +80,35 @@ func (y Layout) Extend(dst, line []byte, from int) {
 	count := len(dst) / y.element
 	shards := slices.AppendSeq(make([][]byte, 0, y.l+count), slices.Chunk(line, y.element))
 	extender(y.l, from, from+count).apply(slices.AppendSeq(shards, slices.Chunk(dst, y.element)))
+}
+
+// Sweep extends a line to count elements and shows them to visit, a slice of each
+// at a time, so that they are still in the cache and need no memory of their own.
+// It leaves elements from position l on in keep, as far as that has room.
+func (y Layout) Sweep(line, keep []byte, count int, visit func(parts [][]byte)) {
+	step := min(y.element, max(1, sweepBytes/(count*hashBlockBytes))*hashBlockBytes)
+	if y.l > kernelWidth { // the concurrent path gains more from long shards
+		step = y.element
+	}
+	kept := y.l + len(keep)/y.element
+	scratch := pool.Get((count - kept) * step)
+	defer scratch.Release()
+	extend, parts := extender(y.l, y.l, count), make([][]byte, count)
+	for from := 0; from < y.element; from += step {
+		size := min(step, y.element-from)
+		for j := range parts {
+			switch {
+			case j < y.l:
+				parts[j] = line[j*y.element+from:][:size]
+			case j < kept:
+				parts[j] = keep[(j-y.l)*y.element+from:][:size]
+			default:
+				parts[j] = scratch.B[(j-kept)*step:][:size]
+			}
+		}
+		extend.apply(parts)
+		visit(parts)
+	}
 }
 
 // DecodeLine fills dst with a line, given at least l of its elements by

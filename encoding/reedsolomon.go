@@ -12,12 +12,20 @@ import (
 // the library's default matrix. Lagrange's formula gives the coefficients from
 // any known positions to any others, with no matrix to invert or to cache.
 
-// The library's fused GFNI kernels take this many inputs and outputs. Beyond
-// that only its concurrent path uses them.
-const kernelWidth = 10
+const (
+	// The library's fused GFNI kernels take this many inputs and outputs. For more
+	// inputs only its concurrent path uses them.
+	kernelWidth = 10
+	// A shorter shard is not worth a goroutine.
+	minConcurrentBytes = 4 << 10
+)
 
 // interpolator computes some positions of a line from others.
-type interpolator struct{ kernel reedsolomon.Encoder }
+type interpolator struct {
+	known   int
+	each    int // wanted positions for each kernel
+	kernels []reedsolomon.Encoder
+}
 
 // newInterpolator needs distinct positions; none may be both known and wanted.
 func newInterpolator(known, wanted []int) interpolator {
@@ -36,25 +44,31 @@ func newInterpolator(known, wanted []int) interpolator {
 			matrix[r][i] = mul(mul(all, weights[i]), reedsolomon.Inv(byte(x^other)))
 		}
 	}
-	goroutines := 1
-	if max(len(known), len(wanted)) > kernelWidth {
-		goroutines = 2
+	p, goroutines := interpolator{known: len(known), each: kernelWidth}, 1
+	if len(known) > kernelWidth {
+		p.each, goroutines = 2*MaxSeats, 2
 	}
-	kernel, err := reedsolomon.New(len(known), len(wanted), reedsolomon.WithCustomMatrix(matrix),
-		reedsolomon.WithInversionCache(false), reedsolomon.WithMaxGoroutines(goroutines))
-	if err != nil {
-		panic(err) // a Code never has more than 256 positions
+	for rows := range slices.Chunk(matrix, p.each) {
+		kernel, err := reedsolomon.New(len(known), len(rows), reedsolomon.WithCustomMatrix(rows), reedsolomon.WithInversionCache(false),
+			reedsolomon.WithMaxGoroutines(goroutines), reedsolomon.WithMinSplitSize(minConcurrentBytes))
+		if err != nil {
+			panic(err) // a Code never has more than 256 positions
+		}
+		p.kernels = append(p.kernels, kernel)
 	}
-	return interpolator{kernel}
+	return p
 }
 
 // apply takes the known shards followed by the wanted ones, which it fills.
 func (p interpolator) apply(shards [][]byte) {
-	if p.kernel == nil {
-		return
-	}
-	if err := p.kernel.Encode(shards); err != nil {
-		panic(err) // the caller passed shards of unequal size
+	for i, kernel := range p.kernels {
+		some := shards[:min(p.known+p.each, len(shards))]
+		if first := p.known + i*p.each; i > 0 {
+			some = slices.Concat(shards[:p.known], shards[first:min(first+p.each, len(shards))])
+		}
+		if err := kernel.Encode(some); err != nil {
+			panic(err) // the caller passed shards of unequal size
+		}
 	}
 }
 

@@ -43,17 +43,18 @@ func (y Layout) Bundles() int {
 	return high + low
 }
 
-// AppendBundle appends the sub-chunks of a row's bundle b to dst.
-func (y Layout) AppendBundle(dst, row []byte, b int) []byte {
+// Bundle returns the slices of a row that, end to end, are its bundle b.
+func (y Layout) Bundle(row []byte, b int) [][]byte {
 	size := len(row) / y.clay.planes
 	first, step, count := y.clay.bundle(b)
 	if step == 1 {
-		return append(dst, row[first*size:][:count*size]...)
+		return [][]byte{row[first*size:][:count*size]}
 	}
-	for i := range count {
-		dst = append(dst, row[(first+i*step)*size:][:size]...)
+	parts := make([][]byte, count)
+	for i := range parts {
+		parts[i] = row[(first+i*step)*size:][:size]
 	}
-	return dst
+	return parts
 }
 
 // HelpBundles returns the bundles that each helper sends to repair a seat. They

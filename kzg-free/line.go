@@ -4,7 +4,6 @@ import (
 	"fmt"
 
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/pool"
 )
 
 // Axis tells a row from a column.
@@ -61,39 +60,43 @@ func (h *Header) commitsTo(axis Axis, i int, digest hashes) bool {
 	}
 }
 
-// digestOf computes all of a line's digest but the root of a row's right half.
-// It leaves the line's parity elements in parity, if that is not nil, and takes
-// the hashes of the first elements from known.
-func digestOf(y encoding.Layout, axis Axis, line, parity []byte, known hashes) hashes {
-	n, l, size := y.Seats(), y.Needed(), y.ElementSize()
-	if parity == nil {
-		scratch := pool.Get((n - l) * size)
-		defer scratch.Release()
-		parity = scratch.B
+// digestOf computes a line's digest from its first count elements: n, which leaves
+// out the root of a row's right half, or 2n, which also gives that half's leaves.
+// It fills parity, if not nil, and takes the hashes of the first elements from known.
+func digestOf(y encoding.Layout, axis Axis, line, parity []byte, known hashes, count int) (digest, right hashes) {
+	n := y.Seats()
+	digest = make(hashes, digestSize(y, axis))
+	leaves := leavesOf(y, line, parity, known, count)
+	copy(digest, leaves.span(0, n))
+	if right = leaves.span(n, count); count > n {
+		digest.set(n, right.root())
 	}
-	digest := make(hashes, digestSize(y, axis))
-	copy(digest, known)
-	y.Extend(parity, line, l)
-	digest.hashEach(l, parity, size)
-	digest.hashEach(known.len(), line[known.len()*size:], size)
 	if axis == Row && y.Regenerates() {
-		scratch := pool.Get(y.HelpSize())
-		defer scratch.Release()
 		for b := range y.Bundles() {
-			digest.set(n+1+b, leafHash(y.AppendBundle(scratch.B[:0], line, b)))
+			digest.set(n+1+b, leafHash(y.Bundle(line, b)...))
 		}
 	}
-	return digest
+	return digest, right
 }
 
-// rightLeaves hashes the elements n to 2n-1 of a row.
-func rightLeaves(y encoding.Layout, row []byte) hashes {
-	n := y.Seats()
-	scratch := pool.Get(n * y.ElementSize())
-	defer scratch.Release()
-	y.Extend(scratch.B, row, n)
-	leaves := make(hashes, n*hashSize)
-	leaves.hashEach(0, scratch.B, y.ElementSize())
+func leavesOf(y encoding.Layout, line, parity []byte, known hashes, count int) hashes {
+	leaves := append(make(hashes, 0, count*hashSize), known...)
+	var running []leafHasher
+	y.Sweep(line, parity, count, func(parts [][]byte) {
+		for i, part := range parts[known.len():] {
+			if len(part) == y.ElementSize() {
+				leaves = leaves.add(leafHash(part))
+				continue
+			}
+			if i == len(running) {
+				running = append(running, newLeafHasher())
+			}
+			running[i].write(part)
+		}
+	})
+	for _, l := range running {
+		leaves = leaves.add(l.finish())
+	}
 	return leaves
 }
 
@@ -120,11 +123,13 @@ func (l *Line) Digest() []byte { return l.digest }
 // checkLine returns nil if the header commits to another line. It computes a
 // row's right half unless it is told that half's root.
 func (h *Header) checkLine(axis Axis, seat int, data []byte, right *hash) *Line {
-	digest := digestOf(h.Layout, axis, data, nil, nil)
+	count := h.Seats()
+	if axis == Row && right == nil {
+		count *= 2
+	}
+	digest, _ := digestOf(h.Layout, axis, data, nil, nil, count)
 	if right != nil {
 		digest.set(h.Seats(), *right)
-	} else if axis == Row {
-		digest.set(h.Seats(), rightLeaves(h.Layout, data).root())
 	}
 	if !h.commitsTo(axis, seat, digest) {
 		return nil

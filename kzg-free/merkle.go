@@ -2,6 +2,8 @@ package kzgfree
 
 import (
 	"math/bits"
+	"slices"
+	"sync"
 
 	"lukechampine.com/blake3"
 	"lukechampine.com/blake3/guts"
@@ -11,7 +13,41 @@ const hashSize = 32
 
 type hash = [hashSize]byte
 
-func leafHash(data []byte) hash { return blake3.Sum256(data) }
+// On more than this at once the library starts goroutines, which only cost time
+// where every core has a stripe of its own.
+const serialHashBytes = 64 << 10
+
+// leafHash is the plain BLAKE3 hash of the parts, end to end.
+func leafHash(parts ...[]byte) hash {
+	if len(parts) == 1 && len(parts[0]) <= serialHashBytes {
+		return blake3.Sum256(parts[0])
+	}
+	l := newLeafHasher()
+	for _, part := range parts {
+		l.write(part)
+	}
+	return l.finish()
+}
+
+// leafHasher is a leafHash under way.
+type leafHasher struct{ hasher *blake3.Hasher }
+
+var hashers = sync.Pool{New: func() any { return blake3.New(hashSize, nil) }}
+
+func newLeafHasher() leafHasher { return leafHasher{hashers.Get().(*blake3.Hasher)} }
+
+func (l leafHasher) write(data []byte) {
+	for part := range slices.Chunk(data, serialHashBytes) {
+		_, _ = l.hasher.Write(part) // a hash never fails
+	}
+}
+
+func (l leafHasher) finish() (sum hash) {
+	l.hasher.Sum(sum[:0])
+	l.hasher.Reset()
+	hashers.Put(l.hasher)
+	return sum
+}
 
 // Inner nodes use BLAKE3's keyed mode, which no leaf can collide with.
 var innerKey = func() [8]uint32 {
@@ -39,13 +75,6 @@ func (h hashes) at(i int) hash          { return hash(h[i*hashSize:]) }
 func (h hashes) set(i int, v hash)      { copy(h[i*hashSize:], v[:]) }
 func (h hashes) add(v hash) hashes      { return append(h, v[:]...) }
 func (h hashes) span(i, end int) hashes { return h[i*hashSize : end*hashSize : end*hashSize] }
-
-// hashEach sets the hashes from the first on to those of data's equal parts.
-func (h hashes) hashEach(first int, data []byte, size int) {
-	for i := 0; i*size < len(data); i++ {
-		h.set(first+i, leafHash(data[i*size:][:size]))
-	}
-}
 
 // leftSize is the number of leaves in the left subtree: the largest power of two
 // below count. A tree's shape depends on nothing else.

@@ -87,7 +87,7 @@ func (h *Header) reencode(dst []byte, rows []Run) (*Stripe, *Fraud, error) {
 		for _, row := range rows {
 			known[row.seat] = row.digest.span(0, h.Needed())
 		}
-		stripe := commit(h.Layout, h.Kind(), dst[:h.Length()], known)
+		stripe := commit(h.Layout, h.Kind(), dst[:h.Length()], known, false)
 		if stripe.header.cid == h.cid {
 			return stripe, nil, nil
 		}

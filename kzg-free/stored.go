@@ -89,7 +89,9 @@ func (s StoredLine) AppendRun(dst []byte, from, to int) ([]byte, error) {
 func (s StoredLine) AppendHelp(dst []byte, lost int) ([]byte, error) {
 	start := len(dst)
 	for _, b := range s.header.HelpBundles(lost) {
-		dst = s.header.AppendBundle(dst, s.line.data, b)
+		for _, part := range s.header.Bundle(s.line.data, b) {
+			dst = append(dst, part...)
+		}
 	}
 	if !s.header.helps(s.line.digest, lost, dst[start:]) {
 		return nil, s.damaged()

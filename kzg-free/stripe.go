@@ -21,27 +21,26 @@ func Commit(code encoding.Code, kind Kind, payload []byte) (*Stripe, error) {
 	if err != nil {
 		return nil, err
 	}
-	return commit(layout, kind, payload, make([]hashes, layout.Seats())), nil
+	return commit(layout, kind, payload, make([]hashes, layout.Seats()), layout.HasColumns()), nil
 }
 
 // commit hashes each element once, row by row, while it is still in the cache.
-// The right half is never kept: few dispersals need any of it.
-func commit(y encoding.Layout, kind Kind, payload []byte, known []hashes) *Stripe {
+// The right half is never kept: few dispersals need any of it. Only Share needs
+// the columns.
+func commit(y encoding.Layout, kind Kind, payload []byte, known []hashes, keepColumns bool) *Stripe {
 	n := y.Seats()
 	s := &Stripe{rows: y.Encode(payload), digests: make([]hashes, n), right: make([]hashes, n)}
 	paritySize := (n - y.Needed()) * y.ElementSize()
-	if y.HasColumns() {
+	if keepColumns {
 		s.parity = pool.Get(y.Needed() * paritySize)
 	}
 	var rows, columns, bundles hashes
 	for i := range n {
 		var parity []byte
-		if y.HasColumns() && i < y.Needed() {
+		if keepColumns && i < y.Needed() {
 			parity = s.parity.B[i*paritySize:][:paritySize]
 		}
-		s.digests[i] = digestOf(y, Row, s.rows.Row(i), parity, known[i])
-		s.right[i] = rightLeaves(y, s.rows.Row(i))
-		s.digests[i].set(n, s.right[i].root())
+		s.digests[i], s.right[i] = digestOf(y, Row, s.rows.Row(i), parity, known[i], 2*n)
 		rows = rows.add(rowRoot(s.digests[i], n))
 		if y.Regenerates() {
 			bundles = bundles.add(bundleHashes(s.digests[i], n).root())

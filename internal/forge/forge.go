@@ -51,7 +51,7 @@ func (m *Matrix) SetRow(i int, line []byte) {
 	y.Extend(row[copy(row, line):], line, y.Needed())
 	m.Rows[i], m.Bundles[i] = slices.Collect(slices.Chunk(row, y.ElementSize())), nil
 	for b := range y.Bundles() {
-		m.Bundles[i] = append(m.Bundles[i], y.AppendBundle(nil, line, b))
+		m.Bundles[i] = append(m.Bundles[i], slices.Concat(y.Bundle(line, b)...))
 	}
 }
 
