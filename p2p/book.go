@@ -29,6 +29,8 @@ type bookFile struct {
 type book struct {
 	path string
 	log  *slog.Logger
+	// saving is held while the file is written.
+	saving sync.Mutex
 
 	mu      sync.Mutex
 	given   map[peer.ID][]ma.Multiaddr // through AddAddrs, newest first
@@ -71,8 +73,10 @@ func (b *book) load() error {
 	return err
 }
 
-// save writes the file if it is out of date. Only one goroutine may call it.
+// save writes the file if it is out of date.
 func (b *book) save() {
+	b.saving.Lock()
+	defer b.saving.Unlock()
 	b.mu.Lock()
 	file, dirty := bookFile{Version: bookVersion, Addrs: []string{}}, b.dirty && b.path != ""
 	if dirty {
@@ -123,12 +127,18 @@ func (b *book) wasGiven(id peer.ID) bool {
 	return len(b.given[id]) > 0
 }
 
+// learn saves the first address at once: a node that was killed with none on disk
+// could not find its swarm again.
 func (b *book) learn(id peer.ID, addrs []ma.Multiaddr) {
 	addrs = tidy(addrs)
 	b.mu.Lock()
-	defer b.mu.Unlock()
+	first := len(b.learned) == 0
 	if len(addrs) > 0 && !slices.EqualFunc(b.learned[id], addrs, ma.Multiaddr.Equal) {
 		b.learned[id], b.dirty = addrs, true
+	}
+	b.mu.Unlock()
+	if first {
+		b.save()
 	}
 }
 
