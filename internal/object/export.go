@@ -183,7 +183,7 @@ func (o *Object) open(ctx context.Context, e entry) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return b.reader(ctx, offset, e.Size, pace{maxInFlight, o.begun}).started()
+	return b.reader(ctx, offset, e.Size, o.begun)
 }
 
 // largeFiles opens a batch's large files ahead of their turn, because each takes

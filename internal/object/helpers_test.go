@@ -2,17 +2,21 @@ package object
 
 import (
 	"bytes"
+	"context"
 	"io"
 	"math/rand/v2"
+	"sync/atomic"
 	"testing"
+	"time"
+
+	"filippo.io/age"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
-
-	"filippo.io/age"
 )
 
 var (
@@ -92,4 +96,74 @@ func wantEmpty(t testing.TB, store *stripetest.Store) {
 	if c := store.Counters(); c.Stripes+c.Pins+c.OpenUploads != 0 {
 		t.Fatalf("left behind: %+v", c)
 	}
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// putSmall stores data in stripes of chunk bytes, which gives a tall index quickly.
+func putSmall(s *Service, data []byte, encrypt bool, chunk, fanOut int) kzgfree.CID {
+	ctx := context.Background()
+	up := must(s.store.Begin(ctx, time.Time{}))
+	t := must(s.transfer(ctx, up, WriteOptions{Encrypt: encrypt}))
+	defer t.end()
+	stream := t.stream(t.flag, chunk, 0)
+	stream.fanOut = fanOut
+	k := must(stream.sink())
+	must(0, k.write(data))
+	root, kind, err := k.finish()
+	return must(up.Seal(ctx, stripe.Label{Root: must(must(root, err).await()).CID, Kind: kind})).Root
+}
+
+// forge stores any payload as a stripe of any kind.
+func forge(store *stripetest.Store, kind kzgfree.Kind, payload []byte) ref {
+	ctx := context.Background()
+	return ref{CID: must(must(store.Begin(ctx, time.Time{})).Put(ctx, code4, kind, payload)), Length: int64(len(payload))}
+}
+
+var errDown = fault.Unavailable.Errorf("the seats are down")
+
+// failNth fails one call to the store, and reports whether it came to that.
+func failNth(store *stripetest.Store, n int64) (reached func() bool) {
+	var calls atomic.Int64
+	store.SetHook(func(context.Context, stripetest.Call) error {
+		if calls.Add(1) == n {
+			return errDown
+		}
+		return nil
+	})
+	return func() bool {
+		store.SetHook(nil)
+		return calls.Load() >= n
+	}
+}
+
+// wantIdle waits until the service has all of its memory back.
+func wantIdle(t testing.TB, s *Service) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	const bulk = defaultMemory - expressLaneBytes
+	for gate, size := range map[*semaphore.Weighted]int64{
+		s.budget.bulk.gates[moving]: bulk, s.budget.bulk.gates[filling]: bulk - int64(s.budget.stripe),
+		s.budget.bulk.gates[parked]: bulk - 2*int64(s.budget.stripe), s.budget.express.gates[moving]: expressLaneBytes,
+		s.outlines: outlineBytes, s.batches: sortingBytes,
+	} {
+		if gate.Acquire(ctx, size) != nil {
+			t.Fatalf("some of a budget of %d bytes was not given back", size)
+		}
+		gate.Release(size)
+	}
+}
+
+// sized cuts a size under -short.
+func sized(usual, short int) int {
+	if testing.Short() {
+		return short
+	}
+	return usual
 }

@@ -45,8 +45,8 @@ const (
 
 // These bound memory and waiting.
 const (
-	// DefaultMemory holds eight stripes of a small group, and the express lane.
-	DefaultMemory = 72 << 20
+	// defaultMemory holds eight stripes of a small group, and the express lane.
+	defaultMemory = 72 << 20
 	// Requests up to expressBytes have a lane of their own, so that they never
 	// queue behind stripes.
 	expressBytes, expressLaneBytes = 2 << 20, 6 << 20
@@ -61,8 +61,8 @@ const (
 	slowFillShare = 16
 	// An upload reads so much at a time.
 	copyBytes = 128 << 10
-	// DefaultWait is how long a new transfer queues for memory.
-	DefaultWait = 20 * time.Second
+	// defaultWait is how long a new transfer queues for memory.
+	defaultWait = 20 * time.Second
 	// One that has begun queues so many times as long: failing it wastes its work.
 	begunWaitFactor = 30
 	// Each of the service's caches holds this much.
@@ -80,12 +80,9 @@ const (
 	aheadBytes = 16 << 20
 	// A page of List ends early if its names are longer than this in all.
 	maxListingBytes = 256 << 10
-)
-
-const (
-	// MaxEncryptedName bounds the name of an encrypted pin in bytes, so that its
+	// maxEncryptedName bounds the name of an encrypted pin in bytes, so that its
 	// ciphertext fits stripe.MaxName.
-	MaxEncryptedName = 800
+	maxEncryptedName = 800
 	// MaxListing bounds the entries in one page of List.
 	MaxListing = 1000
 )

@@ -77,21 +77,10 @@ func (o *Object) part(r ref) *blob {
 	return &blob{s: o.s, root: o.CID, top: claim{r, o.kind & kzgfree.Encrypted, anyHeight}}
 }
 
-// Reader returns a reader of a file, and fetches none of its bytes yet. ctx
-// covers the reader's life.
-func (o *Object) Reader(ctx context.Context) (*Reader, error) { return o.section(ctx, 0, o.Size) }
-
 // Range returns a reader of length bytes of a file, once the first of them is at
-// hand. It fetches nothing outside the range, which must lie within the file.
+// hand. It fetches nothing outside the range, which must lie within the file. ctx
+// covers the reader's life.
 func (o *Object) Range(ctx context.Context, offset, length int64) (*Reader, error) {
-	r, err := o.section(ctx, offset, length)
-	if err != nil {
-		return nil, err
-	}
-	return r.started()
-}
-
-func (o *Object) section(ctx context.Context, offset, length int64) (*Reader, error) {
 	switch {
 	case o.IsDir:
 		return nil, fault.Malformed.Errorf("%s is a folder; list it, or fetch it as a whole", o)
@@ -100,7 +89,7 @@ func (o *Object) section(ctx context.Context, offset, length int64) (*Reader, er
 	case offset < 0 || length < 0 || offset > o.Size || length > o.Size-offset:
 		return nil, fault.Malformed.Errorf("%s has %d bytes, so not %d from offset %d", o, o.Size, length, offset)
 	}
-	return o.blob.reader(ctx, o.offset+offset, length, pace{depth: maxInFlight}), nil
+	return o.blob.reader(ctx, o.offset+offset, length, false)
 }
 
 // String returns the object's CID and path, safe to print.

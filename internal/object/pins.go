@@ -53,7 +53,7 @@ func (s *Service) PinAdd(ctx context.Context, cid kzgfree.CID, o PinOptions) (st
 		return stripe.Pin{}, err
 	}
 	defer up.Abort()
-	if err := s.Add(ctx, up, cid); err != nil {
+	if err := s.add(ctx, up, cid); err != nil {
 		return stripe.Pin{}, err
 	}
 	return s.seal(ctx, up, label, o)
@@ -74,8 +74,8 @@ func (s *Service) sealedName(ctx context.Context, label stripe.Label) (string, e
 	return s.keys.sealName(label.Name)
 }
 
-// Add puts every stripe of a stored object under the caller's pin too.
-func (s *Service) Add(ctx context.Context, up stripe.Upload, cid kzgfree.CID) error {
+// add puts every stripe of a stored object under the caller's pin too.
+func (s *Service) add(ctx context.Context, up stripe.Upload, cid kzgfree.CID) error {
 	_, err := Walk(ctx, metered{s}, cid, func(ctx context.Context, h *kzgfree.Header) error {
 		// If a seat is down, the store reads the stripe and puts it again.
 		l, err := s.budget.borrow(ctx, h.Length(), moving, true)
@@ -149,7 +149,7 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 	// Stripes locked under a pin that is never sealed can be neither listed nor
 	// removed. So from here on a client that goes away does not stop the work.
 	ctx = context.WithoutCancel(ctx)
-	if err := s.Add(ctx, up, label.Root); err != nil {
+	if err := s.add(ctx, up, label.Root); err != nil {
 		return stripe.Pin{}, err
 	}
 	return up.Seal(ctx, label)

@@ -115,7 +115,7 @@ func (s *Service) checkWrite(o WriteOptions) (encoding.Code, error) {
 func (o PinOptions) check(encrypted bool) (PinOptions, error) {
 	limit, what := stripe.MaxName, "a pin"
 	if encrypted {
-		limit, what = MaxEncryptedName, "an encrypted pin"
+		limit, what = maxEncryptedName, "an encrypted pin"
 	}
 	if len(o.Name) > limit {
 		return o, fault.Malformed.Errorf("the name of %s has at most %d bytes, not %d; choose a shorter one", what, limit, len(o.Name))

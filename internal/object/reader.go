@@ -1,13 +1,12 @@
 package object
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"io"
 	"io/fs"
 	"sync"
 
-	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 )
 
@@ -62,10 +61,27 @@ func (s *span) Read(p []byte) (n int, err error) {
 		n += more
 	}
 	if s.pos += int64(n); s.pos == s.end {
+		if err := s.confirmEnd(); err != nil {
+			s.pos -= int64(n)
+			return 0, s.fail(err)
+		}
 		s.cursor.close()
 		return n, nil
 	}
 	return n, s.fail(err)
+}
+
+// confirmEnd lets age see that a file's last chunk is marked as the last, which
+// it is not if the ciphertext was cut.
+func (s *span) confirmEnd() error {
+	top := s.cursor.blob.top
+	if top.flag == 0 || cipherLength(s.end) != top.Length {
+		return nil
+	}
+	if _, err := s.plain.Read(make([]byte, 1)); err != io.EOF {
+		return cmp.Or(err, io.ErrUnexpectedEOF)
+	}
+	return nil
 }
 
 // fail keeps the store's error as it was, and blames any other on the ciphertext.
@@ -81,73 +97,40 @@ func (s *span) fail(err error) error {
 
 // readAt returns a short range of a blob's plaintext.
 func (b *blob) readAt(ctx context.Context, offset int64, length int, begun bool) ([]byte, error) {
-	s := b.span(ctx, offset, offset+int64(length), pace{2, begun})
-	defer s.cursor.close()
+	r, err := b.reader(ctx, offset, int64(length), begun)
+	if err != nil {
+		return nil, err
+	}
+	defer r.Close()
 	data := make([]byte, length)
-	_, err := io.ReadFull(s, data)
+	_, err = io.ReadFull(r, data)
 	return data, err
 }
 
-// Reader reads a file or a range of one. It returns io.EOF only at the end, and
-// must be closed. Close may be called while another goroutine reads.
-//
-// It fetches ahead only within what Range or Expect announced. Beyond that it
-// guesses: at most as much again as has been read since the last Seek.
+// Reader reads a range of a file, and fetches ahead within it. It returns io.EOF
+// only at the end, and must be closed. Close may be called while another
+// goroutine reads.
 type Reader struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	blob   *blob
-	// The reader covers so many bytes of the blob's plaintext from base on.
-	base, size int64
 
 	mu   sync.Mutex
-	pace pace
-	pos  int64
-	run  int64 // bytes read since the last jump
 	span *span
 }
 
-func (b *blob) reader(ctx context.Context, base, size int64, pace pace) *Reader {
+// reader returns once the first byte is at hand. If length is 0, b may be nil.
+func (b *blob) reader(ctx context.Context, offset, length int64, begun bool) (*Reader, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	return &Reader{ctx: ctx, cancel: cancel, blob: b, base: base, size: size, pace: pace}
-}
-
-// Expect announces that the next length bytes will be read, and returns once the
-// first of them is at hand. Under http.ServeContent, call it from WriteHeader
-// with the Content-Length of a single range or of the whole: an error can then
-// still become the status.
-func (r *Reader) Expect(length int64) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if err := context.Cause(r.ctx); err != nil {
-		return err
+	r := &Reader{ctx: ctx, cancel: cancel, span: &span{cursor: &cursor{}}}
+	if length == 0 {
+		return r, nil
 	}
-	if length = min(length, r.size-r.pos); length <= 0 {
-		return nil
-	}
-	r.plan(length)
-	return r.span.open()
-}
-
-// started returns a new reader once the first of all its bytes is at hand.
-func (r *Reader) started() (*Reader, error) {
-	if err := r.Expect(r.size); err != nil {
+	r.span = b.span(ctx, offset, offset+length, pace{maxInFlight, begun})
+	if err := r.span.open(); err != nil {
 		r.Close()
 		return nil, err
 	}
 	return r, nil
-}
-
-func (r *Reader) plan(length int64) {
-	r.forget()
-	r.span = r.blob.span(r.ctx, r.base+r.pos, r.base+r.pos+length, r.pace)
-}
-
-func (r *Reader) forget() {
-	if r.span != nil {
-		r.span.cursor.close()
-		r.span = nil
-	}
 }
 
 func (r *Reader) Read(p []byte) (int, error) {
@@ -156,26 +139,13 @@ func (r *Reader) Read(p []byte) (int, error) {
 	if err := context.Cause(r.ctx); err != nil {
 		return 0, err
 	}
-	if r.pos >= r.size {
-		return 0, io.EOF
-	}
-	if r.span == nil || r.span.pos == r.span.end {
-		r.plan(min(max(int64(len(p)), r.run, allowanceBytes), r.size-r.pos))
-	}
-	n, err := r.span.Read(p)
-	r.pos += int64(n)
-	r.run += int64(n)
-	r.pace.begun = r.pace.begun || n > 0
-	return n, err
+	return r.span.Read(p)
 }
 
 // WriteTo writes the rest to w, in larger steps than io.Copy would take.
 func (r *Reader) WriteTo(w io.Writer) (int64, error) {
 	r.mu.Lock()
-	rest := max(r.size-r.pos, 0)
-	if rest > 0 && r.span == nil {
-		r.plan(rest)
-	}
+	rest := r.span.end - r.span.pos
 	r.mu.Unlock()
 	return copyN(w, r, rest)
 }
@@ -187,34 +157,11 @@ func copyN(w io.Writer, r io.Reader, n int64) (int64, error) {
 	return io.CopyBuffer(struct{ io.Writer }{w}, io.LimitReader(r, n), buf.B)
 }
 
-// Seek fetches nothing.
-func (r *Reader) Seek(offset int64, whence int) (int64, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	switch whence {
-	case io.SeekStart:
-	case io.SeekCurrent:
-		offset += r.pos
-	case io.SeekEnd:
-		offset += r.size
-	default:
-		return 0, errors.New("seek: unknown origin")
-	}
-	if offset < 0 {
-		return 0, fault.Malformed.Errorf("cannot seek to before the start")
-	}
-	if offset != r.pos {
-		r.forget()
-		r.pos, r.run = offset, 0
-	}
-	return offset, nil
-}
-
 // Close gives the reader's memory back. It never fails.
 func (r *Reader) Close() error {
 	r.cancel(fs.ErrClosed)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.forget()
+	r.span.cursor.close()
 	return nil
 }

@@ -27,10 +27,10 @@ type Options struct {
 	Class encoding.Class
 	Gamma float64
 	// Memory bounds the payload buffers of all transfers together, in bytes. It
-	// defaults to DefaultMemory, and is raised to what one transfer needs.
+	// defaults to 72 MiB, and is raised to what one transfer needs.
 	Memory int64
 	// Wait is how long a new transfer queues for memory before it fails as
-	// Unavailable. It defaults to DefaultWait.
+	// Unavailable. It defaults to 20 seconds.
 	Wait time.Duration
 	// Spool is a folder for the unfinished stripes of slow uploads, while others
 	// need their memory. It defaults to the system's temporary folder.
@@ -74,7 +74,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	if _, err := s.code(0, 0); err != nil {
 		return nil, err
 	}
-	s.budget = newBudget(cmp.Or(o.Memory, DefaultMemory), cmp.Or(o.Wait, DefaultWait), store.Seats())
+	s.budget = newBudget(cmp.Or(o.Memory, defaultMemory), cmp.Or(o.Wait, defaultWait), store.Seats())
 	for i := range s.locking {
 		s.locking[i] = make(chan struct{}, 1)
 	}

@@ -1,0 +1,95 @@
+package object
+
+import (
+	"bytes"
+	"context"
+	"testing"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+)
+
+func TestPinsOfTheSameBytesHaveSeparateLifetimes(t *testing.T) {
+	s, store := newService()
+	data := random(1, 50_000)
+	root := putSmall(s, data, false, 1000, 4)
+	first, moved := must(s.Pins(t.Context(), stripe.Query{})).Pins[0], store.Counters().Puts
+	for range 2 {
+		if pin := must(s.PinAdd(t.Context(), root, PinOptions{Name: "second"})); pin.Size != 50_000 || pin.Name != "second" {
+			t.Fatalf("%+v", pin)
+		}
+	}
+	if c := store.Counters(); c.Pins != 2 || c.Puts != moved {
+		t.Fatalf("%+v", c)
+	}
+	must(s.PinRemoveID(t.Context(), first.ID))
+	wantBytes(t, another(store, ""), root, data)
+	must(s.PinRemove(t.Context(), root))
+	wantEmpty(t, store)
+	_, err := s.PinRemove(t.Context(), root)
+	wantKind(t, err, fault.NotFound)
+}
+
+func TestAnEncryptedNameStillReplacesItsTwin(t *testing.T) {
+	s, store := newService()
+	pin := put(t, s, []byte("x"), PutOptions{Name: "name", Encrypt: true})
+	must(s.PinAdd(t.Context(), pin.Root, PinOptions{Name: "name"}))
+	if pins := store.Counters().Pins; pins != 1 {
+		t.Fatalf("%d pins", pins)
+	}
+}
+
+func TestAServicesPinsAreOutOfTheUsersReach(t *testing.T) {
+	s, _ := newService()
+	pin := put(t, s, []byte("x"), PutOptions{Space: "s3"})
+	_, err := s.PinRemoveID(t.Context(), pin.ID)
+	wantKind(t, err, fault.Forbidden)
+	_, err = s.PinRemove(t.Context(), pin.Root)
+	wantKind(t, err, fault.NotFound)
+}
+
+func TestRetention(t *testing.T) {
+	s, store := newService()
+	archive, until := tarOf(file("a", []byte("small")), file("b", random(1, ownObjectBytes))), time.Now().Add(time.Hour)
+	pinTree := func(o PutOptions) stripe.Pin { return must(s.PutTree(t.Context(), bytes.NewReader(archive), o)) }
+	pin := pinTree(PutOptions{Name: "kept", RetainUntil: until})
+	if c := store.Counters(); pin.RetainUntil.Before(until) || c.Pins != 1 || c.OpenUploads != 0 {
+		t.Fatalf("%+v, %+v", pin, c)
+	}
+	for _, then := range []time.Time{{}, until, until.Add(-time.Minute)} {
+		if twin := pinTree(PutOptions{Name: "kept", RetainUntil: then}); twin.ID != pin.ID || store.Counters().Pins != 1 {
+			t.Errorf("until %v made another pin", then)
+		}
+	}
+	if longer := must(s.PinAdd(t.Context(), pin.Root, PinOptions{Name: "kept", RetainUntil: until.Add(time.Hour)})); longer.ID == pin.ID {
+		t.Error("retention was not extended")
+	}
+	pinTree(PutOptions{Name: "plain"})
+	removed, err := s.PinRemove(t.Context(), pin.Root)
+	wantKind(t, err, fault.Retained)
+	if len(removed) != 1 || removed[0].Name != "plain" {
+		t.Errorf("removed %+v", removed)
+	}
+	wantTar(t, must(another(store, "").Open(t.Context(), pin.Root)), archive)
+	store.Advance(3 * time.Hour)
+	must(s.PinRemove(t.Context(), pin.Root))
+	wantEmpty(t, store)
+}
+
+func TestAClientThatLeavesDoesNotStrandLockedStripes(t *testing.T) {
+	s, store := newService()
+	ctx, leave := context.WithCancel(t.Context())
+	defer leave()
+	store.SetHook(func(_ context.Context, call stripetest.Call) error {
+		if call.Op == stripetest.OpAdd {
+			leave()
+		}
+		return nil
+	})
+	must(s.PutTree(ctx, bytes.NewReader(tarOf(file("a", []byte("x")))), PutOptions{RetainUntil: time.Now().Add(time.Hour)}))
+	if c := store.Counters(); ctx.Err() == nil || c.Pins != 1 || c.OpenUploads != 0 {
+		t.Fatalf("%+v", c)
+	}
+}

@@ -1,0 +1,138 @@
+//go:build unix
+
+package tree
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"testing/iotest"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// yard makes a folder that holds a target and, beside it, a folder to be spared.
+func yard(t testing.TB) (target string, spared func()) {
+	dir := tempDir(t)
+	check(t, errors.Join(os.MkdirAll(dir+"/beside/outside", 0o755), os.WriteFile(dir+"/beside/outside/file", []byte("mine"), 0o644)))
+	before := snapshot(t, dir+"/beside")
+	return dir + "/target", func() {
+		t.Helper()
+		wantSnapshot(t, dir+"/beside", before)
+		for _, e := range must(os.ReadDir(dir)) {
+			if e.Name() != "beside" && e.Name() != "target" {
+				t.Fatalf("%s appeared", e.Name())
+			}
+		}
+	}
+}
+
+func TestNothingIsWrittenOutsideTheTarget(t *testing.T) {
+	for _, lines := range [][]string{
+		{"../beside/outside/file=x"},
+		{"a/../../escaped=x"},
+		{"link->OUTSIDE", "link/file=x"},
+		{"link->OUTSIDE", "link/"},
+		{"link->OUTSIDE", "link/inner->x"},
+		{"link->OUTSIDE/file", "link=x"},
+		{"link->../../../beside/outside", "link/new=x"},
+		{"hard=>../beside/outside/file"},
+		{"hard=>OUTSIDE/file"},
+		{"link->OUTSIDE", "hard=>link/file"},
+		{".->OUTSIDE"},
+		{"twice=a", "twice=b"},
+	} {
+		target, spared := yard(t)
+		for i := range lines {
+			lines[i] = strings.ReplaceAll(lines[i], "OUTSIDE", filepath.Dir(target)+"/beside/outside")
+		}
+		if err := extract(t, target, true, lines...); err == nil {
+			t.Errorf("%q was extracted", lines)
+		}
+		if _, err := os.Lstat(target); err == nil {
+			t.Errorf("%q left a target", lines)
+		}
+		spared()
+	}
+}
+
+func TestOverwritingReplacesLinksAndNotWhatTheyPointTo(t *testing.T) {
+	target, spared := yard(t)
+	check(t, extract(t, target, false, "./", "folder->../beside/outside", "file->../beside/outside/file", "both/kept=kept", "both/old=old", "was-file=x"))
+	check(t, errors.Join(os.Link(target+"/../beside/outside/file", target+"/hard"), os.Chmod(target, 0o700)))
+	check(t, extract(t, target, true, "./", "folder/", "folder/file=new", "file=new", "hard=new", "/both/old=new", "was-file/x=new", "same=>file"))
+	spared()
+	for _, path := range []string{"folder/file", "file", "hard", "both/old", "was-file/x", "same"} {
+		wantFile(t, filepath.Join(target, path), "new")
+	}
+	wantFile(t, target+"/both/kept", "kept")
+	if mode := must(os.Stat(target)).Mode(); mode != fs.ModeDir|0o700 {
+		t.Errorf("a target that holds other things became %v", mode)
+	}
+	if mode := must(os.Stat(target + "/file")).Mode(); mode != 0o755 {
+		t.Errorf("a setuid file became %v", mode)
+	}
+}
+
+func TestNothingIsOverwrittenUnasked(t *testing.T) {
+	target := t.TempDir()
+	check(t, extract(t, target, false, "a=old", "z/inner=old"))
+	before := snapshot(t, target)
+	unread := iotest.ErrReader(errors.New("the stream was read"))
+	wantKind(t, Extract(t.Context(), unread, target, false), fault.Conflict)
+	wantKind(t, Extract(t.Context(), unread, target+"/a", true), fault.Conflict)
+	wantKind(t, Extract(t.Context(), unread, target+"/no/parent", true), fault.NotFound)
+	wantKind(t, extract(t, target, true, "a=new", "z=a file"), fault.Conflict)
+	wantSnapshot(t, target, before)
+}
+
+// sideEffect is an empty reader that does something.
+type sideEffect func()
+
+func (s sideEffect) Read([]byte) (int, error) {
+	s()
+	return 0, io.EOF
+}
+
+func TestWhatAppearsMeanwhileIsSpared(t *testing.T) {
+	target := t.TempDir()
+	stream := io.MultiReader(bytes.NewReader(archive("a=fetched")), sideEffect(func() { check(t, os.WriteFile(target+"/a", []byte("mine"), 0o600)) }))
+	wantKind(t, Extract(t.Context(), stream, target, false), fault.Conflict)
+	wantFile(t, target+"/a", "mine")
+}
+
+func TestAFailedStreamLeavesNothing(t *testing.T) {
+	whole := archive("a/", "a/b=whole", "c="+strings.Repeat("x", 1024))
+	for length := 0; length < len(whole); length += 512 {
+		dir := t.TempDir()
+		for _, target := range []string{dir, dir + "/new"} {
+			hidden := sideEffect(func() {
+				if visible := must(filepath.Glob(dir + "/[^.]*")); len(visible) > 0 {
+					t.Errorf("before the end there is %q", visible)
+				}
+			})
+			wantKind(t, Extract(t.Context(), io.MultiReader(bytes.NewReader(whole[:length]), hidden), target, false), fault.Malformed)
+			wantSnapshot(t, dir, nil)
+		}
+	}
+}
+
+// FuzzExtract takes lines for archive, which get further than random bytes do.
+func FuzzExtract(f *testing.F) {
+	f.Add("a/ a/b=x c->../beside/outside d=>a/b", "c/ c/file=y a/b->/ d/e/")
+	f.Fuzz(func(t *testing.T, first, second string) {
+		if all := first + " " + second + " "; strings.Contains(all, "\x00") || strings.Contains(all, "/=") || strings.Contains(all, "/->") {
+			t.Skip("package tar writes no such names")
+		}
+		target, spared := yard(t)
+		for _, lines := range []string{first, second} {
+			_ = extract(t, target, true, strings.Fields(lines)...)
+			spared()
+		}
+	})
+}
