@@ -264,3 +264,17 @@ func (n *node) anonymousBytes() int64 {
 	must(n.t, err)
 	return size * kib
 }
+
+// metric returns a figure without labels from /metrics.
+func (n *node) metric(name string) float64 {
+	n.t.Helper()
+	r, err := n.request(http.MethodGet, "/metrics", nil)
+	must(n.t, err)
+	match := regexp.MustCompile(`(?m)^` + name + ` (\S+)$`).FindSubmatch(r.body)
+	if match == nil {
+		n.t.Fatalf("%s has no metric %s", n.name, name)
+	}
+	value, err := strconv.ParseFloat(string(match[1]), 64)
+	must(n.t, err)
+	return value
+}

@@ -60,15 +60,17 @@ func separateLifetimes(t *testing.T, c cluster, class string) {
 	what := content{"shared " + class, 9 * mib}
 	first := c[0].put(what, class)
 	c.awaitStripes(c[0].status().Stripes)
-	var second, third object
-	moved := c.moved(func() {
-		var err error
-		second, err = c[0].tryPut(what, client.PutOptions{Name: "another name", Class: class})
-		must(t, err)
-		third = c[1].put(what, class)
-		c[2].run("pin", "add", first.CID)
-	})
-	atMost(t, "three more pins, in object sizes", moved/float64(what.size), 0.05)
+	carriers := func(n *node) int64 {
+		traffic := n.status().Traffic
+		return traffic["disperse"].Sent + traffic["retrieve"].Sent + traffic["recover"].Sent
+	}
+	before := c.sum(carriers)
+	second, err := c[0].tryPut(what, client.PutOptions{Name: "another name", Class: class})
+	must(t, err)
+	third := c[1].put(what, class)
+	c[2].run("pin", "add", first.CID)
+	// The smallest share, but for the index's, has a fifth of a MiB.
+	atMost(t, "calls that can carry shares, for three more pins, in KiB", float64(c.sum(carriers)-before)/kib, 128)
 	c[0].unpin(first)
 	c[3].read(second)
 	c[0].unpin(second)
