@@ -27,6 +27,7 @@ function choose(signal, reason) {
 
 function show(reason) {
   viewing.abort();
+  document.querySelector('dialog')?.close();
   viewing = new AbortController();
   const [section, view] = choose(viewing.signal, reason);
   document.title = `${section} · avidp2p`;

@@ -1,7 +1,7 @@
 // The swarm at a glance.
 
 import { bar, card, failure, fill, h, loading, named, notice, pill, refresh, table } from './dom.js';
-import { count, marginTone, moment, number, size } from './format.js';
+import { count, marginTone, number, size } from './format.js';
 import { live, poll } from './live.js';
 import { trafficChart } from './traffic.js';
 
@@ -34,7 +34,7 @@ function tiles(swarm) {
     marginTile(swarm),
     tile('Storage nodes', `${up.length} of ${storage.length}`, 'up', pips(storage.map((member) => stateTones[member.state] ?? 'idle')),
       others ? `And ${count(others, 'member')} without seats.` : `They share ${count(swarm.groups, 'group')}.`),
-    tile('Capacity', size(used), 'used', bar('Capacity used', used, capacity), `${size(capacity - used)} free on the nodes that are up.`),
+    tile('Capacity', size(used), 'used', bar('Capacity used', used, capacity), `${size(capacity - used)} free on live nodes.`),
     missing
       ? tile('Rebuilding', number(missing), missing === 1 ? 'share to go' : 'shares to go', bar('Shares in place', held, held + missing), `${number(held)} are in place.`)
       : tile('Shares', number(held), 'in place', bar('Shares in place', held, held), 'Nothing is being rebuilt.'));
@@ -76,10 +76,7 @@ function warnings({ lies, unrecoverable }) {
   ];
 }
 
-function ownCard(status) {
-  const scrubbed = status.last_scrub ? `Last scrub ${moment(status.last_scrub * 1000)}` : 'Not scrubbed yet';
-  return card(['Traffic of ', named(status.name)], h('span.dim', scrubbed), trafficChart(live));
-}
+const trafficCard = () => card('Traffic', h('span.dim', named(live.status.name), ' with the other nodes'), trafficChart(live));
 
 export function swarmView(signal) {
   const members = h('div.stack', h('div.card', loading('Asking the nodes…')));
@@ -94,7 +91,7 @@ export function swarmView(signal) {
   });
   const showOwn = () => {
     refresh(alerts, live.status && warnings(live.status));
-    refresh(own, live.status && ownCard(live.status));
+    refresh(own, live.status && trafficCard());
   };
   live.addEventListener('change', showOwn, { signal });
   showOwn();

@@ -27,7 +27,7 @@ export function trafficChart({ rates, status }) {
   return h('div.padded.stack',
     h('div.rates', directions.map((direction) => h(`div.${direction}`,
       h('span.dim', direction === 'sent' ? 'Sent' : 'Received'),
-      h('strong', last ? `${size(last[direction])}/s` : '–'),
+      last && h('strong', `${size(last[direction])}/s`),
       h('span.dim', `${size(totals[direction])} since the start`)))),
     h('div.chart',
       h('div.scale', [scale, scale / 2, 0].map((value) => h('span', value ? `${size(value).replace('.0', '')}/s` : '0'))),
