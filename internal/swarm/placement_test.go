@@ -251,4 +251,13 @@ func BenchmarkPlanThousandNodes(b *testing.B) {
 		r.Plan()
 	}
 	b.ReportMetric(float64(len(d.Lineage()[0])), "descriptor-bytes")
+	fellows := map[[2]sign.PublicKey]bool{}
+	for _, group := range d.groups {
+		for i, node := range group.Seats {
+			for _, other := range slices.Concat(group.Seats[:i], group.Seats[i+1:]) {
+				fellows[[2]sign.PublicKey{node, other}] = true
+			}
+		}
+	}
+	b.ReportMetric(float64(len(fellows))/float64(len(d.Members())), "fellows/node")
 }
