@@ -42,7 +42,7 @@ func limitsFor(seats int, diskBytes int64) (l limits) {
 	l.logFile = max(min(max(logFileBytes, diskBytes/maxLogFiles), maxLogFileBytes, diskBytes/32), minLogFileBytes)
 	// The largest write has two lines, their record, and elements for each late seat.
 	largest := int64(encoding.Faults(seats)+4) * (l.inline + 2*entryBytes)
-	l.written, l.logged = min(maxTxBytes-largest, maxTxBytes/2), l.logFile/4
+	l.written, l.logged = min(maxTxBytes-largest, maxTxBytes/2), l.logFile/2
 	return l
 }
 

@@ -1,7 +1,10 @@
+//go:build unix
+
 package datastore
 
 import (
 	"fmt"
+	"syscall"
 	"testing"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -27,6 +30,7 @@ func BenchmarkSave(b *testing.B) {
 	benchShares(b, func(b *testing.B, f *fixture, s share) {
 		u := s.whole(grantOf(alice, 1))
 		b.SetBytes(int64(s.ShareSize()))
+		defer reportCPU(b)()
 		for b.Loop() {
 			// Each time as if the stripe were new.
 			f.enqueue(false, func(t *tx) error {
@@ -42,10 +46,24 @@ func BenchmarkAnswer(b *testing.B) {
 	benchShares(b, func(b *testing.B, f *fixture, s share) {
 		f.wait(f.Save(s.whole(grantOf(alice, 1))))
 		b.SetBytes(int64(s.LineSize()))
+		defer reportCPU(b)()
 		for b.Loop() {
 			_, data, err := f.Answer(here, s.CID(), avid.Ask{Seat: here.Seat, Part: avid.RunPart, To: s.Needed()})
 			must(b, err)
 			data.Release()
 		}
 	})
+}
+
+// reportCPU adds the processor time and page faults since the call to a benchmark's results.
+func reportCPU(b *testing.B) (done func()) {
+	var before, after syscall.Rusage
+	must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &before))
+	return func() {
+		must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &after))
+		spent := after.Utime.Nano() + after.Stime.Nano() - before.Utime.Nano() - before.Stime.Nano()
+		b.ReportMetric(float64(spent)/float64(b.N), "cpu-ns/op")
+		b.ReportMetric(float64(after.Minflt+after.Majflt-before.Minflt-before.Majflt)/float64(b.N), "faults/op")
+		b.ReportMetric(float64(after.Oublock-before.Oublock)*512/float64(b.N), "disk-B/op")
+	}
 }

@@ -99,6 +99,8 @@ func (s *Store) commitLoop() {
 			waited = true
 		case <-tending.C:
 			s.tendIdle()
+		case <-s.bulk.pause.C:
+			s.endBulk()
 		}
 		writes, lazy, closed := s.queue.take(waited)
 		if !lazy {
@@ -194,6 +196,10 @@ func (s *Store) flush(t *tx, version uint64) error {
 	set(t, key(ledgerKey), t.ledger)
 	if t.err != nil {
 		return t.err
+	}
+	if t.logged >= bulkBytes {
+		s.beginBulk()
+		defer s.bulk.pause.Reset(bulkPause)
 	}
 	err := t.txn.CommitAt(version, nil)
 	if err == nil {

@@ -95,6 +95,20 @@ func (f folder) numbered(extension string) map[uint64]fs.FileInfo {
 	return files
 }
 
+// lastValueLog returns the file that Badger writes to, or 0 and nil.
+func (f folder) lastValueLog() (last uint64, info fs.FileInfo) {
+	for number, file := range f.numbered(valueLogFile) {
+		if number > last {
+			last, info = number, file
+		}
+	}
+	return last, info
+}
+
+func valueLogName(dir string, number uint64) string {
+	return filepath.Join(dir, fmt.Sprintf("%06d%s", number, valueLogFile))
+}
+
 // bytes returns the space that the files take, but for holes and for the files
 // with the given extensions.
 func (f folder) bytes(except ...string) (total int64) {

@@ -3,7 +3,6 @@ package datastore
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"maps"
@@ -79,7 +78,7 @@ func deadestFile(dir string) (size, dead int64) {
 		if discards[number] <= dead {
 			continue
 		}
-		if info, err := os.Stat(filepath.Join(dir, fmt.Sprintf("%06d%s", number, valueLogFile))); err == nil {
+		if info, err := os.Stat(valueLogName(dir, number)); err == nil {
 			size, dead = info.Size(), discards[number]
 		}
 	}

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
-	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -37,11 +35,9 @@ func (s *Store) Reclaim(ctx context.Context) (before, after int64, err error) {
 	}
 	// Badger never reclaims the file that it is writing, and starts another only
 	// when that is full or when it is opened.
-	if logs := listFolder(dir).numbered(valueLogFile); len(logs) > 0 {
-		active := slices.Max(slices.Collect(maps.Keys(logs)))
-		if float64(readDiscards(dir)[active]) > deadFileRatio*float64(allocatedBytes(logs[active])) {
-			err = s.exclusively(func() error { return s.reopen(nil) })
-		}
+	active, info := listFolder(dir).lastValueLog()
+	if info != nil && float64(readDiscards(dir)[active]) > deadFileRatio*float64(allocatedBytes(info)) {
+		err = s.exclusively(func() error { return s.reopen(nil) })
 	}
 	if err == nil {
 		err = s.rewriteFiles(ctx)

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -86,6 +87,7 @@ type Store struct {
 	// writing is held by the commit loop, and by whoever must keep it out.
 	writing sync.Mutex
 	folder  folderWatch
+	bulk    bulk
 	ballast int64 // the size of that file
 	queue   queue
 	stopped chan struct{}
@@ -110,6 +112,7 @@ func Open(o Options) (*Store, error) {
 		o.disk = diskSpace
 	}
 	s := &Store{options: o, stopped: make(chan struct{}), damaged: make(chan error, 1)}
+	s.bulk.pause = time.NewTimer(bulkPause)
 	s.queue.wake = make(chan struct{}, 1)
 	err := s.open()
 	if errors.Is(err, ErrDamaged) {
