@@ -84,7 +84,7 @@ func (r *Recovery) way() []*want {
 	switch {
 	case open(r.copied):
 		return []*want{r.copied}
-	case r.header.HasColumns() || open(r.row):
+	case r.header.HasColumns() || open(r.row) || r.rowIsOnlySlow():
 		return []*want{r.row, r.column}
 	case !open(r.section) || !open(r.helpers) || r.section.met() && r.helpers.met():
 		return []*want{r.rows}
@@ -92,6 +92,18 @@ func (r *Recovery) way() []*want {
 		return []*want{r.section}
 	}
 	return []*want{r.helpers}
+}
+
+// rowIsOnlySlow reports whether the row's elements may yet come, from seats so many
+// that the dearer ways would have to wait for them too.
+func (r *Recovery) rowIsOnlySlow() bool {
+	var waitedFor Seats
+	for i, ask := range r.row.asks {
+		if r.row.state[i] == slow && ask.Seat != r.seat {
+			waitedFor.Add(ask.Seat)
+		}
+	}
+	return r.row.count(idle, pending, slow, got) >= r.row.need && len(r.rows.asks)-waitedFor.Len() < r.rows.need
 }
 
 // UponAnswer implements Fetcher.
