@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"io"
@@ -101,6 +102,9 @@ func (c *Client) lost(ctx context.Context, err error) error {
 	}
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapper.Err
+	}
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted || errors.Is(err, http.ErrSchemeMismatch) {
+		return newError(fault.Other, "cannot use TLS with %s (%w): a daemon itself serves http://, and a proxy before it needs a trusted certificate", c.base, err)
 	}
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
 		return newError(fault.Unavailable, "no daemon answers at %s (%w): start one with `avidp2p daemon`, or check the address", c.base, op.Err)

@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} reaches too few seats to read and write. `avidp2p status` names those that are missing."
 
+      - alert: Avidp2pS3Unavailable
+        expr: avidp2p_s3_available == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve its buckets. Its log says why; only one gateway at a time may have these keys."
+
       - alert: Avidp2pNoFailureTolerated
         expr: avidp2p_failures_tolerated == 0
         for: 15m

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -72,9 +73,17 @@ func (g *globals) connect() (*client.Client, error) {
 	return client.New(address, g.token)
 }
 
+func hasKeys(home config.Home) bool {
+	_, err := os.Stat(home.KeysDir())
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 func explainNoDaemon(home config.Home, err error) error {
-	if _, statErr := os.Stat(home.KeysDir()); !errors.Is(statErr, fs.ErrNotExist) {
+	if hasKeys(home) {
 		return err
+	}
+	if first := filepath.Join(home.Dir(), "node1"); hasKeys(config.Home(first)) {
+		return fault.Malformed.Errorf("%s is a devnet's folder, and not a home: name one of its nodes, as in --home %s", home, shellWord(first))
 	}
 	return fault.Unavailable.Errorf("no daemon is running, and %s is not a node's home yet.\n"+
 		"Try `avidp2p devnet`, start a swarm with `avidp2p swarm create`, join one with\n"+

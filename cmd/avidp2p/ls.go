@@ -22,13 +22,16 @@ func newLs(g *globals) *cobra.Command {
 	}, func(ctx context.Context, c *client.Client, args []string) (api.Listing, error) {
 		object, err := c.Stat(ctx, args[0])
 		if err != nil || object.Type != api.TypeDirectory {
-			object.Name = cmp.Or(object.Name, object.CID)
 			return api.Listing{Entries: []api.Entry{object.Entry}}, err
 		}
 		entries, err := collect(c.List(ctx, args[0]))
 		return api.Listing{Entries: entries}, err
 	}, func(out *output, listing api.Listing) error {
 		for _, e := range listing.Entries {
+			if e.Name == "" { // a file that is an object of its own has no mode or time either
+				out.line("a file of %s", units.FormatSize(e.Size))
+				continue
+			}
 			kind, name := "-", cmp.Or(string(e.NameBytes), e.Name)
 			switch e.Type {
 			case api.TypeDirectory:

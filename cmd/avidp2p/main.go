@@ -6,10 +6,8 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -22,7 +20,11 @@ import (
 const exitInterrupted = 130
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	os.Exit(run(ctx))
 }
@@ -57,6 +59,8 @@ Exit codes: 0 done, 1 other failure, 2 usage, 3 not found, 4 unavailable,
 	section("Nodes", newDevnet(g), newDaemon(g), newStatus(g), newSwarm(g), newScrub(g), newGC(g), newS3(g))
 	section("Measuring", newBench(g))
 	root.AddCommand(newVersion(), newCompletion())
+	root.SetHelpCommand(newHelp())
+	root.SetFlagErrorFunc(suggestFlag)
 	return root
 }
 
@@ -98,36 +102,5 @@ func prepare(command *cobra.Command, understood *bool) {
 	}
 	for _, sub := range command.Commands() {
 		prepare(sub, understood)
-	}
-}
-
-func noSuchCommand(command *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	command.SuggestionsMinimumDistance = 2
-	if near := command.SuggestionsFor(args[0]); len(near) > 0 {
-		return fmt.Errorf("unknown command %.40q; did you mean %s?", args[0], strings.Join(near, " or "))
-	}
-	return fmt.Errorf("unknown command %.40q", args[0])
-}
-
-// takes accepts exactly the named arguments, and names the one that is missing.
-func takes(names ...string) cobra.PositionalArgs {
-	return func(command *cobra.Command, args []string) error {
-		switch {
-		case len(args) < len(names):
-			return fmt.Errorf("missing %s: the usage is `%s`", names[len(args)], command.UseLine())
-		case len(args) > len(names):
-			return fmt.Errorf("unexpected argument %.80q: the usage is `%s`", args[len(names)], command.UseLine())
-		}
-		return nil
-	}
-}
-
-// takesMore accepts one or more of the named argument.
-func takesMore(name string) cobra.PositionalArgs {
-	return func(command *cobra.Command, args []string) error {
-		return takes(name)(command, args[:min(len(args), 1)])
 	}
 }

@@ -33,6 +33,7 @@ func withProgress(r io.Reader, verb string, size int64) (watched io.Reader, done
 		progressbar.OptionSetWidth(20),
 		progressbar.OptionThrottle(redrawInterval),
 		progressbar.OptionClearOnFinish(),
+		progressbar.OptionSetRenderBlankState(true), // or the clock starts after the first bytes
 	)
 	return io.TeeReader(r, advance{bar}), func() { _, _ = bar.Clear(), bar.Exit() }
 }

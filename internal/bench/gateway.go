@@ -7,7 +7,9 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
 type gateway struct {
@@ -21,9 +23,12 @@ func Gateway(writer, reader *client.Client, o client.PutOptions) Target {
 	return gateway{writer, reader, o}
 }
 
-// prepare finds a wrong token or address before anything is written.
+// prepare spares the run its retries if the swarm is down, rather than busy.
 func (g gateway) prepare(ctx context.Context, _ string) error {
-	_, err := g.writer.Status(ctx)
+	status, err := g.writer.Status(ctx)
+	if err == nil && (status.State == api.Forming || status.Tolerates < 0) {
+		return fault.Unavailable.Errorf("too few storage nodes are up to write anything (see `avidp2p swarm ls`)")
+	}
 	return err
 }
 

@@ -130,20 +130,21 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	d.URL = localURL(apiSocket)
 	self := members.Host().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
-	var local gateway.Node = d.Node
+	served := gateway.Config{
+		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,
+		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
+			return cert.Write(ctx, w, d.Node, members.Current(), root)
+		},
+	}
 	if s3Socket != nil {
 		buckets, err := d.serveS3(s3Socket, objects, members.Keys(), settings)
 		if err != nil {
 			return err
 		}
-		local, log = withBuckets{d.Node, buckets, d.log}, log.With("s3", localURL(s3Socket))
+		served.Node, served.S3Ready = withBuckets{d.Node, buckets, d.log}, buckets.Ready
+		log = log.With("s3", localURL(s3Socket))
 	}
-	server := gateway.New(gateway.Config{
-		Objects: objects, Node: local, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,
-		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
-			return cert.Write(ctx, w, d.Node, members.Current(), root)
-		},
-	})
+	server := gateway.New(served)
 	d.servers.Go(func() error { return server.Serve(d.serving, apiSocket) })
 	if err := home.SetAPIURL(d.URL); err != nil {
 		return err

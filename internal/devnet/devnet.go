@@ -63,6 +63,9 @@ func Create(o Options) (_ *Devnet, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the devnet's folder (%w): name another with --dir", err)
 	}
+	if url, err := config.Home(filepath.Join(n.Dir, "node1")).APIURL(); err == nil {
+		return nil, fault.Conflict.Errorf("the devnet in %s is running already, at %s: stop it, or give this one its own --dir", n.Dir, url)
+	}
 	if n.Homes, err = membership.CreateDevnet(n.Dir, o.Nodes, o.Seats, o.Port); err != nil {
 		return nil, errors.Join(err, n.Close())
 	}

@@ -81,7 +81,8 @@ func start(t *testing.T, adjust ...func(*Gateway)) *fixture {
 			_, err := io.WriteString(w, "certified "+root.String())
 			return err
 		},
-		Log: slog.New(slog.NewTextHandler(&log, nil)),
+		S3Ready: func() error { return io.EOF },
+		Log:     slog.New(slog.NewTextHandler(&log, nil)),
 	})
 	for _, change := range adjust {
 		change(f.gateway)

@@ -42,13 +42,15 @@ type Swarm interface {
 	RotateAdminKey(context.Context) (api.Change, error)
 }
 
-// Config holds what a gateway serves. Only Hosts may be left out.
+// Config holds what a gateway serves. Only Hosts and S3Ready may be left out.
 type Config struct {
 	Objects *object.Service
 	Node    Node
 	Swarm   Swarm
 	// Certify writes an object's availability certificate.
 	Certify func(context.Context, io.Writer, kzgfree.CID) error
+	// S3Ready returns nil while the node's S3 API, if it has one, can serve.
+	S3Ready func() error
 	Token   string
 	// Hosts are the names, beside localhost and any IP address, under which the
 	// token is accepted.
@@ -72,7 +74,7 @@ type Gateway struct {
 // New returns a gateway, on which Serve may be called once.
 func New(c Config) *Gateway {
 	return &Gateway{
-		Config: c, guard: newGuard(c.Token, c.Hosts), metrics: newMetrics(c.Node, c.Version),
+		Config: c, guard: newGuard(c.Token, c.Hosts), metrics: newMetrics(c),
 		maxConnections: maxConnections, stallTimeout: stallTimeout, shutdownGrace: shutdownGrace, farewellTimeout: farewellTimeout,
 	}
 }

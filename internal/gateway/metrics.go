@@ -20,12 +20,12 @@ type metrics struct {
 	inFlight prometheus.Gauge
 }
 
-func newMetrics(node Node, version string) *metrics {
+func newMetrics(c Config) *metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		nodeCollector{node, version},
+		nodeCollector{c},
 	)
 	with := promauto.With(registry)
 	return &metrics{
@@ -51,10 +51,7 @@ func newMetrics(node Node, version string) *metrics {
 }
 
 // nodeCollector reads the node's status once for each scrape.
-type nodeCollector struct {
-	node    Node
-	version string
-}
+type nodeCollector struct{ Config }
 
 // Describe sends nothing, since which series exist depends on the status.
 func (nodeCollector) Describe(chan<- *prometheus.Desc) {}
@@ -72,13 +69,16 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	counter := func(name, help string, value int64, labels prometheus.Labels) {
 		emit(prometheus.CounterValue, name, help, value, labels)
 	}
-	s := c.node.Status()
+	s := c.Node.Status()
 
-	emit(prometheus.GaugeValue, "build_info", "Always 1; the label names the release.", 1, prometheus.Labels{"version": c.version})
+	emit(prometheus.GaugeValue, "build_info", "Always 1; the label names the release.", 1, prometheus.Labels{"version": c.Version})
 	for _, state := range []string{api.Forming, api.Syncing, api.Rebuilding, api.Ready} {
 		emit(prometheus.GaugeValue, "state", "1 for the node's state, 0 for the others.", oneIf(s.State == state), prometheus.Labels{"state": state})
 	}
 	gauge("available", "1 if the node can reach enough seats to read and write.", oneIf(s.State != api.Forming && s.Tolerates >= 0))
+	if c.S3Ready != nil {
+		gauge("s3_available", "1 if the S3 API has loaded its buckets, and no other gateway has taken them over.", oneIf(c.S3Ready() == nil))
+	}
 	gauge("epoch", "The number of the newest descriptor that the node has.", int64(s.Epoch))
 	gauge("seats", "Seats in each group.", int64(s.Seats))
 	gauge("groups", "Groups in which the node holds or is learning a seat.", int64(s.Groups))

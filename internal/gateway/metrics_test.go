@@ -31,7 +31,7 @@ func TestMetrics(t *testing.T) {
 		`avidp2p_http_requests_total{code="404",operation="unknown"} 1`,
 		`avidp2p_http_request_duration_seconds_count{operation="put"} 1`,
 		`avidp2p_peer_bytes_total{direction="received",operation="disperse"} 6`,
-		`avidp2p_state{state="rebuilding"} 1`, `avidp2p_state{state="ready"} 0`, `avidp2p_available 0`,
+		`avidp2p_state{state="rebuilding"} 1`, `avidp2p_state{state="ready"} 0`, `avidp2p_available 0`, `avidp2p_s3_available 0`,
 		`avidp2p_missing_shares 7`, `avidp2p_failures_tolerated -1`, `avidp2p_last_scrub_timestamp_seconds 1234`,
 		`avidp2p_peer_lies_total{peer="a\"b"} 2`, `avidp2p_lies_total 3`, `# TYPE go_goroutines gauge`,
 	} {

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// newHelp stands in for cobra's, which succeeds for an unknown command.
+func newHelp() *cobra.Command {
+	return &cobra.Command{
+		Use:     "help [COMMAND...]",
+		Short:   "Describe a command",
+		Example: "  avidp2p help swarm invite",
+		RunE: func(help *cobra.Command, args []string) error {
+			command, rest, _ := help.Root().Find(args) // what it cannot find is in rest
+			if err := noSuchCommand(command, rest); err != nil {
+				return err
+			}
+			command.InitDefaultHelpFlag()
+			return command.Help()
+		},
+	}
+}
+
+func noSuchCommand(command *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	return fault.Malformed.Errorf("unknown command %.40q%s", args[0], didYouMean(command, args[0]))
+}
+
+func suggestFlag(command *cobra.Command, err error) error {
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok || unknown.GetSpecifiedShortnames() != "" {
+		return err
+	}
+	flags := new(cobra.Command) // cobra suggests only commands
+	command.Flags().VisitAll(func(f *pflag.Flag) { flags.AddCommand(&cobra.Command{Use: "--" + f.Name, RunE: command.RunE}) })
+	return fmt.Errorf("%w%s", err, didYouMean(flags, "--"+unknown.GetSpecifiedName()))
+}
+
+func didYouMean(parent *cobra.Command, typed string) string {
+	parent.SuggestionsMinimumDistance = 2
+	if near := parent.SuggestionsFor(typed); len(near) > 0 {
+		return "; did you mean " + strings.Join(near, " or ") + "?"
+	}
+	return ""
+}
+
+// takes accepts exactly the named arguments, and names the one that is missing.
+func takes(names ...string) cobra.PositionalArgs {
+	return func(command *cobra.Command, args []string) error {
+		switch {
+		case len(args) < len(names):
+			return fmt.Errorf("missing %s: the usage is `%s`", names[len(args)], command.UseLine())
+		case len(args) > len(names):
+			return fmt.Errorf("unexpected argument %.80q: the usage is `%s`", args[len(names)], command.UseLine())
+		}
+		return nil
+	}
+}
+
+// takesMore accepts one or more of the named argument.
+func takesMore(name string) cobra.PositionalArgs {
+	return func(command *cobra.Command, args []string) error {
+		return takes(name)(command, args[:min(len(args), 1)])
+	}
+}
