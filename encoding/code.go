@@ -21,9 +21,9 @@ const (
 	MinSeats = 4
 	// MaxSeats keeps a row of 2n elements within GF(2^8).
 	MaxSeats = 128
-	// DefaultGamma is the storage factor that the regenerating class aims for.
-	DefaultGamma = 1.8
 
+	// The storage factor that the regenerating class aims for.
+	defaultGamma = 1.8
 	// Below this factor the compact class stores no more.
 	minGamma = 1.5
 	// Encoding costs about 2*gamma^2 times the payload, and above 3 the standard
@@ -89,7 +89,7 @@ func NewCode(class Class, n, l int) (Code, error) {
 }
 
 // Choose returns the code of a class on n seats. Only the regenerating class
-// reads gamma, its wished storage factor, where 0 means DefaultGamma. If the
+// reads gamma, its wished storage factor, where 0 means 1.8. If the
 // nearest factor does not work, the error names the nearest that does.
 func Choose(class Class, n int, gamma float64) (Code, error) {
 	if err := checkSeats(n); err != nil {
@@ -99,7 +99,7 @@ func Choose(class Class, n int, gamma float64) (Code, error) {
 		return NewCode(class, n, Quorum(n))
 	}
 	if gamma == 0 {
-		gamma = DefaultGamma
+		gamma = defaultGamma
 	}
 	l := nearest(n, gamma, func(int, int) bool { return true })
 	var problem string
