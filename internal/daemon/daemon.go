@@ -122,7 +122,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if err != nil {
 		return err
 	}
-	objects, err := object.New(d.Node, object.Options{Identity: members.Keys().Age, Class: class, Gamma: settings.Gamma})
+	objects, err := object.New(d.Node, object.Options{Identity: members.Keys().Age, Class: class, Gamma: settings.Gamma, Spool: home.Dir()})
 	if err != nil {
 		return err
 	}

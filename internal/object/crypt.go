@@ -181,7 +181,7 @@ func (b *blob) decrypt(c *cursor, offset int64) (io.Reader, error) {
 }
 
 func (b *blob) wrongKey() error {
-	return fault.Forbidden.Errorf("%s is encrypted with a key that this node lacks; read it through the node that wrote it, or copy that node's encryption key into this one's keys folder", b.root)
+	return fault.Forbidden.Errorf("%s is encrypted with a key that this node lacks; read it through the node that wrote it, or one restored from that node's keys folder", b.root)
 }
 
 // undecrypted explains an error from age, whose own source did not fail.
