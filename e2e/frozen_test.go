@@ -1,0 +1,140 @@
+package e2e
+
+import (
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/config"
+)
+
+const (
+	frozenFolder = "testdata/frozen"
+	manifestName = "manifest.json"
+)
+
+// manifest lies in a sample beside the homes. It says what the first node wrote,
+// with digests that were taken from the bytes before they were stored.
+type manifest struct {
+	Swarm string
+	Nodes []string
+	// Stripes counts the shares on each node.
+	Stripes int64
+	Pins    []api.Pin
+	// Files are by CID and path, Keys by their name in Bucket.
+	Files  map[string]string
+	Bucket string
+	Keys   map[string]string
+}
+
+func digestOf(t *testing.T, r io.Reader) string {
+	t.Helper()
+	hash := sha256.New()
+	_, err := io.Copy(hash, r)
+	must(t, err)
+	return fmt.Sprintf("%x", hash.Sum(nil))
+}
+
+// TestFrozenSamples opens the homes that earlier releases wrote. If it fails, a
+// change has stranded stored data: mend the change, never the sample.
+func TestFrozenSamples(t *testing.T) {
+	long(t)
+	samples, err := filepath.Glob(filepath.Join(frozenFolder, "*.tar.gz"))
+	if err != nil || len(samples) == 0 {
+		t.Fatalf("no sample in %s (%v)", frozenFolder, err)
+	}
+	for _, sample := range samples {
+		t.Run(strings.TrimSuffix(filepath.Base(sample), ".tar.gz"), func(t *testing.T) {
+			c, gateway, m := openSample(t, sample)
+			c.each(func(n *node) {
+				// A rebuild would hide that the node could not read its own data.
+				scrub, err := n.api.Scrub(t.Context())
+				if status := n.status(); err != nil || scrub.Checked < m.Stripes || scrub.Damaged > 0 || status.Rebuilt > 0 {
+					t.Errorf("%s had %d shares, but scrubs as %+v (%v) and rebuilt %d", n.name, m.Stripes, scrub, err, status.Rebuilt)
+				}
+			})
+			m.checkPins(t, c[0])
+			m.checkData(t, c[0], gateway)
+
+			// Old shares must also serve to rebuild a lost one, and new writes to join them.
+			c[1].wipe()
+			c[1].start("--peer", c[0].status().Addresses[0])
+			c[1].await("rebuilt", func(s api.Status) bool { return s.State == api.Ready && s.Stripes >= m.Stripes })
+			c[2].stop()
+			m.checkData(t, c[0], gateway)
+			c[1].read(c[0].put(content{"new", kib}, ""))
+		})
+	}
+}
+
+// openSample starts a sample's nodes on fresh ports, the first with S3.
+func openSample(t *testing.T, sample string) (c cluster, gateway *endpoint, m manifest) {
+	dir := t.TempDir()
+	runIn(t, ".", "tar", "-xzf", sample, "-C", dir)
+	text, err := os.ReadFile(filepath.Join(dir, manifestName))
+	must(t, errors.Join(err, json.Unmarshal(text, &m)))
+	var peers []string
+	for _, name := range m.Nodes {
+		n := newNode(t, filepath.Join(dir, name))
+		n.configure(func(s *config.Settings) { s.Listen, s.Peers = []string{"/ip4/127.0.0.1/tcp/0"}, peers })
+		if c = append(c, n); len(c) > 1 {
+			n.start()
+		} else {
+			n.start(withS3...)
+		}
+		peers = append(peers, n.status().Addresses[0])
+	}
+	c.awaitReady()
+	return c, c[0].awaitS3(0), m
+}
+
+func (m manifest) checkPins(t *testing.T, writer *node) {
+	pins := writer.pins()
+	for _, want := range m.Pins {
+		if !slices.Contains(pins, want) {
+			t.Errorf("%+v is not among %+v", want, pins)
+		}
+		certificate := filepath.Join(t.TempDir(), "certificate")
+		writer.run("cert", "get", want.CID, "-o", certificate)
+		writer.run("cert", "verify", certificate, "--swarm", m.Swarm)
+		if !want.RetainUntil.IsZero() {
+			if r, err := writer.request(http.MethodDelete, "/v1/pins/"+want.Pin, nil); err != nil || r.status != http.StatusConflict {
+				t.Errorf("unpinning %s: %d %s (%v)", want.Name, r.status, r.body, err)
+			}
+		}
+	}
+}
+
+func (m manifest) checkData(t *testing.T, writer *node, gateway *endpoint) {
+	compare := func(name, want string, body io.ReadCloser) {
+		defer body.Close()
+		if got := digestOf(t, body); got != want {
+			t.Errorf("%s has the digest %s, not %s", name, got, want)
+		}
+	}
+	for ref, want := range m.Files {
+		body, err := writer.api.Get(t.Context(), ref)
+		must(t, err)
+		compare(ref, want, body)
+	}
+	listing, err := gateway.ListObjectsV2(t.Context(), &s3.ListObjectsV2Input{Bucket: &m.Bucket})
+	if must(t, err); len(listing.Contents) != len(m.Keys) {
+		t.Errorf("the bucket lists %d keys, not %d", len(listing.Contents), len(m.Keys))
+	}
+	for key, want := range m.Keys {
+		out, err := gateway.GetObject(t.Context(), &s3.GetObjectInput{Bucket: &m.Bucket, Key: &key})
+		must(t, err)
+		compare(key, want, out.Body)
+	}
+}
