@@ -73,7 +73,7 @@ home's own S3 keys.`,
 	flags.StringVar(&target.s3.Bucket, "bucket", "", "with --s3, an existing bucket (default a new one)")
 	flags.StringVar(&target.s3.Region, "region", "", "with --s3, the region (default $AWS_REGION, else us-east-1)")
 	addStorageFlags(command, &target.put)
-	command.AddCommand(newBenchMachine())
+	command.AddCommand(newBenchMachine(), newBenchCosts())
 	return command
 }
 
