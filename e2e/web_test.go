@@ -21,6 +21,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/config"
 )
 
 func TestWebPage(t *testing.T) {
@@ -262,7 +263,7 @@ func pagePagesAndFilters(t *testing.T, b *browser, c cluster) {
 func pageSeesNodesStop(t *testing.T, b *browser, c cluster) {
 	b.press("Swarm")
 	b.sees(".rates strong", "/s")
-	backup := c[0].put(content{"backup.tar", sized[int64](mib, 200*mib)}, "")
+	backup := c[0].put(content{"backup.tar", mib}, "")
 	b.sees(".tile", "1 more failure")
 	b.until(`$('.chart .sent polyline')?.getBBox().height > 0`)
 	b.view("swarm")
@@ -277,9 +278,16 @@ func pageSeesNodesStop(t *testing.T, b *browser, c cluster) {
 	b.until(`$$('.stripes .share.silent').length > 0 && $$('.stripes .share:not(.ok)').every((e) => e.title.includes('node4'))`)
 	b.view("object-degraded")
 
-	c[2].stop()
-	b.sees("#banner", "Too few nodes answer", "node3, node4")
+	c[3].wipe()
+	c[3].configure(func(s *config.Settings) { s.RebuildRate = 1 })
+	c[3].start()
 	b.press("Swarm")
+	b.sees(".tile", "Rebuilding", "to go")
+	b.sees("tbody tr", "node4", "rebuilding", "%")
+	b.view("swarm-rebuilding")
+
+	c[2:].each((*node).stop)
+	b.sees("#banner", "Too few nodes answer", "node3, node4")
 	b.sees(".tile", "1 node must return")
 	b.view("swarm-unavailable")
 
@@ -297,7 +305,7 @@ func pageSeesSwarmForm(t *testing.T, b *browser, _ cluster) {
 	first.start()
 	b.open(first.loginLink())
 	b.sees("#banner", "forming")
-	b.until(`!$('.loading')`)
+	b.sees("main", "Nothing can be pinned yet")
 	b.view("pins-forming")
 	b.press("Swarm")
 	b.sees(".tile", "3 more nodes needed")

@@ -35,7 +35,7 @@ export const retained = (pin) => new Date(pin.retain_until) > new Date();
 
 export const pinTags = (pin) => [
   pin.encrypted && h('span.tag', icon('lock'), 'encrypted'),
-  retained(pin) && h('span.tag', icon('clock'), `kept until ${day(pin.retain_until)}`),
+  retained(pin) && h('span.tag', { title: 'Nobody can unpin it before then' }, icon('clock'), `until ${day(pin.retain_until)}`),
 ];
 
 function confirmUnpin(pin, done) {

@@ -28,6 +28,7 @@ function choose(signal, reason) {
 function show(reason) {
   viewing.abort();
   document.querySelector('dialog')?.close();
+  document.querySelector('#toast .bad')?.remove();
   viewing = new AbortController();
   const [section, view] = choose(viewing.signal, reason);
   document.title = `${section} · avidp2p`;
@@ -43,8 +44,7 @@ function health({ status, error }) {
   if (!status) return [];
   if (status.state === 'forming') {
     return [pill('idle', 'Forming'), notice('idle', 'The swarm is forming.',
-      `It stores nothing until ${status.seats} storage nodes have joined. On the admin’s node, `,
-      h('code', 'avidp2p swarm invite'), ' prints the invite for one more.')];
+      `It needs ${status.seats} storage nodes. For each, run `, h('code', 'avidp2p swarm invite'), ' on the admin’s node.')];
   }
   const { tolerates, unreachable } = status;
   const silent = unreachable.length > 5 ? count(unreachable.length, 'node') : unreachable.join(', ');

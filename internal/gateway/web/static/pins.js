@@ -36,5 +36,15 @@ export function pinsView(signal) {
   }, signal);
   uploads.addEventListener('pinned', reload, { signal });
   live.addEventListener('recovered', reload, { signal });
-  return [h('h1.unseen', 'Pins'), uploader(signal), list];
+
+  const usual = h('div.stack', uploader(signal), list);
+  const early = h('div.card', blank('clock', 'Nothing can be pinned yet',
+    h('p', 'This page goes on by itself once the swarm has formed.'), h('a.button', { href: '#/swarm' }, 'See who has joined')));
+  const choose = () => {
+    usual.hidden = live.status?.state === 'forming';
+    early.hidden = !usual.hidden;
+  };
+  live.addEventListener('change', choose, { signal });
+  choose();
+  return [h('h1.unseen', 'Pins'), usual, early];
 }

@@ -28,7 +28,7 @@ export function trafficChart({ rates, status }) {
     h('div.rates', directions.map((direction) => h(`div.${direction}`,
       h('span.dim', direction === 'sent' ? 'Sent' : 'Received'),
       last && h('strong', `${size(last[direction])}/s`),
-      h('span.dim', `${size(totals[direction])} since the start`)))),
+      h('span.dim', `${size(totals[direction])} in all`)))),
     h('div.chart',
       h('div.scale', [scale, scale / 2, 0].map((value) => h('span', value ? `${size(value).replace('.0', '')}/s` : '0'))),
       svg('svg', { viewBox: '0 0 100 100', preserveAspectRatio: 'none', role: 'img', 'aria-label': `Traffic, at most ${size(peak)} a second` },
