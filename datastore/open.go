@@ -198,6 +198,6 @@ func (s *Store) setAside(reason error) (string, error) {
 	}
 	s.lockHeld = false
 	s.options.Log.Error("the database is damaged beyond use: set aside, and rebuilding from the other seats; "+
-		"delete the folder once the node is ready", "folder", folder, "error", reason)
+		"delete the folder once the node is ready, or if it lacks the space to get there", "folder", folder, "error", reason)
 	return folder, s.open()
 }

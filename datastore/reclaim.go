@@ -16,10 +16,13 @@ const (
 	deadParts = 50
 )
 
+var errNoRoomToCopy = errors.New("the disk has no room for what lives in a file")
+
 // WorthReclaiming reports whether enough has been deleted for a Reclaim.
 func (s *Store) WorthReclaiming() bool {
 	state := s.ledger.Load()
-	return state.Dead > 0 && (state.Dead > state.Totals.ShareBytes/deadParts || s.Room() < state.Dead)
+	free, _, _ := s.options.disk(s.options.Dir)
+	return state.Dead > 0 && (state.Dead > state.Totals.ShareBytes/deadParts || free-s.reserve() < state.Dead)
 }
 
 // Reclaim returns the space of deleted shares to the file system. It returns the
@@ -42,7 +45,9 @@ func (s *Store) Reclaim(ctx context.Context) (before, after int64, err error) {
 	if err == nil {
 		err = s.rewriteFiles(ctx)
 	}
-	if err == nil {
+	if errors.Is(err, errNoRoomToCopy) { // what is dead still counts, for the next time
+		err = nil
+	} else if err == nil {
 		err = s.write(func(t *tx) error {
 			t.ledger.Dead -= dead
 			set(t, key(ledgerKey), t.ledger)
@@ -99,6 +104,8 @@ func (s *Store) rewriteFiles(ctx context.Context) (err error) {
 	defer s.clock.endRead(s.clock.beginRead())
 	if err = s.withDB(s.rewriteFile); errors.Is(err, badger.ErrNoRewrite) {
 		return nil
+	} else if err != nil {
+		return err
 	}
 	for err == nil && ctx.Err() == nil {
 		err = s.withDB(s.rewriteFile)
@@ -106,7 +113,7 @@ func (s *Store) rewriteFiles(ctx context.Context) (err error) {
 	if errors.Is(err, badger.ErrNoRewrite) {
 		err = nil
 	}
-	return cmp.Or(err, s.flushMemTables(), ctx.Err())
+	return cmp.Or(s.flushMemTables(), ctx.Err(), err)
 }
 
 // rewriteFile takes the file with the most dead bytes, if the disk has room for its others.
@@ -116,11 +123,14 @@ func (s *Store) rewriteFile(db *badger.DB) error {
 	}
 	dir := db.Opts().Dir
 	size, dead := deadestFile(dir)
+	if float64(dead) < deadFileRatio*float64(size) {
+		return badger.ErrNoRewrite
+	}
 	live := max(size-dead, 0)
 	s.copying.Store(live)
 	defer s.copying.Store(0)
 	if free, _, _ := s.options.disk(dir); free-live < s.floor.Load() {
-		return badger.ErrNoRewrite
+		return errNoRoomToCopy
 	}
 	err := guard(func() error { return db.RunValueLogGC(deadFileRatio) })
 	if errors.Is(err, errPanicked) {

@@ -102,6 +102,7 @@ func TestReclaimCopiesNoMoreThanTheDiskHasRoomFor(t *testing.T) {
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
 	f.free.Store(f.floor.Load() + mib)
 	equal(t, "bytes that came back without room to copy into", f.reclaim(), 0)
+	equal(t, "still worth reclaiming", f.WorthReclaiming(), true)
 	f.free.Add(4 * mib)
 	equal(t, "space came back", f.reclaim() >= shares[0].ShareSize(), true)
 	f.serves(shares[1:]...)

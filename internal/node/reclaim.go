@@ -28,6 +28,7 @@ func (n *Node) reclaimLoop() {
 	for pause(n.ctx, n.settings.GCInterval, nil) {
 		if n.unpinned.send(); n.store.WorthReclaiming() {
 			_, _, err := n.store.Reclaim(n.ctx)
+			n.healer.wake.send()
 			n.warn("could not return unused space", err)
 		}
 	}

@@ -42,8 +42,10 @@ func (n *Node) Scrub(ctx context.Context) (api.Scrub, error) {
 	if err != nil {
 		return result, err
 	}
-	if result.SetAside != "" {
-		return result, n.awaitReady(ctx)
+	if !n.current().caughtUp() { // the database is new, or has lost records
+		if err := n.awaitReady(ctx); err != nil {
+			return result, err
+		}
 	}
 	n.healer.retryAll()
 	n.heal(ctx)
@@ -126,10 +128,13 @@ func (n *Node) audit() (setAside string, err error) {
 }
 
 func (n *Node) damageLoop() {
-	for pause(n.ctx, minBackoff/4, nil) {
+	// An error that no audit explains must not keep the node auditing.
+	for rest := time.Duration(0); pause(n.ctx, rest, nil); {
 		select {
 		case <-n.store.Damaged():
+			start := time.Now()
 			_, err := n.audit()
+			rest = max(minBackoff/4, 4*time.Since(start))
 			n.warn("could not check the database after an error", err)
 		case <-n.ctx.Done():
 		}
