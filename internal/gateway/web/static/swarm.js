@@ -57,7 +57,7 @@ function memberRow(member) {
 function movesCard({ moves }) {
   const row = (move) => [[named(move.from), ' → ', named(move.to)], move.group, move.seat, move.waiting];
   return moves.length > 0 && card('Seats on the move', h('span.dim', count(moves.length, 'move')),
-    table([['Move', ''], ['Group', 'wide figure'], ['Seat', 'wide figure'], ['Waits for', 'grow dim']], moves.slice(0, maxMoves).map(row)),
+    table([['Move', 'half'], ['Group', 'wide figure'], ['Seat', 'wide figure'], ['Waits for', 'half dim']], moves.slice(0, maxMoves).map(row)),
     moves.length > maxMoves && h('footer', h('span.dim', h('code', 'avidp2p swarm ls'), ' lists the rest.')));
 }
 
