@@ -51,7 +51,7 @@ func newFixture(class encoding.Class) *fixture {
 		seed := [ed25519.SeedSize]byte{byte(i)}
 		f.keys = append(f.keys, ed25519.NewKeyFromSeed(seed[:]))
 		f.Seats = append(f.Seats, sign.Public(f.keys[i]))
-		f.shelves = append(f.shelves, &shelf{header: f.header, lines: must(f.header.VerifyShare(i, slices.Concat(f.stripe.Share(i)...)))})
+		f.shelves = append(f.shelves, &shelf{seat: i, header: f.header, lines: must(f.header.VerifyShare(i, slices.Concat(f.stripe.Share(i)...)))})
 	}
 	return f
 }
@@ -80,6 +80,7 @@ func (f *fixture) spread(to int, late Seats) *Spread {
 }
 
 type shelf struct {
+	seat   int
 	header *kzgfree.Header
 	lines  []*kzgfree.Line
 	kept   *Spread
@@ -88,7 +89,7 @@ type shelf struct {
 func (s *shelf) Line(axis kzgfree.Axis, use func(kzgfree.StoredLine) error) error {
 	for _, line := range s.lines {
 		if line.Axis() == axis {
-			return use(must(s.header.OpenLine(axis, line.Seat(), line.Data(), line.Digest())))
+			return use(must(s.header.OpenLine(axis, s.seat, line.Data(), line.Digest())))
 		}
 	}
 	return ErrLacks

@@ -2,10 +2,13 @@ package encoding
 
 import (
 	"bytes"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"github.com/klauspost/reedsolomon"
 )
 
 // eachClay visits every regenerating code on these group sizes, with the
@@ -99,4 +102,39 @@ func TestClayOnAFullStripe(t *testing.T) {
 	rows := y.Encode(payload)
 	wantDecodes(t, y, rows, rng.Perm(16)[:9], payload)
 	wantRepairs(t, y, rows, 0, span(1, 12))
+}
+
+// This follows the words of docs/formats.md, and shares nothing with the encoder.
+func TestClayIsTheCodeThatTheFormatDefines(t *testing.T) {
+	eachClay(MinSeats, 10, func(y Layout, rows *Rows, _ []byte, _ *rand.Rand) {
+		q := Quorum(y.n) - y.l + 1
+		sections := (y.n + q - 1) / q
+		weight := func(section int) int { return int(math.Pow(float64(q), float64(sections-1-section))) }
+		planes, zeros := q*weight(0), q*sections-y.n
+		stored := func(node, plane int) byte { // the first byte of the sub-chunk
+			if node >= y.l+zeros {
+				node -= zeros
+			} else if node >= y.l {
+				return 0
+			}
+			return rows.Row(node)[plane*y.LineSize()/planes]
+		}
+		library, err := reedsolomon.New(y.l+zeros, y.n-y.l)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for plane := range planes {
+			var uncoupled [][]byte
+			for node := range q * sections {
+				u, place, picked := stored(node, plane), node%q, plane/weight(node/q)%q
+				if picked != place {
+					u ^= mul(2, stored(node-place+picked, plane+(place-picked)*weight(node/q)))
+				}
+				uncoupled = append(uncoupled, []byte{u})
+			}
+			if ok, err := library.Verify(uncoupled); !ok {
+				t.Fatalf("n=%d l=%d: plane %d is no codeword (%v)", y.n, y.l, plane, err)
+			}
+		}
+	})
 }

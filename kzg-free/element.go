@@ -32,12 +32,6 @@ type Element struct {
 	raw []byte
 }
 
-// Position returns where the element stands.
-func (e Element) Position() Position { return e.at }
-
-// Bytes returns the element with its proof, as VerifyElement takes it.
-func (e Element) Bytes() []byte { return e.raw }
-
 // VerifyElement checks an element that was sent with its proof.
 func (h *Header) VerifyElement(p Position, raw []byte) (Element, error) {
 	if !h.hasPosition(p) || len(raw) != h.ProvedSize(p) || !h.proves(p, raw) {

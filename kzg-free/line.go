@@ -111,9 +111,6 @@ type Line struct {
 // Axis returns whether the line is a row or a column.
 func (l *Line) Axis() Axis { return l.axis }
 
-// Seat returns the line's index, which is that of the seat that stores it.
-func (l *Line) Seat() int { return l.seat }
-
 // Data returns the line's first l elements.
 func (l *Line) Data() []byte { return l.data }
 

@@ -58,7 +58,7 @@ func TestSeatServesWhatTheFormatSays(t *testing.T) {
 func TestHonestStripeRebuildsEveryLineWithoutFraud(t *testing.T) {
 	eachShape(t, func(f fixture) {
 		wantLine := func(how string, axis Axis, seat int, line *Line, fraud *Fraud, err error) {
-			if line == nil || fraud != nil || err != nil || line.Axis() != axis || line.Seat() != seat {
+			if line == nil || fraud != nil || err != nil || line.Axis() != axis || line.seat != seat {
 				f.Fatalf("%v %d from %s: %v, %v, %v", axis, seat, how, line, fraud, err)
 			}
 			want := f.stored(axis, seat).line

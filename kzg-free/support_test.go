@@ -84,7 +84,7 @@ func eachShape(t *testing.T, test func(f fixture)) {
 // stored returns a seat's line as its disk would give it back.
 func (f fixture) stored(axis Axis, seat int) StoredLine {
 	line := must(f.VerifyShare(seat, f.forged.Share(seat)))[slices.Index(f.Axes(), axis)]
-	return must(f.OpenLine(line.Axis(), line.Seat(), line.Data(), line.Digest()))
+	return must(f.OpenLine(line.Axis(), seat, line.Data(), line.Digest()))
 }
 
 func (f fixture) wantEqual(what string, got, want []byte) {
