@@ -23,6 +23,9 @@ type fetch struct {
 	cid    kzgfree.CID
 	header *kzgfree.Header // nil while that is what is sought
 	grace  time.Duration
+	// gained, if set, reports that the attempt has something worth keeping. It then
+	// waits less for the rest, since other late seats may need what it has.
+	gained func() bool
 
 	// inFlight says of each ask whether the machine has been told that it is slow.
 	inFlight map[avid.Ask]bool
@@ -117,7 +120,7 @@ func (f *fetch) keepWaiting(machine avid.Fetcher, waited time.Duration) bool {
 		f.node.probeQuiet(f.seats, all)
 	}
 	alive := all.Without(peers.where(f.seats, quietFor(callTimeout)))
-	return waited < patience || waited < longPatience && alive.Len() > 0
+	return waited < patience || waited < longPatience && alive.Len() > 0 && (f.gained == nil || !f.gained())
 }
 
 func (f *fetch) release() {

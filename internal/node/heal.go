@@ -39,6 +39,8 @@ type setback struct {
 	attempts int
 	wait     time.Duration
 	retryAt  time.Time
+	// awaited is when the healer first left the share to a writer that is sending it.
+	awaited time.Time
 }
 
 func newHealer(bytesPerSecond int64) *healer {
@@ -80,7 +82,7 @@ func (h *healer) retryAll() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for cid, s := range h.failures {
-		h.failures[cid] = setback{attempts: s.attempts}
+		h.failures[cid] = setback{attempts: s.attempts, awaited: s.awaited}
 	}
 	h.wake.send()
 	h.owing.send()
@@ -90,6 +92,18 @@ func (h *healer) due(cid kzgfree.CID) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return time.Now().After(h.failures[cid].retryAt)
+}
+
+// await reports whether to go on waiting for a writer, who could send for ever.
+func (h *healer) await(cid kzgfree.CID) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	s, known := h.failures[cid]
+	if s.awaited.IsZero() && (known || len(h.failures) < maxFailures) {
+		s.awaited = time.Now()
+		h.failures[cid] = s
+	}
+	return time.Since(s.awaited) < patience
 }
 
 // note files an attempt, and returns how many in a row have failed.
@@ -102,7 +116,7 @@ func (h *healer) note(cid kzgfree.CID, succeeded bool) int {
 		return 0
 	}
 	s.wait = doubled(s.wait, healDelay, maxBackoff)
-	h.failures[cid] = setback{s.attempts + 1, s.wait, time.Now().Add(s.wait)}
+	h.failures[cid] = setback{s.attempts + 1, s.wait, time.Now().Add(s.wait), s.awaited}
 	return s.attempts + 1
 }
 
@@ -229,7 +243,7 @@ var errNotRecovered = fault.Unavailable.Errorf("too few seats can supply its ele
 
 func (n *Node) recoverIfDue(ctx context.Context, p *place, cid kzgfree.CID) error {
 	away := n.peers.where(p.group.Seats, health.doubtful)
-	if !n.healer.due(cid) || n.table.receive(cid, 0) > 0 || len(p.group.Seats)-away.Len() < p.thresholds().OneHonest {
+	if !n.healer.due(cid) || n.table.receive(cid, 0) > 0 && n.healer.await(cid) || len(p.group.Seats)-away.Len() < p.thresholds().OneHonest {
 		return errNotRecovered
 	}
 	err := n.recover(ctx, p, cid)
@@ -263,6 +277,7 @@ func (n *Node) recover(ctx context.Context, p *place, cid kzgfree.CID) error {
 	f := &fetch{node: n, method: recoverMethod, seats: seats, cid: cid, header: header, grace: max(recoveryGrace, n.peers.fetchGrace(header.LineSize()))}
 	defer f.release()
 	recovery := avid.NewRecovery(holding, p.Seat, !p.holder, n.order(seats, int(cid[31])))
+	f.gained = func() bool { lines, _ := recovery.Result(); return len(lines) > 0 }
 	f.run(ctx, recovery)
 	lines, fraud := recovery.Result()
 	if fraud != nil {
