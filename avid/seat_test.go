@@ -109,6 +109,9 @@ func TestInfoSentWaitsForTheElementsAndTheColumn(t *testing.T) {
 	if step := hear(s, VoteDone, 6); step.Persist.Owed != seatsOf(0) || step.Urgent {
 		t.Fatalf("once seat 6 is done: %+v", step)
 	}
+	if step := s.UponHolding(Holding{Header: f.header, Invalid: true}); step.Persist.Owed != (Seats{}) {
+		t.Fatalf("once it has a fraud proof: %+v", step)
+	}
 }
 
 func TestHealthySpreadCostsNoWrite(t *testing.T) {

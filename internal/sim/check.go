@@ -26,7 +26,7 @@ const (
 	Correctness Property = "Correctness"
 	// Durability: a seat's disk backs every vote of it.
 	Durability Property = "Durability"
-	// Thrift: in the end no seat keeps elements for an honest seat that is done.
+	// Thrift: in the end no seat keeps elements for an honest seat that has ended.
 	Thrift Property = "Thrift"
 )
 
@@ -56,14 +56,15 @@ func (s *seat) checkVotes(votes avid.Votes) {
 		return
 	}
 	for _, other := range s.honest {
-		if !s.everHeld.Has(other.index) && s.disk.kept[other.index] == nil {
+		if !s.everHeld.With(s.everInvalid).Has(other.index) && s.disk.kept[other.index] == nil {
 			s.require(false, Durability, "seat %d says info_sent with nothing on its disk for seat %d", s.index, other.index)
 		}
 	}
 }
 
-// noteFraud takes the first proof that is stored where it cannot be lost.
+// noteFraud obliges others to learn of the first proof that cannot be lost.
 func (w *world) noteFraud(seat int) {
+	w.everInvalid.Add(seat)
 	loses := slices.ContainsFunc(w.Losses, func(loss Loss) bool { return loss.Seat == seat })
 	if loses || w.mustLearnOfFraud.Len() > 0 {
 		return
@@ -77,10 +78,10 @@ func (w *world) noteFraud(seat int) {
 
 func (s *seat) done() bool { return s.disk.state.Votes(s.disk.holding()).Has(avid.VoteDone) }
 
-// owes returns a seat that is done, but for which this one keeps elements.
+// owes returns a seat that has ended, but for which this one keeps elements.
 func (s *seat) owes() *seat {
 	for _, other := range s.honest {
-		if s.disk.kept[other.index] != nil && other.done() {
+		if s.disk.kept[other.index] != nil && (other.done() || other.disk.fraud != nil) {
 			return other
 		}
 	}

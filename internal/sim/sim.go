@@ -74,6 +74,7 @@ type world struct {
 
 	stored             bool // an honest writer has reported success
 	everHeld, everDone avid.Seats
+	everInvalid        avid.Seats
 	mustLearnOfFraud   avid.Seats
 	reads              int // under way
 }
