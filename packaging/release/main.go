@@ -131,7 +131,7 @@ func (r release) build(t target) (string, error) {
 	}
 	log.Print("building for ", t)
 	path := filepath.Join(r.scratch, t.system(), t.arch(), t.program())
-	command := exec.Command("go", "build", "-trimpath", "-ldflags", "-s -w -X main.version="+r.version, "-o", path, "./cmd/avidp2p")
+	command := exec.Command("go", "build", "-trimpath", "-buildvcs=true", "-ldflags", "-s -w -X main.version="+r.version, "-o", path, "./cmd/avidp2p")
 	command.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS="+t.system(), "GOARCH="+t.arch(), "GOAMD64=v1", "GOARM64=v8.0")
 	_, err := output(command)
 	return path, err
