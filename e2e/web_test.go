@@ -297,6 +297,8 @@ func pageSeesNodesStop(t *testing.T, b *browser, c cluster) {
 	b.drop(filepath.Join(localFiles(t, "files", "late.txt"), "late.txt"))
 	b.sees(".queue [role=alert]", "broke off")
 	b.view("pins-no-connection")
+	b.press("Cancel late.txt")
+	b.until(`!$('.queue li')`)
 }
 
 func pageSeesSwarmForm(t *testing.T, b *browser, _ cluster) {
