@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
-	"os"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 
@@ -18,7 +15,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/transport"
-	"github.com/libp2p/go-libp2p/gologshim"
 	libp2pyamux "github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
@@ -34,19 +30,10 @@ import (
 
 const pskBytes = 32
 
-// libp2p logs errors to standard error when all is well, as on closing a
-// listener. Its own variable brings them back.
-var quietLibp2p = sync.OnceFunc(func() {
-	if os.Getenv("GOLOG_LOG_LEVEL") == "" {
-		gologshim.SetDefaultHandler(slog.DiscardHandler)
-	}
-})
-
 func (h *Host) startLibp2p(cfg Config) error {
 	if len(cfg.PSK) != 0 && len(cfg.PSK) != pskBytes {
 		return fault.Malformed.Errorf("the pre-shared key has %d bytes, and needs %d", len(cfg.PSK), pskBytes)
 	}
-	quietLibp2p()
 	identity, err := crypto.UnmarshalEd25519PrivateKey(slices.Clone(cfg.Identity))
 	if err != nil {
 		return err
