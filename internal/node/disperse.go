@@ -16,6 +16,9 @@ import (
 // errNeedsPayload ends a dispersal without a payload, in which some seat has no share.
 var errNeedsPayload = errors.New("a seat lacks its share")
 
+// errWaiting stands for a seat's reply that has no receipt yet.
+var errWaiting = fault.Other.Errorf("it is waiting for its share or for votes")
+
 // dispersal drives an avid.Writer against one seating of a group.
 type dispersal struct {
 	*roster
@@ -166,7 +169,7 @@ func (d *dispersal) uponReply(r reply) {
 		d.spreading.Remove(r.seat)
 	}
 	if r.err == nil && r.receipt == nil {
-		r.err = fault.Other.Errorf("it is waiting for its share or for votes")
+		r.err = errWaiting
 	}
 	if r.err == nil {
 		if lie := upon(r.seat, *r.receipt); lie != nil {

@@ -119,7 +119,7 @@ func (r *roster) check(ctx context.Context, verb string, have avid.Seats) error 
 	}
 	rest := r.thresholds.All().Without(have)
 	r.node.probeQuiet(r.seats, rest)
-	gone := r.failing.With(r.node.peers.where(r.seats, quietFor(callTimeout))).Without(have)
+	gone := r.failing.Without(r.slow()).With(r.node.peers.where(r.seats, quietFor(callTimeout))).Without(have)
 	if stalled < patience || stalled < longPatience && gone.Len() <= r.thresholds.Faults {
 		return nil
 	}
@@ -127,6 +127,17 @@ func (r *roster) check(ctx context.Context, verb string, have avid.Seats) error 
 		gone = rest
 	}
 	return fault.Unavailable.Errorf("%s %d of the %d seats needed; %s (see avidp2p status)", verb, have.Len(), r.thresholds.Quorum, r.excuses(gone))
+}
+
+// slow returns the failing seats that only ran out of time. While they answer
+// pings, they are overloaded and not gone.
+func (r *roster) slow() (seats avid.Seats) {
+	for seat := range r.failing.Each() {
+		if err := r.failures[seat].err; errors.Is(err, errWaiting) || errors.Is(err, context.DeadlineExceeded) {
+			seats.Add(seat)
+		}
+	}
+	return seats
 }
 
 // refusal returns a lasting refusal that more seats give than can be lying.
