@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -205,6 +206,10 @@ func TestS3GatewayKilledAtAnyMoment(t *testing.T) {
 			load.awaitWrites(t, int64(1+round*3%20))
 		}
 		e.node.kill()
+		if round%3 == 2 {
+			c.each((*node).kill)
+			c.start()
+		}
 		collecting.Wait()
 		for _, err := range wait() {
 			if s3Code(err) != "" {
@@ -250,6 +255,50 @@ func TestS3SecondGatewayTakesOver(t *testing.T) {
 	}
 }
 
+func TestS3CatalogOutlivesEveryDisk(t *testing.T) {
+	long(t)
+	c := startCluster(t, 4)
+	e, load := c.joinS3(), &s3Load{may: map[string][]content{}}
+	for round, class := range classes {
+		e.node.configure(func(s *config.Settings) { s.S3Class = class })
+		e.node.kill()
+		e = e.node.startS3()
+		wait := load.start(e, round)
+		load.awaitWrites(t, 15)
+		e.node.kill()
+		wait()
+	}
+	c.each(func(n *node) {
+		c.awaitReady()
+		n.wipe()
+		n.start()
+	})
+	c.awaitReady()
+	e.node.wipe()
+	load.verify(t, e.node.startS3())
+}
+
+func TestS3DeletesWhenTheQuotaIsUsedUp(t *testing.T) {
+	long(t)
+	c := startCluster(t, 4)
+	e := c.joinS3()
+	c[0].run("swarm", "writer", "quota", e.node.status().Writer, "8MiB")
+	large := content{"large", 5 * mib}
+	must(t, e.tryStore("large", large))
+	e.node.run("gc") // which waits for the reserve
+	// Ever smaller objects leave no room for anything.
+	for size, i := int64(mib), 0; size > 0; i++ {
+		if err := e.tryStore(fmt.Sprint(i), content{"filler", size}); s3Code(err) == "QuotaExceeded" {
+			size /= 4
+		} else if must(t, err); i > 1000 {
+			t.Fatal("the quota does not hold")
+		}
+	}
+	_, err := e.DeleteObject(t.Context(), &s3.DeleteObjectInput{Bucket: new(testBucket), Key: &large.seed})
+	must(t, err)
+	eventually(t, func() error { return e.tryStore("again", content{"again", 3 * mib}) })
+}
+
 // holdsText reports whether any file in data/ has the text.
 func (n *node) holdsText(text string) (found bool) {
 	n.t.Helper()
@@ -268,7 +317,7 @@ func (n *node) holdsText(text string) (found bool) {
 			count, err = file.ReadAt(window, offset)
 			found = bytes.Contains(window[:count], []byte(text))
 		}
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 		return err

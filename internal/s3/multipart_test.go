@@ -155,6 +155,7 @@ func TestCopiedPartsStoreNoBytes(t *testing.T) {
 		}))
 		return types.CompletedPart{PartNumber: &number, ETag: out.CopyPartResult.ETag}
 	}
+	g.held() // which waits for the reserve
 	before := g.store.Counters()
 	u := g.createUpload("copy")
 	out := must(g.CompleteMultipartUpload(ctx, completion(u, copyPart(u, 1, "source", new(fmt.Sprintf("bytes=%d-", minPartBytes-1))), copyPart(u, 2, "small", nil))))

@@ -222,7 +222,8 @@ func TestPresignedURLs(t *testing.T) {
 	presign := sdk.NewPresignClient(g.Client, sdk.WithPresignClientFromClientOptions(func(o *sdk.Options) { o.Region = "elsewhere" }))
 	key, data := "a b/c+d%", noise(1, large)
 	do := func(method, link string, body []byte) (int, []byte) {
-		response := must(http.DefaultClient.Do(must(http.NewRequest(method, link, bytes.NewReader(body)))))
+		response, err := http.DefaultClient.Do(must(http.NewRequest(method, link, bytes.NewReader(body))))
+		check(t, err)
 		defer response.Body.Close()
 		return response.StatusCode, must(io.ReadAll(response.Body))
 	}

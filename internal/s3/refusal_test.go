@@ -46,7 +46,7 @@ func (g *gateway) sign(method, path, payloadHash string, headers ...string) *htt
 func wire(r *http.Request, length int, body []byte) []byte {
 	var text bytes.Buffer
 	fmt.Fprintf(&text, "%s %s HTTP/1.1\r\nHost: %s\r\nContent-Length: %d\r\n", r.Method, r.URL.RequestURI(), r.URL.Host, length)
-	r.Header.Write(&text)
+	_ = r.Header.Write(&text) // a buffer takes everything
 	return append(append(text.Bytes(), "\r\n"...), body...)
 }
 
@@ -56,8 +56,8 @@ func (g *gateway) send(requests ...[]byte) string {
 	conn := must(net.Dial("tcp", strings.TrimPrefix(g.url, "http://"))).(*net.TCPConn)
 	defer conn.Close()
 	go func() {
-		(*net.Buffers)(&requests).WriteTo(conn)
-		conn.CloseWrite()
+		_, _ = (*net.Buffers)(&requests).WriteTo(conn) // the server may hang up first
+		_ = conn.CloseWrite()
 	}()
 	var codes []string
 	for reader := bufio.NewReader(conn); ; {

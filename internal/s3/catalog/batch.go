@@ -27,6 +27,9 @@ func newBatch(s state) *batch {
 // fill runs requests until the batch is full, and returns how many it took.
 func (b *batch) fill(requests []*request, limit int) int {
 	for i, r := range requests {
+		if b.full = i > 0 && (r.alone || requests[0].alone); b.full {
+			return i
+		}
 		if r.checkpoint != nil {
 			b.checkpoint = r.checkpoint
 			continue
@@ -35,6 +38,7 @@ func (b *batch) fill(requests []*request, limit int) int {
 		if r.err = r.build(txn); r.err != nil {
 			continue
 		}
+		r.deletes = !slices.ContainsFunc(txn.changes, func(ch change) bool { return ch.entry != nil })
 		var weight int
 		if weight, r.err = txn.weigh(); r.err != nil {
 			continue

@@ -73,7 +73,9 @@ func (c *Catalog) releaser(blobs ...*blob) (release func()) {
 // account adds an entry's references, or with a sign of -1 removes them.
 func (c *Catalog) account(entry *Entry, sign int64) {
 	for _, e := range entry.Data {
-		e.blob.live += sign * (e.length + int64(entry.weight()))
+		bytes := sign * (e.length + int64(entry.weight()))
+		e.blob.live += bytes
+		c.live += bytes
 		if sign > 0 {
 			c.ref(e.blob)
 		} else {
@@ -103,5 +105,8 @@ func (c *Catalog) advance(next state, changes []change, displaced []*Entry) {
 	}
 	if c.needsCheckpoint(next) {
 		wake(c.logFull)
+	}
+	if len(c.reserve) != c.reserveWanted() {
+		wake(c.garbage)
 	}
 }

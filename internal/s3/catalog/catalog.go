@@ -13,6 +13,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/tidwall/btree"
 
@@ -29,10 +30,11 @@ const Space = "s3"
 
 // The names of pins. Seats can read them, so they tell only a pin's role.
 const (
-	startPin = "start"
-	logPin   = "log"
-	runPin   = "checkpoint"
-	dataPin  = "data"
+	startPin   = "start"
+	logPin     = "log"
+	runPin     = "checkpoint"
+	dataPin    = "data"
+	reservePin = "reserve"
 )
 
 var (
@@ -81,7 +83,9 @@ type Catalog struct {
 	// Each wakes one goroutine.
 	queued, logFull, garbage chan struct{}
 	// Each admits one pass at a time.
-	checkpointing, repacking, unpinning turn
+	checkpointing, repacking, unpinning, reserving turn
+	// fullAt is when there was last no room. The reserving turn guards it.
+	fullAt time.Time
 
 	mu    sync.Mutex
 	err   error // why nothing can be served
@@ -93,6 +97,10 @@ type Catalog struct {
 	// unsettled holds what failed commits need, until one succeeds. Only the
 	// goroutine that commits changes it.
 	unsettled []*blob
+	// live sums that of all blobs.
+	live int64
+	// reserve changes only under the reserving turn as well.
+	reserve []*blob
 }
 
 // state is what a committed head stands for. It is replaced, never changed.
@@ -121,7 +129,7 @@ func open(opts Options, tuning tuning) *Catalog {
 		opts: opts, tuning: tuning, keys: newKeys(opts.Secret),
 		tried:  make(chan struct{}),
 		queued: make(chan struct{}, 1), logFull: make(chan struct{}, 1), garbage: make(chan struct{}, 1),
-		checkpointing: make(turn, 1), repacking: make(turn, 1), unpinning: make(turn, 1),
+		checkpointing: make(turn, 1), repacking: make(turn, 1), unpinning: make(turn, 1), reserving: make(turn, 1),
 		err:   errLoading,
 		blobs: map[avid.PinID]*blob{},
 		dead:  map[avid.PinID]struct{}{},

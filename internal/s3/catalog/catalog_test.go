@@ -181,7 +181,7 @@ func TestConcurrentWritersShareCommits(t *testing.T) {
 			})
 		}
 		running.Wait()
-		if puts := store.Counters().Puts - before; puts > rounds+3 {
+		if puts := store.Counters().Puts - before; puts > rounds+3+reservePieces {
 			t.Errorf("%d rounds of %d writers took %d stripes", rounds, writers, puts)
 		}
 		expect(t, c, "63/19", noise(63, 4096))

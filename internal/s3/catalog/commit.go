@@ -12,8 +12,12 @@ import (
 type request struct {
 	build      func(*Txn) error
 	checkpoint *cut
-	err        error
-	done       chan struct{}
+	// alone keeps other requests out of its batch.
+	alone bool
+	// deletes is set once build has run, and has done nothing but delete.
+	deletes bool
+	err     error
+	done    chan struct{}
 }
 
 // Update runs build and makes its changes durable, all or none. Transactions run
@@ -21,7 +25,11 @@ type request struct {
 // returns an error, so does Update, and nothing changes. After any other error
 // the changes may still appear, but only when the gateway is next replaced.
 func (c *Catalog) Update(build func(*Txn) error) error {
-	return c.submit(&request{build: build})
+	r := &request{build: build}
+	if err := c.submit(r); !r.deletes || !isFull(err) {
+		return err
+	}
+	return c.explain(c.makingRoom(c.ctx, func() error { return c.submit(&request{build: build, alone: true}) }))
 }
 
 func (c *Catalog) submit(r *request) error {

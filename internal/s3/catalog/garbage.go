@@ -31,8 +31,17 @@ func (c *Catalog) Collect(ctx context.Context) error {
 	// Unpinning comes first too: it needs no room, and may make the room that the
 	// other steps need. For the same reason no failure stops the rest.
 	return c.explain(errors.Join(
-		c.sweep(ctx), c.unpin(ctx), c.checkpoint(ctx, true), c.repack(ctx), c.unpin(ctx),
+		c.sweep(ctx), c.unpin(ctx), c.cutLog(ctx, true), c.repack(ctx), c.tendReserve(ctx), c.unpin(ctx),
 	))
+}
+
+// cutLog is a checkpoint that frees the log's dead packs. Where there is no room,
+// it writes only what has changed.
+func (c *Catalog) cutLog(ctx context.Context, whole bool) error {
+	if err := c.checkpoint(ctx, whole); !isFull(err) {
+		return err
+	}
+	return c.makingRoom(ctx, func() error { return c.checkpoint(ctx, false) })
 }
 
 // flush settles commits whose fate is unknown, which frees what they held.
@@ -53,6 +62,9 @@ func (c *Catalog) tidyLoop() {
 		}
 		if err := c.unpin(c.ctx); err != nil {
 			c.warn("could not unpin deleted S3 data", err)
+			c.pause(maxRetryPause)
+		} else if err := c.tendReserve(c.ctx); err != nil {
+			c.warn("could not set room aside for deleting S3 objects", err)
 			c.pause(maxRetryPause)
 		}
 		select {
@@ -80,7 +92,7 @@ func (c *Catalog) tidy() error {
 		}
 	}
 	if waste >= idleWasteBytes {
-		if err := c.checkpoint(c.ctx, false); err != nil {
+		if err := c.cutLog(c.ctx, false); err != nil {
 			return err
 		}
 	}

@@ -5,10 +5,12 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -172,6 +174,51 @@ func TestStartRemovesOrphansAndNothingElse(t *testing.T) {
 			t.Error("wrong bytes")
 		}
 	})
+}
+
+func TestDeletingWorksWhenNothingElseFits(t *testing.T) {
+	for _, full := range []fault.Kind{fault.Quota, fault.NoSpace} {
+		synctest.Test(t, func(t *testing.T) {
+			store := stripetest.New(4)
+			c := start(t, store, defaults)
+			var keys []string
+			for i := range 35 {
+				keys = append(keys, fmt.Sprint("key", i))
+				check(t, put(c, keys[i], noise(uint64(i), 200_000)))
+			}
+			c = start(t, store.Crash(), defaults)
+			synctest.Wait()
+			limit := store.Counters().HeldBytes
+			c.opts.Store.(*stripetest.Store).SetHook(func(_ context.Context, call stripetest.Call) error {
+				if call.Op == stripetest.OpPut && store.Counters().HeldBytes+int64(call.Bytes) > limit {
+					return full.Errorf("full")
+				}
+				return nil
+			})
+
+			var clients sync.WaitGroup
+			for _, key := range keys[:10] {
+				clients.Go(func() {
+					if err := put(c, "more", noise(1, 200_000)); err != nil && !full.Is(err) {
+						t.Error(err)
+					}
+				})
+				clients.Go(func() {
+					if err := remove(c, key); err != nil {
+						t.Error("deleting:", err)
+					}
+				})
+			}
+			clients.Wait()
+			time.Sleep(10 * time.Minute)
+			check(t, put(c, "fits now", noise(1, 1<<20)))
+			expect(t, c, keys[10], noise(10, 200_000))
+			if c.mu.Lock(); len(c.reserve) != reservePieces {
+				t.Errorf("the reserve is back to only %d pieces", len(c.reserve))
+			}
+			c.mu.Unlock()
+		})
+	}
 }
 
 func TestWriteRefusesWrongLength(t *testing.T) {

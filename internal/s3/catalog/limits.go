@@ -42,6 +42,10 @@ type tuning struct {
 	logBytes   int64
 	// wasteBytes is the least that rewriting a pack must free.
 	wasteBytes int64
+	// A catalog with this much data keeps a reserve for deletions.
+	reserveFromBytes int64
+	// A piece of it has room for a batch of 1,000 deletions of usual keys.
+	pieceBytes int64
 	// tidyEvery spaces the passes that look at every key or pack.
 	tidyEvery time.Duration
 	// retryAfter is the first pause after a failure to load.
@@ -49,13 +53,15 @@ type tuning struct {
 }
 
 var defaults = tuning{
-	inlineBytes: MaxInline,
-	batchBytes:  2 << 20,
-	logRecords:  256,
-	logBytes:    32 << 20,
-	wasteBytes:  4 << 10,
-	tidyEvery:   time.Minute,
-	retryAfter:  50 * time.Millisecond,
+	inlineBytes:      MaxInline,
+	batchBytes:       2 << 20,
+	logRecords:       256,
+	logBytes:         32 << 20,
+	wasteBytes:       4 << 10,
+	reserveFromBytes: 4 << 20,
+	pieceBytes:       256 << 10,
+	tidyEvery:        time.Minute,
+	retryAfter:       50 * time.Millisecond,
 }
 
 const (
@@ -73,6 +79,9 @@ const (
 	aheadBytes   = 16 << 20
 	// copyBytes is what a slow client can make a reader sit on.
 	copyBytes = 256 << 10
+	// The reserve has several pieces, because other writes may take the room that
+	// one leaves.
+	reservePieces = 4
 	// maxGather bounds the wait for writers that are expected to return.
 	maxGather = 100 * time.Millisecond
 )

@@ -1,0 +1,77 @@
+package catalog
+
+import (
+	"context"
+	"crypto/rand"
+	"io"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+// A deletion is a write to the log, so a writer whose quota or swarm is full could
+// not make one. The catalog therefore pins some noise, and gives it up piece by
+// piece for deletions. No record names it: the next term sweeps it and pins its own.
+
+func isFull(err error) bool { return fault.Quota.Is(err) || fault.NoSpace.Is(err) }
+
+// reserveWanted needs the lock. Its two thresholds keep a catalog of about that
+// size from pinning and dropping in turn.
+func (c *Catalog) reserveWanted() int {
+	switch {
+	case c.live < c.tuning.reserveFromBytes/2:
+		return 0
+	case c.live < c.tuning.reserveFromBytes:
+		return len(c.reserve)
+	}
+	return reservePieces
+}
+
+// tendReserve pins or drops pieces. It leaves room that was just made to those
+// who are deleting.
+func (c *Catalog) tendReserve(ctx context.Context) error {
+	return c.reserving.run(ctx, func(ctx context.Context) error {
+		c.mu.Lock()
+		wanted := c.reserveWanted()
+		if len(c.reserve) > wanted {
+			c.unref(c.reserve[wanted:]...)
+			c.reserve = c.reserve[:wanted]
+		}
+		c.mu.Unlock()
+		for len(c.reserve) < wanted && time.Since(c.fullAt) >= c.tuning.tidyEvery {
+			size := c.tuning.pieceBytes
+			piece, err := c.writeBlob(ctx, io.LimitReader(rand.Reader, size), size, reservePin, nil)
+			if isFull(err) {
+				c.fullAt = time.Now()
+				break
+			} else if err != nil {
+				return err
+			}
+			c.mu.Lock()
+			c.reserve = append(c.reserve, piece)
+			c.mu.Unlock()
+		}
+		return nil
+	})
+}
+
+// makingRoom repeats work that frees space, and gives up a piece each time that
+// it finds no room.
+func (c *Catalog) makingRoom(ctx context.Context, work func() error) error {
+	return c.reserving.run(ctx, func(ctx context.Context) error {
+		for {
+			err := work()
+			if !isFull(err) || len(c.reserve) == 0 {
+				return err
+			}
+			c.fullAt = time.Now()
+			c.mu.Lock()
+			c.unref(c.reserve[0])
+			c.reserve = c.reserve[1:]
+			c.mu.Unlock()
+			if err := c.unpin(ctx); err != nil {
+				return err
+			}
+		}
+	})
+}
