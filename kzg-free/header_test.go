@@ -18,7 +18,7 @@ import (
 func TestInnerHashIsBlake3InKeyedMode(t *testing.T) {
 	block := payloadOf(2 * hashSize)
 	keyed := blake3.New(hashSize, []byte("avidp2p merkle inner node v1...."))
-	keyed.Write(block)
+	must(keyed.Write(block))
 	if got := innerHash(hash(block), hash(block[hashSize:])); got != hash(keyed.Sum(nil)) || got == leafHash(block) {
 		t.Fatalf("got %x", got)
 	}

@@ -23,8 +23,7 @@ func (m *Matrix) Commit() *Stripe {
 	y, keyed := m.Layout, blake3.New(32, []byte("avidp2p merkle inner node v1...."))
 	inner := func(left, right []byte) []byte {
 		keyed.Reset()
-		keyed.Write(left)
-		keyed.Write(right)
+		_, _ = keyed.Write(slices.Concat(left, right)) // a hash never fails
 		return keyed.Sum(nil)
 	}
 	s := &Stripe{matrix: m}
