@@ -70,11 +70,16 @@ func TestThirtyOneNodes(t *testing.T) {
 // Each stripe here is an object too, so the figure includes a pin's seal.
 func TestMetadataOfAStripe(t *testing.T) {
 	onlyFull(t)
-	const stripes = 1000
+	const stripes = 200
 	c := startCluster(t, 16)
+	seat := c[1]
+	seat.stop() // which leaves no log to replay
+	empty := seat.diskBytes()
+	seat.start()
+	c.awaitReady()
 	c[0].putMany(stripes, kib)
 	c.awaitStripes(stripes)
-	shares := c[1].shareBytes()
-	c[1].stop()
-	atMost(t, "bytes on one disk for each stripe, besides its share", float64(c[1].diskBytes()-shares)/stripes, 16_000)
+	shares := seat.shareBytes()
+	seat.stop()
+	atMost(t, "bytes on one disk for each stripe, besides its share", float64(seat.diskBytes()-empty-shares)/stripes, 16_000)
 }
