@@ -52,7 +52,7 @@ func tarOf(members ...member) []byte {
 func membersOf(archive []byte) (members []member) {
 	for r := tree.NewReader(bytes.NewReader(archive)); ; {
 		e, err := r.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return members
 		}
 		members = append(members, member{must(e, err), must(io.ReadAll(r))})
@@ -173,7 +173,7 @@ func TestAnUnchangedLargeFileIsNotSentAgain(t *testing.T) {
 }
 
 func TestATallFolderInAnyOrder(t *testing.T) {
-	count, padding := sized(2500, 600), strings.Repeat("x", 2000)
+	count, padding := sized(2500, 750), strings.Repeat("x", 2000)
 	var members []member
 	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(count) {
 		members = append(members, file(fmt.Sprintf("%05d%s", i, padding), random(byte(i), 500)))

@@ -167,7 +167,7 @@ func (r *packRun) open(x *exporter, items []item) error {
 		r.end = it.Pack + it.Size
 	}
 	var err error
-	r.reader, err = x.Object.open(x.ctx, entry{Type: packedFile, Pack: r.pos, Size: r.end - r.pos})
+	r.reader, err = x.open(x.ctx, entry{Type: packedFile, Pack: r.pos, Size: r.end - r.pos})
 	return err
 }
 

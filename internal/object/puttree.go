@@ -49,7 +49,7 @@ func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, 
 
 	for in := tree.NewReader(&source{r: r, size: max(o.Size, 0)}); ; {
 		e, err := in.Next()
-		if err == io.EOF {
+		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
 			return w.finish()
 		}
 		if err == nil {

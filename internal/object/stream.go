@@ -116,11 +116,12 @@ func (s *stream) finish() (*future, kzgfree.Kind, error) {
 		}
 	}
 	for height := 0; ; height++ {
-		if height < len(s.levels)-1 || len(s.levels[height]) > 1 {
+		switch {
+		case height < len(s.levels)-1 || len(s.levels[height]) > 1:
 			s.list(height)
-		} else if height == 0 {
+		case height == 0:
 			return s.levels[0][0], kzgfree.Data | s.flag, nil
-		} else {
+		default:
 			return s.levels[height][0], kzgfree.Index | s.flag, nil
 		}
 	}

@@ -101,7 +101,7 @@ func (x *extractor) stage(ctx context.Context, root *os.Root, path string, in *R
 			return err
 		}
 		e, err := in.Next()
-		if err == io.EOF {
+		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
 			break
 		}
 		if err == nil {

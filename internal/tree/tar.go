@@ -77,14 +77,14 @@ func (r *Reader) drain() error {
 // Read reads the current file.
 func (r *Reader) Read(p []byte) (int, error) {
 	n, err := r.tar.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && err != io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
 		err = r.explain(err)
 	}
 	return n, err
 }
 
 func (r *Reader) explain(err error) error {
-	switch r.source.err {
+	switch r.source.err { //nolint:errorlint // a wrapped EOF is a source that broke
 	case nil:
 		return fault.Malformed.Errorf("this is not a valid tar stream (%w); if it is compressed, decompress it first", err)
 	case io.EOF:

@@ -4,6 +4,7 @@ import (
 	"archive/tar"
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"strings"
 	"testing"
@@ -15,7 +16,7 @@ import (
 func readAll(source io.Reader) (entries []Entry, _ error) {
 	for r := NewReader(source); ; {
 		e, err := r.Next()
-		if err == io.EOF {
+		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
 			return entries, nil
 		}
 		if err != nil {
@@ -26,7 +27,7 @@ func readAll(source io.Reader) (entries []Entry, _ error) {
 }
 
 func TestAStreamCutAnywhereIsAnError(t *testing.T) {
-	whole, broken := archive("a/", "a/b="+strings.Repeat("x", 512), "c->a"), errors.New("broken")
+	whole, broken := archive("a/", "a/b="+strings.Repeat("x", 512), "c->a"), fmt.Errorf("broken: %w", io.EOF)
 	for length := 0; length < len(whole); length += 64 {
 		_, err := readAll(iotest.DataErrReader(bytes.NewReader(whole[:length])))
 		wantKind(t, err, fault.Malformed)
