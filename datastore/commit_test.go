@@ -69,7 +69,7 @@ func TestAClosedStoreRefusesEverything(t *testing.T) {
 	f.stop()
 	failsWith(t, f.Save(s.whole(grantOf(alice, 1))).Wait(), errClosed)
 	failsWith(t, f.serve(s), errClosed)
-	_, _, err := f.Reclaim(t.Context())
+	_, _, err := f.Reclaim(t.Context(), false)
 	failsWith(t, err, errClosed)
 	_, err = f.SetAside(ErrDamaged)
 	failsWith(t, err, errClosed)
@@ -112,7 +112,7 @@ func script(f *fixture) []func() error {
 		func() error { return f.Unpin(tombstoneOf(first), NoQuota).Wait() },
 		func() error { return f.Rewind() },
 		func() error { return f.Drop(elsewhere.Group) },
-		func() error { _, _, err := f.Reclaim(f.t.Context()); return err },
+		func() error { _, _, err := f.Reclaim(f.t.Context(), false); return err },
 	}
 }
 

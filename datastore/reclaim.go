@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	// A value-log file is rewritten if at least this part of it is dead.
-	deadFileRatio = 0.1
+	// A value-log file is rewritten if at least this part of it is dead. Whoever asks
+	// for a thorough job prefers the space to the cost of copying the rest.
+	deadFileRatio, thoroughDeadFileRatio = 0.1, 0.01
 	// Reclaiming rewrites the whole index, so it waits for one part in this many
 	// to be dead. That keeps its cost in proportion to what is deleted.
 	deadParts = 50
@@ -27,7 +28,11 @@ func (s *Store) WorthReclaiming() bool {
 
 // Reclaim returns the space of deleted shares to the file system. It returns the
 // bytes that the database took before and takes now.
-func (s *Store) Reclaim(ctx context.Context) (before, after int64, err error) {
+func (s *Store) Reclaim(ctx context.Context, thorough bool) (before, after int64, err error) {
+	ratio := deadFileRatio
+	if thorough {
+		ratio = thoroughDeadFileRatio
+	}
 	s.upkeep.Lock()
 	defer s.upkeep.Unlock()
 	dir := s.path(dbFolder)
@@ -39,11 +44,11 @@ func (s *Store) Reclaim(ctx context.Context) (before, after int64, err error) {
 	// Badger never reclaims the file that it is writing, and starts another only
 	// when that is full or when it is opened.
 	active, info := listFolder(dir).lastValueLog()
-	if info != nil && float64(readDiscards(dir)[active]) > deadFileRatio*float64(allocatedBytes(info)) {
+	if info != nil && float64(readDiscards(dir)[active]) > ratio*float64(allocatedBytes(info)) {
 		err = s.exclusively(func() error { return s.reopen(nil) })
 	}
 	if err == nil {
-		err = s.rewriteFiles(ctx)
+		err = s.rewriteFiles(ctx, ratio)
 	}
 	if errors.Is(err, errNoRoomToCopy) { // what is dead still counts, for the next time
 		err = nil
@@ -98,17 +103,18 @@ func (s *Store) withDB(use func(*badger.DB) error) error {
 }
 
 // rewriteFiles copies what lives in mostly dead files, and deletes them.
-func (s *Store) rewriteFiles(ctx context.Context) (err error) {
+func (s *Store) rewriteFiles(ctx context.Context, ratio float64) (err error) {
 	// A copy keeps its old version. Were a later deletion compacted away while the
 	// copy is still in a memtable, the value would come back.
 	defer s.clock.endRead(s.clock.beginRead())
-	if err = s.withDB(s.rewriteFile); errors.Is(err, badger.ErrNoRewrite) {
+	rewrite := func(db *badger.DB) error { return s.rewriteFile(db, ratio) }
+	if err = s.withDB(rewrite); errors.Is(err, badger.ErrNoRewrite) {
 		return nil
 	} else if err != nil {
 		return err
 	}
 	for err == nil && ctx.Err() == nil {
-		err = s.withDB(s.rewriteFile)
+		err = s.withDB(rewrite)
 	}
 	if errors.Is(err, badger.ErrNoRewrite) {
 		err = nil
@@ -117,13 +123,13 @@ func (s *Store) rewriteFiles(ctx context.Context) (err error) {
 }
 
 // rewriteFile takes the file with the most dead bytes, if the disk has room for its others.
-func (s *Store) rewriteFile(db *badger.DB) error {
+func (s *Store) rewriteFile(db *badger.DB, ratio float64) error {
 	if s.alarms.faulted.Load() {
 		return errors.New("a damaged file is in the way; try again")
 	}
 	dir := db.Opts().Dir
 	size, dead := deadestFile(dir)
-	if float64(dead) < deadFileRatio*float64(size) {
+	if float64(dead) < ratio*float64(size) {
 		return badger.ErrNoRewrite
 	}
 	live := max(size-dead, 0)
@@ -132,7 +138,7 @@ func (s *Store) rewriteFile(db *badger.DB) error {
 	if free, _, _ := s.options.disk(dir); free-live < s.floor.Load() {
 		return errNoRoomToCopy
 	}
-	err := guard(func() error { return db.RunValueLogGC(deadFileRatio) })
+	err := guard(func() error { return db.RunValueLogGC(ratio) })
 	if errors.Is(err, errPanicked) {
 		s.alarms.faulted.Store(true)
 	}

@@ -73,7 +73,7 @@ func TestReclaimReturnsTheSpaceWhileReadsAndWritesGoOn(t *testing.T) {
 			var freed int64
 			done := make(chan error, 1)
 			go func() {
-				before, after, err := f.Reclaim(t.Context())
+				before, after, err := f.Reclaim(t.Context(), false)
 				freed = before - after
 				done <- err
 			}()
@@ -108,6 +108,17 @@ func TestReclaimCopiesNoMoreThanTheDiskHasRoomFor(t *testing.T) {
 	f.serves(shares[1:]...)
 }
 
+func TestOnlyAThoroughReclaimCopiesMuchToFreeLittle(t *testing.T) {
+	f := newFixture(t)
+	shares := f.fill(0, 20, 90*kib)
+	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
+	equal(t, "bytes that came back", f.reclaim(), 0)
+	before, after, err := f.Reclaim(t.Context(), true)
+	must(t, err)
+	equal(t, "space came back", before-after > 40*kib, true)
+	f.serves(shares[1:]...)
+}
+
 // reclaim returns by how much the value logs shrink.
 func (f *fixture) reclaim() (freed int) {
 	logged := func() (total int) {
@@ -117,7 +128,7 @@ func (f *fixture) reclaim() (freed int) {
 		return total
 	}
 	before := logged()
-	_, _, err := f.Reclaim(f.t.Context())
+	_, _, err := f.Reclaim(f.t.Context(), false)
 	must(f.t, err)
 	return before - logged()
 }

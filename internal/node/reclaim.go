@@ -13,7 +13,7 @@ func (n *Node) GC(ctx context.Context) (api.GC, error) {
 	if err := n.store.Reap(); err != nil {
 		return api.GC{}, err
 	}
-	before, after, err := n.store.Reclaim(ctx)
+	before, after, err := n.store.Reclaim(ctx, true)
 	n.healer.wake.send()
 	return api.GC{FreedBytes: max(before-after, 0), DiskBytes: after}, err
 }
@@ -27,7 +27,7 @@ func (n *Node) reapLoop() {
 func (n *Node) reclaimLoop() {
 	for pause(n.ctx, n.settings.GCInterval, nil) {
 		if n.unpinned.send(); n.store.WorthReclaiming() {
-			_, _, err := n.store.Reclaim(n.ctx)
+			_, _, err := n.store.Reclaim(n.ctx, false)
 			n.healer.wake.send()
 			n.warn("could not return unused space", err)
 		}
