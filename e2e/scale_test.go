@@ -56,7 +56,7 @@ func TestThirtyOneNodes(t *testing.T) {
 	})
 	atMost(t, "bytes received over bytes lost", float64(wiped.received())/float64(held.ShareBytes), 1.1)
 
-	const idle = 20 * time.Second
+	const idle = 30 * time.Second
 	time.Sleep(idle) // for buffers to be returned
 	cpu := c.sum((*node).cpuMilliseconds)
 	time.Sleep(idle)
