@@ -56,21 +56,25 @@ func TestFrozenSamples(t *testing.T) {
 	}
 	for _, sample := range samples {
 		t.Run(strings.TrimSuffix(filepath.Base(sample), ".tar.gz"), func(t *testing.T) {
-			c, gateway, m := openSample(t, sample)
+			c, m := openSample(t, sample)
 			c.each(func(n *node) {
 				// A rebuild would hide that the node could not read its own data.
 				scrub, err := n.api.Scrub(t.Context())
-				if status := n.status(); err != nil || scrub.Checked < m.Stripes || scrub.Damaged > 0 || status.Rebuilt > 0 {
+				if status := n.status(); err != nil || scrub.Checked != m.Stripes || scrub.Damaged > 0 || status.Rebuilt > 0 {
 					t.Errorf("%s had %d shares, but scrubs as %+v (%v) and rebuilt %d", n.name, m.Stripes, scrub, err, status.Rebuilt)
 				}
 			})
 			m.checkPins(t, c[0])
+
+			// Only now, since an S3 gateway may write stripes of its own as it starts.
+			c[0].stop()
+			gateway := c[0].startS3("--peer", c[1].status().Addresses[0])
 			m.checkData(t, c[0], gateway)
 
 			// Old shares must also serve to rebuild a lost one, and new writes to join them.
 			c[1].wipe()
 			c[1].start("--peer", c[0].status().Addresses[0])
-			c[1].await("rebuilt", func(s api.Status) bool { return s.State == api.Ready && s.Stripes >= m.Stripes })
+			c[1].await("rebuilt", func(s api.Status) bool { return s.State == api.Ready && s.Stripes == c[0].status().Stripes })
 			c[2].stop()
 			m.checkData(t, c[0], gateway)
 			c[1].read(c[0].put(content{"new", kib}, ""))
@@ -78,8 +82,8 @@ func TestFrozenSamples(t *testing.T) {
 	}
 }
 
-// openSample starts a sample's nodes on fresh ports, the first with S3.
-func openSample(t *testing.T, sample string) (c cluster, gateway *endpoint, m manifest) {
+// openSample starts a sample's nodes on fresh ports.
+func openSample(t *testing.T, sample string) (c cluster, m manifest) {
 	dir := t.TempDir()
 	runIn(t, ".", "tar", "-xzf", sample, "-C", dir)
 	text, err := os.ReadFile(filepath.Join(dir, manifestName))
@@ -88,15 +92,11 @@ func openSample(t *testing.T, sample string) (c cluster, gateway *endpoint, m ma
 	for _, name := range m.Nodes {
 		n := newNode(t, filepath.Join(dir, name))
 		n.configure(func(s *config.Settings) { s.Listen, s.Peers = []string{"/ip4/127.0.0.1/tcp/0"}, peers })
-		if c = append(c, n); len(c) > 1 {
-			n.start()
-		} else {
-			n.start(withS3...)
-		}
-		peers = append(peers, n.status().Addresses[0])
+		n.start()
+		c, peers = append(c, n), append(peers, n.status().Addresses[0])
 	}
 	c.awaitReady()
-	return c, c[0].awaitS3(0), m
+	return c, m
 }
 
 func (m manifest) checkPins(t *testing.T, writer *node) {
