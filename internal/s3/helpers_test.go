@@ -54,6 +54,13 @@ func check(t testing.TB, err error) {
 	}
 }
 
+// heavy marks a test that takes long under the race detector.
+func heavy(t *testing.T) {
+	if testing.Short() {
+		t.Skip("left out by -short")
+	}
+}
+
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(time.Millisecond) {

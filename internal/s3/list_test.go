@@ -125,6 +125,7 @@ func TestListingNeverAltersAKey(t *testing.T) {
 }
 
 func TestListingOfTheLongestKeysIsComplete(t *testing.T) {
+	heavy(t)
 	g := start(t)
 	keys := make([]string, 1001)
 	for i := range keys {

@@ -117,6 +117,7 @@ func TestWrongCompletionLeavesTheUploadOpen(t *testing.T) {
 }
 
 func TestChecksumsOfMultipartObjects(t *testing.T) {
+	heavy(t)
 	g := start(t)
 	tls := g.overTLS()
 	one, two := noise(1, minPartBytes), noise(2, 100)
@@ -208,6 +209,7 @@ func TestListAndAbortUploads(t *testing.T) {
 
 // The parts are placed in the catalog, because uploading them would take 50 GB.
 func TestMostPartsWithTheLongestChecksumsFitOneTransaction(t *testing.T) {
+	heavy(t)
 	g := start(t)
 	key := strings.Repeat("k", maxKeyBytes)
 	u := must(g.CreateMultipartUpload(ctx, &sdk.CreateMultipartUploadInput{Bucket: bucket, Key: &key, ChecksumAlgorithm: "SHA512"}))

@@ -22,6 +22,7 @@ import (
 )
 
 func TestObjectsOfEverySizeSurviveACrash(t *testing.T) {
+	heavy(t)
 	g := start(t)
 	sizes := []int{0, 1, 4096, catalog.MaxInline, catalog.MaxInline + 1, large, 20 << 20}
 	for _, size := range sizes {

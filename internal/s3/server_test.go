@@ -13,6 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 
@@ -81,6 +82,7 @@ func TestFailureAfterTheFirstByteBreaksTheConnection(t *testing.T) {
 }
 
 func TestDownloadKeepsItsDataUntilItEnds(t *testing.T) {
+	heavy(t)
 	for _, finish := range []bool{true, false} {
 		g := start(t)
 		data := noise(1, 40<<20) // more than sockets and read-ahead take
@@ -149,6 +151,15 @@ func TestCloseAnswersWhatIsInFlight(t *testing.T) {
 	check(t, <-closed)
 	same(t, g.store.Counters().OpenUploads, 0)
 	check(t, g.server.Serve(must(net.Listen("tcp", "127.0.0.1:0"))))
+}
+
+func TestUnusedConnectionTimesOutInSilence(t *testing.T) {
+	g := start(t)
+	g.server.http = g.server.newHTTP()
+	g.server.http.ReadTimeout = time.Millisecond
+	conn := must(net.Dial("tcp", g.serve(must(net.Listen("tcp", "127.0.0.1:0")))))
+	defer conn.Close()
+	same(t, string(must(io.ReadAll(conn))), "")
 }
 
 func TestSchemaVector(t *testing.T) {

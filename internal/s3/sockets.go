@@ -61,7 +61,7 @@ func (l listener) Accept() (net.Conn, error) {
 	if s.conns == nil {
 		s.conns = map[*conn]struct{}{}
 	}
-	c := &conn{accepted, s}
+	c := &conn{Conn: accepted, sockets: s}
 	s.conns[c] = struct{}{}
 	s.served.Add(1)
 	return c, nil
@@ -70,10 +70,22 @@ func (l listener) Accept() (net.Conn, error) {
 type conn struct {
 	net.Conn
 	sockets *sockets
+	asked   bool
+}
+
+func (c *conn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.asked = c.asked || n > 0
+	return n, err
 }
 
 // Write limits each step of a response, where the server could only limit the whole.
 func (c *conn) Write(p []byte) (int, error) {
+	if !c.asked {
+		// A client that opened a spare connection would take the notice of its timeout
+		// for the answer to its next request.
+		return 0, net.ErrClosed
+	}
 	if err := c.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
 		return 0, err
 	}

@@ -77,9 +77,6 @@ type Catalog struct {
 	inherited    kzgfree.CID
 	hasInherited bool
 
-	// Only the goroutine that commits uses this.
-	spare chan begun
-
 	// Each wakes one goroutine.
 	queued, logFull, garbage chan struct{}
 	// Each admits one pass at a time.

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -50,7 +49,6 @@ func (c *Catalog) submit(r *request) error {
 
 // commitLoop turns all that waits into one batch, again and again.
 func (c *Catalog) commitLoop() {
-	defer c.abortSpare()
 	var waiting []*request
 	var expected int
 	var deadline time.Time
@@ -167,7 +165,7 @@ func (c *Catalog) settled() {
 
 // writeRecord stores a batch under a sealed pin. The caller must unref b.pack.
 func (c *Catalog) writeRecord(b *batch, name string) error {
-	upload, err := c.begin()
+	upload, err := c.opts.Store.Begin(c.ctx, time.Time{})
 	if err != nil {
 		return err
 	}
@@ -179,41 +177,4 @@ func (c *Catalog) writeRecord(b *batch, name string) error {
 		return err
 	}
 	return c.seal(c.ctx, upload, b.pack, name, kzgfree.Data)
-}
-
-type begun struct {
-	upload stripe.Upload
-	err    error
-}
-
-// begin hands out a pin that was begun in advance, which takes a round trip off
-// every write.
-func (c *Catalog) begin() (stripe.Upload, error) {
-	var next begun
-	if c.spare != nil {
-		next = <-c.spare
-	}
-	if next.upload == nil || next.err != nil {
-		c.spare = nil
-		if next.upload, next.err = c.opts.Store.Begin(c.ctx, time.Time{}); next.err != nil {
-			return nil, next.err
-		}
-	}
-	spare := make(chan begun, 1)
-	c.spare = spare
-	go func() {
-		upload, err := c.opts.Store.Begin(c.ctx, time.Time{})
-		spare <- begun{upload, err}
-	}()
-	return next.upload, nil
-}
-
-func (c *Catalog) abortSpare() {
-	if c.spare == nil {
-		return
-	}
-	if next := <-c.spare; next.err == nil {
-		next.upload.Abort()
-	}
-	c.spare = nil
 }

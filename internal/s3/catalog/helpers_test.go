@@ -120,9 +120,12 @@ func on(store *stripetest.Store, op stripetest.Op, hook func() error) {
 	})
 }
 
+// delay slows the calls that a node makes over the network.
 func delay(store *stripetest.Store, d time.Duration) {
-	store.SetHook(func(context.Context, stripetest.Call) error {
-		time.Sleep(d)
+	store.SetHook(func(_ context.Context, call stripetest.Call) error {
+		if call.Op != stripetest.OpBegin {
+			time.Sleep(d)
+		}
 		return nil
 	})
 }

@@ -33,7 +33,6 @@ func (c *Catalog) start() bool {
 		tried()
 		c.pause(pause)
 	}
-	c.abortSpare()
 	return false
 }
 
