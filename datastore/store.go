@@ -171,7 +171,7 @@ func (s *Store) SetAside(reason error) (folder string, err error) {
 		}
 		folder, err = s.setAside(reason)
 		select {
-		case <-s.damaged: // about the old database
+		case <-s.damaged: //nolint:errcheck // it is about the old database
 		default:
 		}
 		return err
