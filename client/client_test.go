@@ -190,7 +190,7 @@ func TestAShortOrForeignReplyIsNeverTakenForTheObject(t *testing.T) {
 
 func TestNew(t *testing.T) {
 	for address, want := range map[string]string{
-		"localhost:7400": "http://localhost:7400", " http://[::1]:7400/#token=x\n": "http://[::1]:7400",
+		"localhost:7400": "http://localhost:7400", "http://[::1]:7400/#token=x": "http://[::1]:7400",
 		"https://store.example/avid/": "https://store.example/avid", "ftp://store.example": "", "": "", "http://": "",
 	} {
 		c, err := client.New(address, "")

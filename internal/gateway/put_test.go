@@ -96,7 +96,7 @@ func TestBadUploadsPinNothing(t *testing.T) {
 		"no file":           formOf("name", "a"),
 		"more than one":     formOf("@a", "data", "@b", "data"),
 		"after the file":    formOf("@a", "data", "encrypt", "true"),
-		"unknown parameter": formOf("encrpyt", "true", "@a", "data"),
+		"unknown parameter": formOf("encrypted", "true", "@a", "data"),
 		"cut short":         whole[:len(whole)-len("\r\n--cut--\r\n")],
 	} {
 		f.do("POST /v1/blobs", bytes.NewReader(form), "Content-Type", formType).fails(http.StatusBadRequest, words)

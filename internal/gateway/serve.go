@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
@@ -37,14 +39,9 @@ func (g *Gateway) Serve(ctx context.Context, l net.Listener) error {
 			}
 		},
 	}
-	stopped := make(chan error, 1)
-	go func() { stopped <- server.Serve(counted) }()
-	var err error
-	select {
-	case err = <-stopped:
-	case <-ctx.Done():
-		defer func() { <-stopped }()
-	}
+	serving, stopped := errgroup.WithContext(ctx)
+	serving.Go(func() error { return server.Serve(counted) })
+	<-stopped.Done()
 	drain := func(limit time.Duration) {
 		ctx, cancel := context.WithTimeout(context.Background(), limit)
 		defer cancel()
@@ -54,7 +51,11 @@ func (g *Gateway) Serve(ctx context.Context, l net.Listener) error {
 	cancel(errShuttingDown)
 	drain(g.farewellTimeout)
 	_ = server.Close() // reports only on the listener, which is closed already
+	err := serving.Wait()
 	g.connections.Wait()
+	if errors.Is(err, http.ErrServerClosed) {
+		return nil
+	}
 	return err
 }
 
