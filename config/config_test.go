@@ -73,7 +73,7 @@ func TestOneDaemonAHomeAndCommandsFindIt(t *testing.T) {
 	wantError(t, err, fault.Unavailable, "no daemon is running")
 	unlock, err = h.Lock()
 	check(t, err)
-	defer unlock()
+	defer func() { check(t, unlock()) }()
 	_, err = h.APIURL()
 	wantError(t, err, fault.Unavailable, "no daemon is running")
 }

@@ -47,8 +47,8 @@ func newBrowser(t *testing.T) *browser {
 
 	messages, requests := chromedp.Console(b.ctx), chromedp.Events(b.ctx, network.RequestWillBeSent)
 	watchers.Go(func() {
-		for message := range messages {
-			if message.IsException() || message.Source == "security" {
+		for message, err := range messages {
+			if err == nil && (message.IsException() || message.Source == "security") {
 				t.Errorf("%s:%d: %s", message.URL, message.Line+1, message)
 			}
 		}

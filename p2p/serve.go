@@ -177,10 +177,10 @@ func (in *inbound) reserveReply(ctx context.Context, replies quotas) (int, error
 }
 
 func (in *inbound) answer(head, body []byte, failure error) error {
-	switch {
-	case failure == nil:
+	switch failure {
+	case nil:
 		return in.send(frame{kind: kindReply}, head, body)
-	case failure == errBusy: //nolint:errorlint // wrapped, it is a handler's failed call to a third node
+	case errBusy: //nolint:errorlint // wrapped, it is a handler's failed call to a third node
 		return in.send(frame{kind: kindBusy}, nil, nil)
 	}
 	return in.send(frame{kind: kindError, code: uint8(fault.KindOf(failure))}, []byte(clip(failure.Error())), nil)

@@ -117,3 +117,11 @@ func Printable(s string) string {
 	}
 	return b.String()
 }
+
+// List joins names for a message, as in "node2, node3 and node5".
+func List(names []string) string {
+	if last := len(names) - 1; last > 0 {
+		return strings.Join(names[:last], ", ") + " and " + names[last]
+	}
+	return strings.Join(names, "")
+}

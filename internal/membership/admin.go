@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -193,8 +192,5 @@ func names(d *swarm.Descriptor, nodes []sign.PublicKey) string {
 	if len(nodes) > most {
 		shown = append(shown, fmt.Sprint(len(nodes)-most, " more"))
 	}
-	if last := len(shown) - 1; last > 0 {
-		return strings.Join(shown[:last], ", ") + " and " + shown[last]
-	}
-	return strings.Join(shown, "")
+	return fault.List(shown)
 }

@@ -95,7 +95,7 @@ func (n *Node) dropTwins(ctx context.Context, seal sealed, replies [][]sealed) s
 	if err != nil || len(twins) == 0 {
 		return seal
 	}
-	all := append(twins, seal)
+	all := slices.Concat(twins, []sealed{seal})
 	best := slices.MaxFunc(all, func(a, b sealed) int {
 		x, y := a.Body(), b.Body()
 		return cmp.Or(cmp.Compare(lockedUntil(x.Grant), lockedUntil(y.Grant)), cmp.Compare(x.Created, y.Created),

@@ -174,21 +174,14 @@ func (r *roster) excuses(seats avid.Seats) string {
 	return strings.Join(parts, "; ")
 }
 
-// names lists seats in words, as in "node2, node3 and node5".
+// names lists the holders of some seats for a message.
 func names(v *view, seats []sign.PublicKey, among avid.Seats) string {
 	var list []string
 	for seat := range among.Each() {
 		list = append(list, v.Name(seats[seat]))
 	}
 	slices.Sort(list)
-	return inWords(list)
-}
-
-func inWords(list []string) string {
-	if len(list) < 2 {
-		return strings.Join(list, "")
-	}
-	return strings.Join(list[:len(list)-1], ", ") + " and " + list[len(list)-1]
+	return fault.List(list)
 }
 
 // target is one seat of a roster.

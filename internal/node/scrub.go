@@ -131,7 +131,8 @@ func (n *Node) damageLoop() {
 	// An error that no audit explains must not keep the node auditing.
 	for rest := time.Duration(0); pause(n.ctx, rest, nil); {
 		select {
-		case <-n.store.Damaged():
+		case cause := <-n.store.Damaged():
+			n.log.Debug("checking the database after an error", "error", cause)
 			start := time.Now()
 			_, err := n.audit()
 			rest = max(minBackoff/4, 4*time.Since(start))

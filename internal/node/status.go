@@ -108,7 +108,7 @@ func (n *Node) Ready() error {
 		return err
 	}
 	if unreachable, tolerates := n.reach(v); tolerates < 0 {
-		return fault.Unavailable.Errorf("too few seats can be reached; %s did not answer", inWords(unreachable))
+		return fault.Unavailable.Errorf("too few seats can be reached; %s did not answer", fault.List(unreachable))
 	}
 	return nil
 }

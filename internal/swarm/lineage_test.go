@@ -155,8 +155,9 @@ func TestNames(t *testing.T) {
 	twin, impostor := node(1), node(2)
 	twin.Name, impostor.Name = "NODE0", PeerID(node(3).Node)
 	d := create(t, Genesis{Seats: 4, Members: []Member{node(0), twin, impostor, node(3)}})
+	const pasted = " node0-2\n"
 	for typed, want := range map[string]int{
-		"node0": 0, " node0-2\n": 1, PeerID(node(3).Node): 3, shortPeerID(twin.Node): 1,
+		"node0": 0, strings.ToUpper(pasted): 1, PeerID(node(3).Node): 3, shortPeerID(twin.Node): 1,
 		"/ip4/192.0.2.1/tcp/1/p2p/" + PeerID(twin.Node): 1,
 	} {
 		if m, err := d.Find(typed); err != nil || m.Node != node(want).Node {

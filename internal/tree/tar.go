@@ -84,10 +84,10 @@ func (r *Reader) Read(p []byte) (int, error) {
 }
 
 func (r *Reader) explain(err error) error {
-	switch r.source.err { //nolint:errorlint // a wrapped EOF is a source that broke
+	switch r.source.err {
 	case nil:
 		return fault.Malformed.Errorf("this is not a valid tar stream (%w); if it is compressed, decompress it first", err)
-	case io.EOF:
+	case io.EOF: //nolint:errorlint // a wrapped EOF is a source that broke
 		return fault.Malformed.Errorf("the tar stream is cut short, or is no tar stream; send all of it, uncompressed")
 	}
 	return r.source.err
