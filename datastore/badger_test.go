@@ -14,8 +14,6 @@ import (
 // These tests show Badger alone doing each thing that the store works around. If
 // one fails after an upgrade, the workaround needs another look.
 
-const logHeaderBytes = 20
-
 type bareDB struct {
 	*badger.DB
 	t *testing.T

@@ -156,6 +156,27 @@ func TestAFlippedByteCostsOneLine(t *testing.T) {
 	equal(t, "fetched", f.heal(shares), 1)
 }
 
+func TestDamageToADeadValueCostsNoLiveOne(t *testing.T) {
+	for name, event := range map[string]func(*fixture){
+		"a restart": (*fixture).restart,
+		"a rewrite": func(f *fixture) {
+			if before, after, err := f.Reclaim(t.Context(), true); err != nil || after >= before {
+				f.t.Fatalf("from %d to %d bytes: %v", before, after, err)
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFixture(t)
+			dead, live := f.fill(0, 1, 900*kib), f.fill(1, 3, 60*kib)
+			f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
+			flipWithin(t, f.files("db/*.vlog"), dead[0].lines[0].Data())
+			event(f)
+			f.serves(live...)
+			f.sound()
+		})
+	}
+}
+
 func needsUnixFiles(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("Windows lets nobody cut or delete a file that is in use")

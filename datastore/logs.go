@@ -71,18 +71,18 @@ func readDiscards(dir string) map[uint64]int64 {
 	return nil
 }
 
-// deadestFile returns the size and the dead bytes of the file that Badger would rewrite next.
-func deadestFile(dir string) (size, dead int64) {
+// deadestFile returns the name, size and dead bytes of the file that Badger would rewrite next.
+func deadestFile(dir string) (name string, size, dead int64) {
 	discards := readDiscards(dir)
 	for _, number := range slices.Sorted(maps.Keys(discards)) {
 		if discards[number] <= dead {
 			continue
 		}
 		if info, err := os.Stat(valueLogName(dir, number)); err == nil {
-			size, dead = info.Size(), discards[number]
+			name, size, dead = valueLogName(dir, number), info.Size(), discards[number]
 		}
 	}
-	return size, dead
+	return name, size, dead
 }
 
 // mendDiscards replaces lost counts with ones that just make every file worth

@@ -92,7 +92,7 @@ func (s *Store) openBadger(files folder) error {
 	case strays:
 		_ = s.noteDamage(fmt.Errorf("%w, or a crash interrupted a flush", ErrDamaged))
 	}
-	if err := errors.Join(mendLogs(o.Dir, files), mendDiscards(o.Dir, files)); err != nil {
+	if err := errors.Join(mendLogs(o.Dir, files), mendDiscards(o.Dir, files), spareLastLog(o.Dir)); err != nil {
 		return err
 	}
 	db, err := badger.OpenManaged(o)

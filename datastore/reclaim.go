@@ -107,14 +107,13 @@ func (s *Store) rewriteFiles(ctx context.Context, ratio float64) (err error) {
 	// A copy keeps its old version. Were a later deletion compacted away while the
 	// copy is still in a memtable, the value would come back.
 	defer s.clock.endRead(s.clock.beginRead())
-	rewrite := func(db *badger.DB) error { return s.rewriteFile(db, ratio) }
-	if err = s.withDB(rewrite); errors.Is(err, badger.ErrNoRewrite) {
+	if err = s.rewriteFile(ratio); errors.Is(err, badger.ErrNoRewrite) {
 		return nil
 	} else if err != nil {
 		return err
 	}
 	for err == nil && ctx.Err() == nil {
-		err = s.withDB(rewrite)
+		err = s.rewriteFile(ratio)
 	}
 	if errors.Is(err, badger.ErrNoRewrite) {
 		err = nil
@@ -123,13 +122,13 @@ func (s *Store) rewriteFiles(ctx context.Context, ratio float64) (err error) {
 }
 
 // rewriteFile takes the file with the most dead bytes, if the disk has room for its others.
-func (s *Store) rewriteFile(db *badger.DB, ratio float64) error {
+func (s *Store) rewriteFile(ratio float64) error {
 	if s.alarms.faulted.Load() {
 		return errors.New("a damaged file is in the way; try again")
 	}
-	dir := db.Opts().Dir
-	size, dead := deadestFile(dir)
-	if float64(dead) < ratio*float64(size) {
+	dir := s.path(dbFolder)
+	name, size, dead := deadestFile(dir)
+	if dead == 0 || float64(dead) < ratio*float64(size) {
 		return badger.ErrNoRewrite
 	}
 	live := max(size-dead, 0)
@@ -138,7 +137,10 @@ func (s *Store) rewriteFile(db *badger.DB, ratio float64) error {
 	if free, _, _ := s.options.disk(dir); free-live < s.floor.Load() {
 		return errNoRoomToCopy
 	}
-	err := guard(func() error { return db.RunValueLogGC(ratio) })
+	if err := s.rescue(name); err != nil {
+		return err
+	}
+	err := s.withDB(func(db *badger.DB) error { return db.RunValueLogGC(ratio) })
 	if errors.Is(err, errPanicked) {
 		s.alarms.faulted.Store(true)
 	}
