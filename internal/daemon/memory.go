@@ -22,12 +22,17 @@ const (
 	// An idle node returns memory after this many ticks, then twice as many, and so
 	// on, since buffers of a slow transfer may come free long after the last burst.
 	idleTicks = 8
+	// A process that holds less than this has too little to return for two collections.
+	keptBytes = 64 << 20
 )
 
 // manageMemory tunes the collector for the whole process until ctx ends. It
 // leaves the pacing alone if the user has set GOGC.
 func manageMemory(ctx context.Context) {
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
+	samples := []metrics.Sample{
+		{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"},
+		{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"},
+	}
 	pace := os.Getenv("GOGC") == ""
 	var idle idleness
 	percent := 0
@@ -39,7 +44,7 @@ func manageMemory(ctx context.Context) {
 			percent = wanted
 			debug.SetGCPercent(percent)
 		}
-		if idle.due(samples[1].Value.Uint64()) {
+		if idle.due(samples[1].Value.Uint64()) && samples[2].Value.Uint64()-samples[3].Value.Uint64() > keptBytes {
 			runtime.GC() // a sync.Pool keeps its buffers through one collection
 			debug.FreeOSMemory()
 		}

@@ -61,7 +61,7 @@ const (
 	instanceLife, endedInstanceLife = 30 * time.Second, time.Second
 	// Journals are polled this often, or more rarely so that a node makes at most
 	// one such call in followSpacing.
-	followInterval, followSpacing = 2 * time.Second, 100 * time.Millisecond
+	followInterval, followSpacing = 2 * time.Second, 300 * time.Millisecond
 	// A share that turns out to be missing may still be on its way from the writer.
 	healDelay = 300 * time.Millisecond
 	// The log says at most this often that the node is rebuilding.
