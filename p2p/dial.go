@@ -158,6 +158,9 @@ func (h *Host) explainDial(err error) error {
 	}
 	failed, ok := errors.AsType[*swarm.DialError](err)
 	switch {
+	case !ok && errors.Is(err, context.DeadlineExceeded) && h.hasPSK:
+		// Under the wrong key, each end may wait for the rest of a garbled message.
+		return fmt.Errorf("no answer within %v: it is down, or differs in its pre-shared key", dialTimeout)
 	case !ok && errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("no answer within %v", dialTimeout)
 	case !ok:

@@ -75,6 +75,7 @@ type Host struct {
 	run          uint64
 	callProtocol protocol.ID
 	loopbackOnly bool
+	hasPSK       bool
 	log          *slog.Logger
 
 	p2p      host.Host
@@ -115,7 +116,7 @@ func newHost(cfg Config, p Policy, adjust func(*Host)) (*Host, error) {
 		return nil, fault.Malformed.Errorf("the node's identity is not an Ed25519 key")
 	}
 	h := &Host{
-		self: sign.Public(cfg.Identity), swarm: cfg.Swarm, run: rand.Uint64(),
+		self: sign.Public(cfg.Identity), swarm: cfg.Swarm, run: rand.Uint64(), hasPSK: len(cfg.PSK) > 0,
 		callProtocol: protocol.ID(protocolRoot + cfg.Swarm.String() + "/call/1"),
 		log:          cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
 
