@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"io"
 	"slices"
 	"testing"
 	"time"
@@ -62,45 +61,6 @@ func BenchmarkS3Keys(b *testing.B) {
 	b.ReportMetric(middle(puts[1])/middle(puts[0]), "put-time-ratio")
 	b.ReportMetric(middle(pages[1])/middle(pages[0]), "page-time-ratio")
 	b.ReportMetric(float64(ends[1].node.sent()-before[1])/float64(ends[0].node.sent()-before[0]), "bytes-sent-ratio")
-}
-
-func BenchmarkS3SmallPuts(b *testing.B) {
-	e := startCluster(b, 4).joinS3()
-	b.ResetTimer()
-	e.fill(0, b.N, 4*kib)
-	b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "objects/s")
-}
-
-// BenchmarkS3Large gives the S3 rates as parts of the HTTP API's, on one gateway.
-func BenchmarkS3Large(b *testing.B) {
-	e := startCluster(b, 4).joinS3()
-	var put, nativePut, get, nativeGet float64
-	drain := func(body io.ReadCloser, size int64) {
-		defer body.Close()
-		_, err := io.CopyN(io.Discard, body, size)
-		must(b, err)
-	}
-	for round := 0; b.Loop(); round++ {
-		what := content{fmt.Sprint(round), 256 * mib}
-		var pinned object
-		nativePut += secondsOf(func() { pinned = e.node.put(what, "") })
-		put += secondsOf(func() {
-			_, err := e.PutObject(b.Context(), &s3.PutObjectInput{Bucket: new(testBucket), Key: &what.seed, Body: what.reader(), ContentLength: &what.size}, streamed)
-			must(b, err)
-		})
-		nativeGet += secondsOf(func() {
-			body, err := e.node.api.Get(b.Context(), pinned.CID)
-			must(b, err)
-			drain(body, what.size)
-		})
-		get += secondsOf(func() {
-			out, err := e.GetObject(b.Context(), &s3.GetObjectInput{Bucket: new(testBucket), Key: &what.seed})
-			must(b, err)
-			drain(out.Body, what.size)
-		})
-	}
-	b.ReportMetric(nativePut/put, "put-of-native")
-	b.ReportMetric(nativeGet/get, "get-of-native")
 }
 
 // BenchmarkS3PartMemory gives the gateway's peak of anonymous memory while it takes one part.
