@@ -44,7 +44,12 @@ func startCluster(t testing.TB, seats int, changes ...func(*config.Settings)) cl
 // eachSize runs a test on a new swarm of each size.
 func eachSize(t *testing.T, sizes []int, test func(t *testing.T, c cluster), changes ...func(*config.Settings)) {
 	for _, seats := range sizes {
-		t.Run(fmt.Sprint("n=", seats), func(t *testing.T) { test(t, startCluster(t, seats, changes...)) })
+		t.Run(fmt.Sprint("n=", seats), func(t *testing.T) {
+			if seats > 4 {
+				thorough(t)
+			}
+			test(t, startCluster(t, seats, changes...))
+		})
 	}
 }
 

@@ -191,6 +191,7 @@ func TestEncryptionHidesContentsAndNames(t *testing.T) {
 
 func TestCheckAndCertificates(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c, dir := startCluster(t, 4), t.TempDir()
 	must(t, errors.Join(os.WriteFile(dir+"/large", content{"large", 20 * mib}.bytes(), 0o600), os.WriteFile(dir+"/small", []byte("small"), 0o600)))
 	cid, swarm := c[0].run("put", dir, "--encrypt"), c[0].status().Swarm

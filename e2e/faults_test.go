@@ -74,6 +74,7 @@ func (n *node) refuses(o object, missing cluster) {
 
 func TestKillingEveryNodeLosesNothing(t *testing.T) {
 	long(t)
+	t.Parallel()
 	eachSize(t, []int{4, 10}, func(t *testing.T, c cluster) {
 		var objects []object
 		for round, size := range []int64{100, 20 * mib} {
@@ -92,6 +93,7 @@ func TestKillingEveryNodeLosesNothing(t *testing.T) {
 
 func TestUploadCutShortPinsNothing(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	stored := func(s api.Status) bool { return s.Stripes >= 2 }
 	for _, cut := range []string{"by the client", "by a crash of the gateway"} {

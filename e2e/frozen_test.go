@@ -50,6 +50,7 @@ func digestOf(t *testing.T, r io.Reader) string {
 // change has stranded stored data: mend the change, never the sample.
 func TestFrozenSamples(t *testing.T) {
 	long(t)
+	t.Parallel()
 	samples, err := filepath.Glob(filepath.Join(frozenFolder, "*.tar.gz"))
 	if err != nil || len(samples) == 0 {
 		t.Fatalf("no sample in %s (%v)", frozenFolder, err)

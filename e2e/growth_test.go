@@ -109,7 +109,7 @@ func (c cluster) awaitShares(want int) {
 }
 
 func TestGrowToEightAndShrinkToFour(t *testing.T) {
-	long(t)
+	thorough(t)
 	t.Parallel()
 	const seats = 4
 	c := startCluster(t, seats)
@@ -196,7 +196,7 @@ func TestDestroyedNodeIsReplaced(t *testing.T) {
 
 // A dead node's seats go to the spare nodes, also those that were on their way elsewhere.
 func TestNodeDiesWhileSeatsMove(t *testing.T) {
-	long(t)
+	thorough(t)
 	t.Parallel()
 	c := startCluster(t, 4)
 	admin := c[0]

@@ -13,6 +13,7 @@ import (
 // decode from, but for the right-half elements that they kept on disk.
 func TestLateSeatsGetTheirSharesFromTooFewToDecode(t *testing.T) {
 	long(t)
+	t.Parallel()
 	for _, seats := range []int{4, 7} {
 		for _, writerSurvives := range []bool{true, false} {
 			t.Run(fmt.Sprintf("n=%d/writerSurvives=%t", seats, writerSurvives), func(t *testing.T) {
@@ -40,7 +41,7 @@ func TestLateSeatsGetTheirSharesFromTooFewToDecode(t *testing.T) {
 }
 
 func TestWipedNodesRebuild(t *testing.T) {
-	long(t)
+	thorough(t)
 	c := startCluster(t, 10)
 	objects := []object{c[0].put(content{"large", sized[int64](48*mib, gib)}, "standard")}
 	for i := range 5 {
@@ -88,7 +89,8 @@ func TestWipedNodesRebuild(t *testing.T) {
 }
 
 func TestWipingEveryNodeInTurn(t *testing.T) {
-	long(t)
+	thorough(t)
+	t.Parallel()
 	eachSize(t, []int{10}, func(t *testing.T, c cluster) {
 		objects := c[0].putEach("kept", 9*mib)
 		stripes := c[0].status().Stripes
@@ -112,6 +114,7 @@ func TestWipingEveryNodeInTurn(t *testing.T) {
 
 func TestUnrecoverableStripeBlocksNoOther(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	lost := c[0].put(content{"lost", mib}, "compact")
 	c.awaitStripes(1)

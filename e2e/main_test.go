@@ -1,7 +1,8 @@
 // Package e2e tests the program as its users meet it: separate processes of the
 // real binary, on loopback, driven through its commands and its HTTP API.
 //
-// With -full, the tests use the sizes that are too large for every run:
+// With CI=true, the slowest tests and the larger swarms run too. With -full, they
+// also use the sizes that are too large for every run:
 //
 //	go test ./e2e -full -v -timeout 0 -run TestName
 package e2e
@@ -61,6 +62,17 @@ func long(t testing.TB) {
 	}
 }
 
+func inCI() bool { return os.Getenv("CI") == "true" }
+
+// thorough marks a test that only CI and -full run: with all of them, the package
+// would outlast the ten minutes that `go test` allows by default.
+func thorough(t testing.TB) {
+	t.Helper()
+	if long(t); !inCI() && !*full {
+		t.Skip("needs CI=true or -full")
+	}
+}
+
 // onlyFull marks a test that runs only with -full.
 func onlyFull(t testing.TB) {
 	t.Helper()
@@ -72,7 +84,7 @@ func onlyFull(t testing.TB) {
 // unavailable skips a test that this machine cannot run. In CI it fails instead.
 func unavailable(t testing.TB, why string) {
 	t.Helper()
-	if os.Getenv("CI") == "true" {
+	if inCI() {
 		t.Fatal(why)
 	}
 	t.Skip(why)

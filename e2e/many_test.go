@@ -112,7 +112,7 @@ func (c cluster) costsWith(t *testing.T, stripes int64) (costs []cost) {
 }
 
 func TestCostsDoNotGrowWithWhatIsStored(t *testing.T) {
-	long(t)
+	thorough(t)
 	few, many := sized(500, 10_000), sized(5_000, 100_000)
 	eachSize(t, sized([]int{4}, []int{4, 7}), func(t *testing.T, c cluster) {
 		c.each((*node).stop)

@@ -63,7 +63,7 @@ func labOf(t *testing.T, size int) (lab *netlab.Lab, hosts []*netlab.Host) {
 }
 
 func TestPacketLoss(t *testing.T) {
-	long(t)
+	thorough(t)
 	t.Parallel()
 	lab, hosts := labOf(t, 7)
 	lab.SetLoss(5)
@@ -74,7 +74,7 @@ func TestPacketLoss(t *testing.T) {
 }
 
 func TestPartition(t *testing.T) {
-	long(t)
+	thorough(t)
 	t.Parallel()
 	lab, hosts := labOf(t, 7)
 	c := formOn(t, hosts...)
@@ -110,7 +110,7 @@ func TestPartition(t *testing.T) {
 }
 
 func TestBehindNAT(t *testing.T) {
-	long(t)
+	thorough(t)
 	t.Parallel()
 	// No hole can be punched between two NATs of the second kind.
 	for name, mapping := range map[string]netlab.Mapping{"ports kept": netlab.KeepPorts, "relayed": netlab.RandomPorts} {

@@ -114,6 +114,7 @@ func (e *endpoint) freedBy(c cluster, deletion func()) float64 {
 
 func TestS3Clients(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	e := c.joinS3()
 	largeBytes := sized[int64](40*mib, gib)
@@ -178,6 +179,7 @@ func TestS3Clients(t *testing.T) {
 
 func TestS3BackupOutlivesItsGateway(t *testing.T) {
 	long(t)
+	t.Parallel()
 	eachSize(t, sized([]int{4}, []int{4, 7}), func(t *testing.T, c cluster) {
 		e := c.joinS3()
 		saved := e.node.twin("restored")

@@ -195,6 +195,7 @@ func (l *s3Load) verify(t *testing.T, e *endpoint) {
 
 func TestS3GatewayKilledAtAnyMoment(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	e, load := c.joinS3(), &s3Load{may: map[string][]content{}}
 	for round := range sized(6, 100) {
@@ -231,6 +232,7 @@ func TestS3GatewayKilledAtAnyMoment(t *testing.T) {
 
 func TestS3SecondGatewayTakesOver(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	old, load := c.joinS3(), &s3Load{may: map[string][]content{}}
 	young := old.node.twin("second")
@@ -257,6 +259,7 @@ func TestS3SecondGatewayTakesOver(t *testing.T) {
 
 func TestS3CatalogOutlivesEveryDisk(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	e, load := c.joinS3(), &s3Load{may: map[string][]content{}}
 	for round, class := range classes {

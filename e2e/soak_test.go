@@ -66,9 +66,11 @@ func (s *soaker) step(t *testing.T, gateways cluster) error {
 }
 
 func TestSoak(t *testing.T) {
-	long(t)
+	thorough(t)
+	t.Parallel()
 	t.Logf("replay with -soak.seed %d", *soakSeed)
 	eachSize(t, []int{4, 7}, func(t *testing.T, c cluster) {
+		t.Parallel() // it ends by waiting for idle streams to close
 		random := rand.New(rand.NewPCG(*soakSeed, uint64(len(c))))
 		soakers := make([]*soaker, 3)
 		for i := range soakers {

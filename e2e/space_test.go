@@ -61,7 +61,8 @@ func (c cluster) unpinNineTenths(class string, count int, size int64) (kept []ob
 }
 
 func TestUnpinningReturnsSpace(t *testing.T) {
-	long(t)
+	thorough(t)
+	t.Parallel()
 	run := func(t *testing.T, c cluster, reclaim func(left func() float64) float64) {
 		var all []object
 		for _, class := range classes {
@@ -96,7 +97,7 @@ func TestUnpinningReturnsSpace(t *testing.T) {
 }
 
 func TestDiskTakenByEachClass(t *testing.T) {
-	long(t)
+	thorough(t)
 	for _, c := range []struct {
 		class string
 		seats int

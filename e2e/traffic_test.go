@@ -45,7 +45,7 @@ func TestTrafficWithLateSeats(t *testing.T) {
 }
 
 func TestRegeneratingRebuildTraffic(t *testing.T) {
-	long(t)
+	thorough(t)
 	c := startCluster(t, 16)
 	size := sized[int64](3, 30) * int64(codeOf(t, "regenerating", 16).StripeSize())
 	o := c[0].put(content{"clay", size}, "regenerating")

@@ -16,6 +16,7 @@ import (
 
 func TestPins(t *testing.T) {
 	long(t)
+	t.Parallel()
 	eachSize(t, []int{4, 7}, func(t *testing.T, c cluster) {
 		for _, class := range classes {
 			removedWhileDownStaysRemoved(t, c, class)
@@ -160,6 +161,7 @@ func listedAfterLosingData(t *testing.T, c cluster) {
 
 func TestQuota(t *testing.T) {
 	long(t)
+	t.Parallel()
 	c := startCluster(t, 4)
 	c[0].run("swarm", "writer", "quota", c[1].name, "3MiB")
 	epoch := c[0].status().Epoch
