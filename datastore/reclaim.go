@@ -140,6 +140,9 @@ func (s *Store) rewriteFile(ratio float64) error {
 	if err := s.rescue(name); err != nil {
 		return err
 	}
+	// Badger begins by reading its latest version without a lock, so commits must wait.
+	s.writing.Lock()
+	defer s.writing.Unlock()
 	err := s.withDB(func(db *badger.DB) error { return db.RunValueLogGC(ratio) })
 	if errors.Is(err, errPanicked) {
 		s.alarms.faulted.Store(true)
