@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
+	"slices"
 	"testing"
 	"time"
 
@@ -65,7 +66,8 @@ func TestUnpinningReturnsSpace(t *testing.T) {
 	t.Parallel()
 	run := func(t *testing.T, c cluster, reclaim func(left func() float64) float64) {
 		var all []object
-		for _, class := range classes {
+		// The large class comes last: beside it, the others are too little for the background job.
+		for _, class := range slices.Backward(classes) {
 			count, size := 10, int64(mib)
 			if *full && class == "standard" {
 				count, size = 200, 2*gib/200
