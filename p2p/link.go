@@ -30,7 +30,8 @@ type link struct {
 	outCalls, outEager   quota
 	memberThere, crowded atomic.Bool
 
-	usedUnixNs atomic.Int64
+	// Any stream counts as a use, even libp2p's own. Only a call shows that the peer is active.
+	usedUnixNs, calledUnixNs atomic.Int64
 
 	mu        sync.Mutex
 	greetings []*greeting // oldest first
@@ -71,6 +72,7 @@ func (h *Host) allLinks() []*link {
 func newLink(h *Host, id peer.ID) *link {
 	l := &link{host: h, id: id, inPace: newPace(h.guests.rate)}
 	l.key, _ = keyOf(id)
+	l.calledUnixNs.Store(time.Now().UnixNano())
 	l.inStreams.limit = func() int { return l.tier().streams }
 	l.inCalls.limit = func() int { return l.tier().calls * callBytes }
 	l.inAhead.limit = func() int { return l.tier().aheadBytes }

@@ -180,13 +180,13 @@ func (h *Host) makeRoomForGuest(newcomer peer.ID) bool {
 			continue
 		}
 		guests++
-		if quietest == nil || l.usedUnixNs.Load() < quietest.usedUnixNs.Load() {
+		if quietest == nil || l.calledUnixNs.Load() < quietest.calledUnixNs.Load() {
 			quietest = l
 		}
 	}
 	if guests < h.maxGuests {
 		return true
 	}
-	quietest.usedUnixNs.Store(time.Now().UnixNano()) // the next newcomer picks another
+	quietest.calledUnixNs.Store(time.Now().UnixNano()) // the next newcomer picks another
 	return h.spawn(func() { _ = h.network.ClosePeer(quietest.id) })
 }

@@ -77,6 +77,7 @@ func (s *server) serve(ctx context.Context) error {
 func (s *server) begin(ctx context.Context, f frame) error {
 	l := s.link
 	in := &inbound{request: f, handler: l.host.handlers[f.code].Load(), link: l, tier: l.tier(), wire: s.wire}
+	l.calledUnixNs.Store(time.Now().UnixNano())
 	if err := l.pace(ctx); err != nil {
 		return err
 	}
