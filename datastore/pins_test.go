@@ -42,9 +42,11 @@ func TestAStripeIsNotMissingOnceItsReadyPinIsGone(t *testing.T) {
 
 func TestReapFinishesALargeUnpinAfterARestart(t *testing.T) {
 	f, g := newFixture(t), grantOf(alice, 1)
+	var saves []*Write
 	for i := range 3 * pageKeys {
-		f.Save(newShare(i, 10).whole(g))
+		saves = append(saves, f.Save(newShare(i, 10).whole(g)))
 	}
+	f.wait(saves...) // or they would take part of the unpin's transaction
 	f.wait(f.Unpin(tombstoneOf(g), NoQuota))
 	equal(t, "stripes left over", f.Totals().Stripes, 2*pageKeys)
 	_, done, _ := f.DoneUnder(here.Group, got(f.Stripes(here.Group, nil, 1))[0])
