@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // A write that nothing waits for joins the next one that something does, or goes
@@ -40,21 +41,14 @@ type queue struct {
 	mu             sync.Mutex
 	writes         []*Write
 	urgent, closed bool
-	wake           chan struct{}
-}
-
-func (q *queue) signal() {
-	select {
-	case q.wake <- struct{}{}:
-	default:
-	}
+	wake           wake.Signal
 }
 
 func (q *queue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.closed = true
-	q.signal()
+	q.wake.Send()
 }
 
 // take empties the queue, unless all in it can wait and has not waited yet.
@@ -81,7 +75,7 @@ func (s *Store) enqueue(urgent bool, apply func(*tx) error) *Write {
 	}
 	q.writes, q.urgent = append(q.writes, w), q.urgent || urgent
 	if urgent || len(q.writes) == 1 {
-		q.signal()
+		q.wake.Send()
 	}
 	return w
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // ErrDamaged marks a database that cannot be trusted any more. See SetAside.
@@ -113,7 +114,7 @@ func Open(o Options) (*Store, error) {
 	}
 	s := &Store{options: o, stopped: make(chan struct{}), damaged: make(chan error, 1)}
 	s.bulk.pause = time.NewTimer(bulkPause)
-	s.queue.wake = make(chan struct{}, 1)
+	s.queue.wake = wake.New()
 	err := s.open()
 	if errors.Is(err, ErrDamaged) {
 		_, err = s.setAside(err)

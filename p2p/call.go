@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 var (
@@ -136,8 +137,8 @@ func (l *link) call(ctx context.Context, r request) (answer, error) {
 				return answer{}, errBusy
 			}
 			pause := jitter(min(waited/2+5*time.Millisecond, time.Second))
-			if err := sleep(ctx, pause); err != nil {
-				return answer{}, err
+			if !wake.Sleep(ctx, pause) {
+				return answer{}, ctx.Err()
 			}
 			waited += pause
 		case retried, ctx.Err() != nil, errors.Is(err, errStalled):
@@ -229,14 +230,3 @@ func (l *link) heed(flags uint8) {
 
 // jitter keeps nodes that failed together from retrying together.
 func jitter(d time.Duration) time.Duration { return d/2 + rand.N(d/2+1) }
-
-func sleep(ctx context.Context, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}

@@ -71,7 +71,7 @@ func (h *Host) remember(id peer.ID) {
 func (h *Host) memberConnected(l *link) {
 	h.remember(l.id)
 	h.gossip.meet(l.id)
-	signal(h.nat.changed)
+	h.nat.changed.Send()
 	h.route(l)
 	if len(h.connectedMembers()) == 1 {
 		h.hopeForAll() // whoever could not be found so far can now be looked up

@@ -15,6 +15,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // A message, its topic's name, its author and its framing.
@@ -29,7 +31,7 @@ type gossip struct {
 	members event.Emitter // tells gossipsub of peers; it never hears of the others
 	traffic *counter
 	drop    bool
-	changed chan struct{} // wakes heal
+	changed wake.Signal // wakes heal
 
 	inbox      chan delivery
 	inboxBytes quota
@@ -49,7 +51,7 @@ type delivery struct {
 
 func startGossip(h *Host, drop bool) (*gossip, error) {
 	g := &gossip{
-		host: h, traffic: h.traffic.of("gossip"), drop: drop, changed: make(chan struct{}, 1),
+		host: h, traffic: h.traffic.of("gossip"), drop: drop, changed: wake.New(),
 		inbox:  make(chan delivery, gossipQueue),
 		topics: map[string]*Topic{}, outlets: map[peer.ID]*outlet{}, healing: map[peer.ID]bool{},
 	}
@@ -145,7 +147,7 @@ func (g *gossip) deliver() {
 // meet makes gossipsub open a stream to a member, unless it has one.
 func (g *gossip) meet(id peer.ID) {
 	g.introduce(id)
-	signal(g.changed)
+	g.changed.Send()
 }
 
 func (g *gossip) introduce(id peer.ID) {

@@ -15,6 +15,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // hello is the first call on a connection, each way. Its success shows that the
@@ -26,7 +27,8 @@ type helloReply struct {
 	Run uint64 `cbor:"run"`
 }
 
-var errRefused = errors.New("it refused this node: it belongs to another swarm, or this node is not a member and holds no live invite")
+// ErrRefused is in the chain of a call's error if the node was reached, and kept this one out.
+var ErrRefused = errors.New("it refused this node")
 
 // greeting is the hello on one connection.
 type greeting struct {
@@ -85,7 +87,7 @@ func (l *link) finishGreeting(g *greeting) {
 
 	if err != nil {
 		if g.conn.Stat().Direction == network.DirInbound && !g.conn.IsClosed() {
-			_ = sleep(ctx, farewellTimeout) // time for the dialer to learn why
+			wake.Sleep(ctx, farewellTimeout) // time for the dialer to learn why
 		}
 		_ = g.conn.Close()
 		return
@@ -109,7 +111,7 @@ func (l *link) sayHello(ctx context.Context, conn network.Conn) (run uint64, err
 	case ctx.Err() != nil:
 		return 0, errors.New("it accepted the connection but does not answer")
 	case closed != nil && closed.ErrorCode == network.ConnGated:
-		return 0, errRefused
+		return 0, fmt.Errorf("%w: it belongs to another swarm, or this node is not a member and holds no live invite", ErrRefused)
 	}
 	if other := l.otherSwarm(ctx, conn); other != "" {
 		return 0, fmt.Errorf("it belongs to another swarm, %.52s, and this node to %s; check the address or the invite", other, l.host.swarm)
@@ -117,7 +119,7 @@ func (l *link) sayHello(ctx context.Context, conn network.Conn) (run uint64, err
 	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
 		return 0, errors.New("it is not an avidp2p node, or runs an incompatible release")
 	}
-	return 0, fmt.Errorf("it hung up, as it does on a node of another swarm or one that it has not admitted: %w", err)
+	return 0, fmt.Errorf("%w by hanging up, as it does on a node of another swarm or one that it has not admitted: %w", ErrRefused, err)
 }
 
 // otherSwarm returns the swarm that the peer claims, if that is not this one.

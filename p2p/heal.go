@@ -9,6 +9,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // resubscribe asks a member to say again, over gossipsub, which topics it is in.
@@ -46,7 +47,7 @@ func (g *gossip) heal() {
 		for id := range missing {
 			g.ask(id)
 		}
-		_ = sleep(g.host.ctx, minBackoff) // a peer can cause the signal at will
+		wake.Sleep(g.host.ctx, minBackoff) // a peer can cause the signal at will
 	}
 }
 

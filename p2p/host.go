@@ -32,6 +32,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // The swarm's id follows this in the name of each of its protocols.
@@ -99,7 +100,7 @@ type Host struct {
 	ctx     context.Context // ends on Close
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-	changed chan struct{} // wakes upkeep
+	changed wake.Signal // wakes upkeep
 	closer  func() error
 
 	mu        sync.Mutex
@@ -124,7 +125,7 @@ func newHost(cfg Config, p Policy, adjust func(*Host)) (*Host, error) {
 		guestConns: rate.NewLimiter(guestConnRate, 2*maxGuests), maxGuests: maxGuests,
 
 		traffic: counters{byName: map[string]*counter{}},
-		changed: make(chan struct{}, 1),
+		changed: wake.New(),
 		links:   map[peer.ID]*link{},
 	}
 	adjust(h)
@@ -279,7 +280,7 @@ func (h *Host) spawn(f func()) bool {
 	return true
 }
 
-func (h *Host) wake() { signal(h.changed) }
+func (h *Host) wake() { h.changed.Send() }
 
 func (h *Host) upkeep() {
 	for tidied := time.Now(); h.pause(h.changed, h.keepConnected()); {
@@ -298,11 +299,6 @@ func (h *Host) upkeep() {
 
 // pause waits for a signal or for d, and reports whether the host is still open.
 // It always takes a moment, so that a burst of signals causes one round of work.
-func (h *Host) pause(wake <-chan struct{}, d time.Duration) bool {
-	select {
-	case <-wake:
-	case <-time.After(d):
-	case <-h.ctx.Done():
-	}
-	return sleep(h.ctx, 5*time.Millisecond) == nil
+func (h *Host) pause(signal wake.Signal, d time.Duration) bool {
+	return signal.Wait(h.ctx, d) && wake.Sleep(h.ctx, 5*time.Millisecond)
 }

@@ -4,6 +4,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 const (
@@ -61,7 +63,7 @@ type ledger struct {
 	currentMeter func() *meter // follows the peer's standing
 	hangUp       func()
 	held         atomic.Int64
-	refunded     chan struct{}
+	refunded     wake.Signal
 
 	mu      sync.Mutex
 	meter   *meter // nil once closed
@@ -73,7 +75,7 @@ type unread struct{ bytes, cost int64 }
 func newLedger(currentMeter func() *meter, hangUp func()) *ledger {
 	l := &ledger{
 		currentMeter: currentMeter, hangUp: hangUp, meter: currentMeter(),
-		refunded: make(chan struct{}, 1), streams: map[uint32]*unread{},
+		refunded: wake.New(), streams: map[uint32]*unread{},
 	}
 	l.meter.set(l, true)
 	return l
@@ -122,7 +124,7 @@ func (l *ledger) refund(stream uint32, size int64) {
 		size = min(size, u.bytes)
 		l.add(u, -u.cost*size/u.bytes)
 		u.bytes -= size
-		signal(l.refunded)
+		l.refunded.Send()
 	}
 }
 

@@ -15,6 +15,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	libp2pyamux "github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-yamux/v5"
+
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // The parts of the yamux specification that muxSocket reads.
@@ -58,7 +60,7 @@ func (m muxer) NewConn(conn net.Conn, isServer bool, _ network.PeerScope) (netwo
 	config.MaxIncomingStreams = uint32(2 * memberLimits.streams)
 
 	id := secured.RemotePeer()
-	socket := &muxSocket{Conn: conn, sent: make(chan struct{}, 1), closed: make(chan struct{})}
+	socket := &muxSocket{Conn: conn, sent: wake.New(), closed: make(chan struct{})}
 	socket.ledger = newLedger(func() *meter { return &m.host.tierOf(id).unread }, func() { _ = socket.Close() })
 	start := yamux.Client
 	if isServer {
@@ -82,7 +84,7 @@ type muxSocket struct {
 	left   int64     // of the payload being read
 
 	queued    atomic.Int64 // payload bytes that yamux has yet to write
-	sent      chan struct{}
+	sent      wake.Signal
 	closed    chan struct{}
 	closeOnce sync.Once
 }
@@ -122,7 +124,7 @@ func (s *muxSocket) Write(b []byte) (int, error) {
 	}
 	n, err := s.Conn.Write(b)
 	if s.queued.Add(-header.payload()) < sendQueueBytes {
-		signal(s.sent)
+		s.sent.Send()
 	}
 	return n, err
 }
@@ -190,7 +192,7 @@ func (s *muxStream) Write(b []byte) (written int, err error) {
 
 // awaitRoom returns early when the next write is sure to fail.
 func (s *muxStream) awaitRoom() {
-	defer signal(s.socket.sent) // this writer may yet block on its window
+	defer s.socket.sent.Send() // this writer may yet block on its window
 	for s.socket.queued.Load() >= sendQueueBytes {
 		select {
 		case <-s.socket.sent:
@@ -237,12 +239,4 @@ func muxError(err error) error {
 		return fmt.Errorf("%w: the connection was lost", network.ErrReset)
 	}
 	return err
-}
-
-// signal wakes one waiter on a channel of capacity one.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // dialBack asks a member to dial the caller at the IP address that it sees. It
@@ -41,7 +42,7 @@ type nat struct {
 	host     *Host
 	announce []ma.Multiaddr
 	prober   transport.Transport
-	changed  chan struct{} // wakes keepReachable
+	changed  wake.Signal   // wakes keepReachable
 	refresh  event.Emitter // makes libp2p send out the addresses now
 	extra    atomic.Pointer[[]ma.Multiaddr]
 
@@ -61,7 +62,7 @@ type verdict struct {
 
 func newNAT(h *Host, announce []ma.Multiaddr) *nat {
 	n := &nat{
-		host: h, announce: announce, changed: make(chan struct{}, 1),
+		host: h, announce: announce, changed: wake.New(),
 		observed: map[network.Conn]ma.Multiaddr{}, verdicts: map[network.Conn]*verdict{},
 		reservations: map[network.Conn]*reservation{}, probing: map[peer.ID]bool{},
 	}
@@ -110,7 +111,7 @@ func (n *nat) observe(conn network.Conn, as ma.Multiaddr) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.observed[conn] = as
-	signal(n.changed)
+	n.changed.Send()
 }
 
 // punchAddrs returns where this host's packets seem to come from.
@@ -210,7 +211,7 @@ func (n *nat) probe(conn network.Conn, v *verdict) {
 			}
 		}
 		v.hidden = len(v.reached) == 0
-		signal(n.changed)
+		n.changed.Send()
 	})
 }
 

@@ -59,7 +59,7 @@ func (o *outlet) Read(b []byte) (int, error) {
 	defer o.gossip.mu.Unlock()
 	if o.gossip.outlets[o.to] == o {
 		delete(o.gossip.outlets, o.to)
-		signal(o.gossip.changed)
+		o.gossip.changed.Send()
 	}
 	return n, err
 }

@@ -10,6 +10,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // Standing is what a peer may do here. Each includes those before it.
@@ -126,7 +127,7 @@ func (l *link) dismiss(conns []network.Conn) {
 	const poll = 200 * time.Millisecond // also lets the last reply leave the queue
 	ctx, cancel := context.WithTimeout(l.host.ctx, farewellTimeout)
 	defer cancel()
-	for busy := true; busy && ctx.Err() == nil; _ = sleep(ctx, poll) {
+	for busy := true; busy && ctx.Err() == nil; wake.Sleep(ctx, poll) {
 		busy = l.inCalls.inUse() > 0
 	}
 	for _, conn := range conns {

@@ -110,7 +110,7 @@ func (n *nat) reserve(id peer.ID, r *reservation) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		*r = reservation{held: err == nil, refused: err != nil, renewAt: time.Now().Add(wait)}
-		signal(n.changed)
+		n.changed.Send()
 	})
 }
 

@@ -70,7 +70,7 @@ func (t *Topic) SetAuthors(keys []sign.PublicKey) {
 		authors[PeerID(key)] = true
 	}
 	t.authors.Store(&authors)
-	signal(t.gossip.changed)
+	t.gossip.changed.Send()
 }
 
 func (t *Topic) hasAuthor(id peer.ID) bool { return t != nil && (*t.authors.Load())[id] }

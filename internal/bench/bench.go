@@ -21,6 +21,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/units"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 const (
@@ -245,10 +246,8 @@ func whileBusy(ctx context.Context, retries *atomic.Int64, try func() error) err
 			return err
 		}
 		retries.Add(1)
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, retryPause) {
 			return ctx.Err()
-		case <-time.After(retryPause):
 		}
 	}
 }

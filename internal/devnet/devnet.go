@@ -20,6 +20,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/daemon"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 const (
@@ -100,10 +101,8 @@ func (n *Devnet) Start(ctx context.Context) error {
 			if time.Now().After(deadline) {
 				return fault.Unavailable.Errorf("the devnet is not ready after %v (%w); try fewer --nodes", readyTimeout, err)
 			}
-			select {
-			case <-ctx.Done():
+			if !wake.Sleep(ctx, readyPoll) {
 				return ctx.Err()
-			case <-time.After(readyPoll):
 			}
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // issuer is the state of a node that signs epochs.
@@ -23,15 +24,7 @@ type issuer struct {
 	asked bool
 	// forked is true while some member is known to hold a rival epoch.
 	forked atomic.Bool
-	nudge  chan struct{}
-}
-
-// wake starts the mover's next round early.
-func (i *issuer) wake() {
-	select {
-	case i.nudge <- struct{}{}:
-	default:
-	}
+	nudge  wake.Signal // starts the mover's next round early
 }
 
 // edit turns d's draft into the next epoch. It may be called again with a later d.
@@ -178,7 +171,7 @@ func (s *Service) mendFork(ctx context.Context, d *swarm.Descriptor, node sign.P
 	}
 	if s.Current() == d && !s.issuer.forked.Swap(true) {
 		s.log.Warn("a member holds an epoch that this admin has lost; overruling it, so check `avidp2p swarm ls` for changes to make again", "node", d.Name(node))
-		s.issuer.wake()
+		s.issuer.nudge.Send()
 	}
 }
 

@@ -2,6 +2,7 @@ package membership
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -239,6 +240,6 @@ func shutOut(t *testing.T, h *p2p.Host, n *node) {
 	getsNothing(t, h, n)
 	eventually(t, "the gate refuses the node", func() bool {
 		_, _, err := joinMethod.Call(t.Context(), h, n.self, application{})
-		return refused(err)
+		return errors.Is(err, p2p.ErrRefused)
 	})
 }

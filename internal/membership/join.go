@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/multiformats/go-multiaddr"
@@ -13,6 +12,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
@@ -85,7 +85,7 @@ func (s *Service) restore(ctx context.Context) error {
 	switch {
 	case err == nil:
 		return nil
-	case refused(err):
+	case errors.Is(err, p2p.ErrRefused):
 		return fault.Forbidden.Errorf("cannot enter swarm %s (%w): check that the address is of that swarm; a node that was removed needs a new invite", s.id, err)
 	}
 	return fault.Unavailable.Errorf("cannot reach swarm %s (%w): check that the node is up, or give another's address with --peer", s.id, err)
@@ -107,8 +107,8 @@ func (s *Service) fetch(ctx context.Context, patience time.Duration, enough func
 		if errs == nil {
 			break
 		}
-		hopeless := !slices.ContainsFunc(errs, func(err error) bool { return !refused(err) })
-		if hopeless && time.Since(start) >= min(patience, s.timing.glance) || time.Since(start) >= patience || !sleep(ctx, s.timing.resync) {
+		hopeless := !slices.ContainsFunc(errs, func(err error) bool { return !errors.Is(err, p2p.ErrRefused) })
+		if hopeless && time.Since(start) >= min(patience, s.timing.glance) || time.Since(start) >= patience || !wake.Sleep(ctx, s.timing.resync) {
 			return errs[0]
 		}
 	}
@@ -170,27 +170,20 @@ func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []strin
 		// The first contact is the admin's node, whose word is final. Another may
 		// refuse only because it is behind.
 		verdict := errs[0]
-		final := refused(verdict) || !fault.Unavailable.Is(verdict)
-		if !final && time.Since(start) < s.timing.join && time.Now().Before(invite.Expires) && sleep(ctx, s.timing.resync) {
+		final := errors.Is(verdict, p2p.ErrRefused) || !fault.Unavailable.Is(verdict)
+		if !final && time.Since(start) < s.timing.join && time.Now().Before(invite.Expires) && wake.Sleep(ctx, s.timing.resync) {
 			continue
 		}
 		switch {
 		case time.Now().After(invite.Expires):
 			return errInviteExpired(invite.Expires)
-		case refused(verdict), !final && slices.ContainsFunc(errs, func(err error) bool { return refused(err) || fault.Forbidden.Is(err) }):
+		case errors.Is(verdict, p2p.ErrRefused), !final && slices.ContainsFunc(errs, func(err error) bool { return errors.Is(err, p2p.ErrRefused) || fault.Forbidden.Is(err) }):
 			return errInviteSpent
 		case final:
 			return verdict
 		}
 		return fault.Unavailable.Errorf("the admin's node did not take the invite, and must be on for a node to join (%w): start it, or give its new address with --peer, and try the same invite again", verdict)
 	}
-}
-
-// refused reports whether a node was reached, and its gate kept this one out.
-func refused(err error) bool {
-	return fault.Unavailable.Is(err) && slices.ContainsFunc([]string{"it refused this node", "it hung up"}, func(text string) bool {
-		return strings.Contains(err.Error(), text)
-	})
 }
 
 func loopbackOnly(listen []string) bool {

@@ -10,6 +10,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // mover is the admin's loop, which moves seats to where they should be. It keeps
@@ -35,7 +36,7 @@ func (s *Service) moveSeats() {
 		if s.acting(d) && m.round(d) {
 			wait = 0
 		}
-		if !sleep(s.ctx, pause) {
+		if !wake.Sleep(s.ctx, pause) {
 			return
 		}
 		select {

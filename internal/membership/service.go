@@ -25,6 +25,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
@@ -96,7 +97,7 @@ func start(ctx context.Context, home config.Home, o Options, t timing) (*Service
 	s := &Service{home: home, timing: t, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{})}
 	s.syncs.next, s.offers.byNode = make(map[sign.PublicKey]*syncRound), make(map[sign.PublicKey]offer)
 	s.fromMembers, s.fromOthers = semaphore.NewWeighted(maxPushedBytes), semaphore.NewWeighted(maxPushedBytes)
-	s.issuer.nudge = make(chan struct{}, 1)
+	s.issuer.nudge = wake.New()
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.close = sync.OnceValue(func() error { return errors.Join(s.stop(), unlock()) })
 	if err := s.open(ctx, o, invite); err != nil {
@@ -223,7 +224,7 @@ func nodesOf(addrs []string) (nodes []sign.PublicKey) {
 func (s *Service) connected(node sign.PublicKey) {
 	if _, ok := s.Current().Member(node); ok {
 		s.startSync(node)
-		s.issuer.wake()
+		s.issuer.nudge.Send()
 	} else if slices.Contains(s.given, node) {
 		s.startSync(node)
 	}

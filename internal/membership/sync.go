@@ -15,6 +15,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
@@ -206,9 +207,9 @@ func (s *Service) syncWorker(node sign.PublicKey, outsider int) {
 		close(round.done)
 		if fault.Invalid.Is(round.err) {
 			s.log.Debug("cannot agree on an epoch with a node", "node", s.Current().Name(node), "error", round.err)
-			sleep(s.ctx, s.timing.gossip)
+			wake.Sleep(s.ctx, s.timing.gossip)
 		}
-		sleep(s.ctx, s.timing.resync)
+		wake.Sleep(s.ctx, s.timing.resync)
 	}
 }
 
@@ -291,15 +292,5 @@ func (s *Service) keepCurrent() {
 				}
 			}
 		}
-	}
-}
-
-// sleep reports whether it slept to the end.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }

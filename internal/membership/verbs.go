@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // Remove starts to drain a live storage node, and removes any other member at
@@ -74,7 +75,7 @@ func (s *Service) Remove(ctx context.Context, req api.RemoveRequest) (api.Remova
 func (s *Service) alive(ctx context.Context, node sign.PublicKey) (bool, error) {
 	for start := time.Now(); ; {
 		_, err := s.accountOf(ctx, node)
-		if err != nil && !sleep(ctx, s.timing.resync) {
+		if err != nil && !wake.Sleep(ctx, s.timing.resync) {
 			return false, fault.Unavailable.Errorf("cut short, and nothing was removed: %w", ctx.Err())
 		}
 		if err == nil || time.Since(start) > s.timing.probe {

@@ -48,7 +48,7 @@ func (n *Node) takeRecords(ctx context.Context, v *view, peer sign.PublicKey, en
 		}
 	}
 	if len(writes) > 0 {
-		n.unpinned.send()
+		n.unpinned.Send()
 	}
 	return nil
 }

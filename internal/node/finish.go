@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -39,7 +40,7 @@ func (n *Node) finish(ctx context.Context) {
 func (n *Node) releaseLoop() {
 	for wait := minBackoff; ; {
 		start := time.Now()
-		if !pause(n.ctx, wait, n.healer.owing) || !pause(n.ctx, minBackoff, nil) {
+		if !n.healer.owing.Wait(n.ctx, wait) || !wake.Sleep(n.ctx, minBackoff) {
 			return
 		}
 		if woken := time.Since(start) < wait; n.releaseKept(n.ctx) || woken {
@@ -48,7 +49,7 @@ func (n *Node) releaseLoop() {
 			wait = doubled(wait, minBackoff, maxBackoff)
 		}
 		if n.store.Totals().ExtraBytes == 0 {
-			wait = forever
+			wait = wake.Forever
 		}
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -20,7 +21,7 @@ var errMoreToFollow = errors.New("the journal cannot be followed further just no
 type follower struct {
 	node   *Node
 	peer   sign.PublicKey
-	wake   signal
+	wake   wake.Signal
 	cancel context.CancelFunc
 	// trails caches the cursors, by group and for the tombstones.
 	trails map[swarm.GroupID]*trail
@@ -44,7 +45,7 @@ func (n *Node) keepFollowing(v *view) {
 			}
 			if v.followers[peer] = old.followers[peer]; v.followers[peer] == nil {
 				ctx, cancel := context.WithCancel(n.ctx)
-				f := &follower{node: n, peer: peer, wake: newSignal(), cancel: cancel}
+				f := &follower{node: n, peer: peer, wake: wake.New(), cancel: cancel}
 				v.followers[peer] = f
 				n.spawn(func() { f.run(ctx) })
 			}
@@ -63,7 +64,7 @@ func (v *view) wakeFollowers() {
 		if !p.caughtUp() {
 			for _, peer := range p.group.Seats {
 				if f := v.followers[peer]; f != nil {
-					f.wake.send()
+					f.wake.Send()
 				}
 			}
 		}
@@ -72,7 +73,7 @@ func (v *view) wakeFollowers() {
 
 func (f *follower) run(ctx context.Context) {
 	n := f.node
-	for wait := forever; pause(ctx, wait, f.wake); {
+	for wait := wake.Forever; f.wake.Wait(ctx, wait); {
 		v := n.current()
 		interval := max(followInterval, time.Duration(len(v.followers))*followSpacing)
 		if err := f.round(ctx, v); err == nil {
@@ -112,7 +113,7 @@ func (f *follower) round(ctx context.Context, v *view) error {
 			return err
 		}
 		// The pause bounds what an endless journal can cost.
-		refused, more = reply.Refused, len(reply.Entries) >= wire.MaxBatch && pause(ctx, tickTime/5, nil)
+		refused, more = reply.Refused, len(reply.Entries) >= wire.MaxBatch && wake.Sleep(ctx, tickTime/5)
 	}
 	var writes []*datastore.Write
 	for _, p := range places {
@@ -229,7 +230,7 @@ func (f *follower) takePage(ctx context.Context, v *view, reply wire.JournalRepl
 		n.store.SaveCursor(f.peer, cursor, f.trails[g].seating)
 	}
 	if dismissed > wire.MaxBatch/2 { // each false hint costs a question to every seat
-		pause(ctx, followInterval, nil)
+		wake.Sleep(ctx, followInterval)
 	}
 	return nil
 }

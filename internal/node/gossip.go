@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -16,7 +17,7 @@ import (
 type outbox struct {
 	mu    sync.Mutex
 	votes map[swarm.GroupID][]wire.Vote
-	wake  signal
+	wake  wake.Signal
 }
 
 func (o *outbox) add(g swarm.GroupID, id avid.Instance, votes avid.Votes) {
@@ -26,7 +27,7 @@ func (o *outbox) add(g swarm.GroupID, id avid.Instance, votes avid.Votes) {
 		o.votes = map[swarm.GroupID][]wire.Vote{}
 	}
 	o.votes[g] = append(o.votes[g], wire.Vote{Instance: id, Votes: votes})
-	o.wake.send()
+	o.wake.Send()
 }
 
 func (o *outbox) take() (votes map[swarm.GroupID][]wire.Vote) {
@@ -37,7 +38,7 @@ func (o *outbox) take() (votes map[swarm.GroupID][]wire.Vote) {
 }
 
 func (n *Node) gossipLoop() {
-	for pause(n.ctx, forever, n.outbox.wake) {
+	for n.outbox.wake.Wait(n.ctx, wake.Forever) {
 		for g, votes := range n.outbox.take() {
 			p := n.view.Load().places[g]
 			if p == nil || p.topic == nil {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -24,7 +25,7 @@ const attemptsBeforeReport = 3
 // healer recovers the shares that the store lists as missing. That list is on
 // disk, so a rebuild goes on where a crash stopped it.
 type healer struct {
-	wake, owing signal
+	wake, owing wake.Signal
 	passing     sync.Mutex // held for a pass
 	memory      *semaphore.Weighted
 	throttle    *rate.Limiter
@@ -45,7 +46,7 @@ type setback struct {
 
 func newHealer(bytesPerSecond int64) *healer {
 	return &healer{
-		wake: newSignal(), owing: newSignal(), memory: semaphore.NewWeighted(healBytes),
+		wake: wake.New(), owing: wake.New(), memory: semaphore.NewWeighted(healBytes),
 		throttle: newThrottle(bytesPerSecond), failures: map[kzgfree.CID]setback{},
 	}
 }
@@ -84,8 +85,8 @@ func (h *healer) retryAll() {
 	for cid, s := range h.failures {
 		h.failures[cid] = setback{attempts: s.attempts, awaited: s.awaited}
 	}
-	h.wake.send()
-	h.owing.send()
+	h.wake.Send()
+	h.owing.Send()
 }
 
 func (h *healer) due(cid kzgfree.CID) bool {
@@ -143,7 +144,7 @@ func (h *healer) unrecoverable() []string {
 func (n *Node) healLoop() {
 	var wait time.Duration
 	var reported time.Time
-	for pause(n.ctx, wait, n.healer.wake) && pause(n.ctx, healDelay, nil) {
+	for n.healer.wake.Wait(n.ctx, wait) && wake.Sleep(n.ctx, healDelay) {
 		before := n.store.Totals()
 		if before.Missing > 0 && time.Since(reported) > rebuildReportGap {
 			reported = time.Now()
@@ -153,8 +154,8 @@ func (n *Node) healLoop() {
 		n.finish(n.ctx)
 		switch after := n.store.Totals(); {
 		case after.Missing+after.Unfinished == 0:
-			wait = forever
-		case after.Stripes > before.Stripes || wait == forever:
+			wait = wake.Forever
+		case after.Stripes > before.Stripes || wait == wake.Forever:
 			wait = 0
 		case n.store.Room() == 0 || after.Missing <= maxFailures: // a pass costs little
 			wait = doubled(wait, healDelay, maxPoll)

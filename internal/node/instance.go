@@ -134,10 +134,10 @@ func (n *Node) uponWritten(e *instance, state avid.State, err error) {
 			e.notify()
 		}
 		if e.seat.WantsShare() {
-			n.healer.wake.send()
+			n.healer.wake.Send()
 		}
 		if state.Owed.Len() > 0 {
-			n.healer.owing.send()
+			n.healer.owing.Send()
 		}
 	})
 }

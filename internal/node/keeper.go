@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -32,7 +33,7 @@ func (n *Node) keeping(ctx context.Context, from sign.PublicKey, route wire.Rout
 // awaitInformed gives a seat that has just started a moment to catch up.
 func (n *Node) awaitInformed(ctx context.Context, p *place) error {
 	for start := time.Now(); !n.informed(p); {
-		if time.Since(start) > stallTime || !pause(ctx, tickTime, nil) {
+		if time.Since(start) > stallTime || !wake.Sleep(ctx, tickTime) {
 			return fault.Other.Errorf("it is still catching up")
 		}
 	}
@@ -76,7 +77,7 @@ func (n *Node) onUnpin(ctx context.Context, from sign.PublicKey, req wire.Keep) 
 	if err := n.bury(ctx, from, tombstone).Wait(); err != nil {
 		return wire.Records{}, err
 	}
-	n.unpinned.send()
+	n.unpinned.Send()
 	return wire.Records{}, nil
 }
 

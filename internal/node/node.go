@@ -20,6 +20,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 	"github.com/avidp2p/avidp2p/p2p"
 )
@@ -52,7 +53,7 @@ type Node struct {
 	scrubber  scrubber
 	abandoned abandoned
 	// unpinned asks for the deletion of what a large pin's tombstone left over.
-	unpinned signal
+	unpinned wake.Signal
 
 	// checked holds the stripes that this node has encoded, or retrieved in full.
 	checked *lru.Cache[kzgfree.CID, struct{}]
@@ -72,9 +73,9 @@ func Start(members *membership.Service, home config.Home, log *slog.Logger) (*No
 	n := &Node{
 		members: members, host: members.Host(), keys: members.Keys(), settings: settings,
 		self: members.Host().Self(), swarm: d.ID(), log: log,
-		peers: newPeers(), table: newTable(), outbox: outbox{wake: newSignal()},
+		peers: newPeers(), table: newTable(), outbox: outbox{wake: wake.New()},
 		inbound: newBudget(inboundBytes, inboundBytesPerPeer), healer: newHealer(settings.RebuildRate),
-		scrubber: scrubber{early: newSignal()}, unpinned: newSignal(), abandoned: abandoned{wake: newSignal()},
+		scrubber: scrubber{early: wake.New()}, unpinned: wake.New(), abandoned: abandoned{wake: wake.New()},
 	}
 	n.checked, _ = lru.New[kzgfree.CID, struct{}](checkedStripes) // fails only for a size below 1
 	n.verified, _ = lru.New[string, struct{}](verifiedRecords)
@@ -130,10 +131,10 @@ func (n *Node) onConnect(peer sign.PublicKey) {
 	}
 	n.peers.reconnected(peer)
 	if f := n.view.Load().followers[peer]; f != nil {
-		f.wake.send()
+		f.wake.Send()
 		n.healer.retryAll()
 	}
-	n.abandoned.wake.send()
+	n.abandoned.wake.Send()
 }
 
 // warn logs a failure of background work, unless the node is closing anyway.
@@ -141,33 +142,6 @@ func (n *Node) warn(what string, err error) {
 	if err != nil && n.ctx.Err() == nil {
 		n.log.Warn(what, "error", err)
 	}
-}
-
-// signal wakes a loop. Sending never blocks, and several sends may count as one.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) send() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// forever is a pause that only a signal ends.
-const forever = time.Duration(1<<63 - 1)
-
-// pause waits for the time or for wake, which may be nil. It returns false if ctx ends.
-func pause(ctx context.Context, d time.Duration, wake signal) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-wake:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
 
 // doubled returns the next wait of a backoff.

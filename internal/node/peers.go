@@ -9,6 +9,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -39,12 +40,12 @@ func (h health) doubtful() bool { return h.down || h.lagging }
 type peers struct {
 	mu    sync.Mutex
 	known map[sign.PublicKey]health
-	doubt signal // a peer has become doubtful
+	doubt wake.Signal // a peer has become doubtful
 	// pace is a moving average of how long a fetch takes, for small and large ones.
 	pace [2]time.Duration
 }
 
-func newPeers() *peers { return &peers{known: map[sign.PublicKey]health{}, doubt: newSignal()} }
+func newPeers() *peers { return &peers{known: map[sign.PublicKey]health{}, doubt: wake.New()} }
 
 func (p *peers) of(peer sign.PublicKey) health {
 	p.mu.Lock()
@@ -59,7 +60,7 @@ func (p *peers) update(peer sign.PublicKey, change func(*health)) {
 	was := h.doubtful()
 	change(&h)
 	if p.known[peer] = h; h.doubtful() && !was {
-		p.doubt.send()
+		p.doubt.Send()
 	}
 }
 
@@ -140,7 +141,7 @@ func (n *Node) order(seats []sign.PublicKey, first int) []int {
 		case peer == n.self:
 			rank[i] = -1
 		case h.doubtful() || time.Since(h.liedAt) < liarPenalty:
-			rank[i] = forever
+			rank[i] = wake.Forever
 		default:
 			rank[i] = h.roundTrip / distanceStep
 		}
@@ -181,8 +182,8 @@ func (n *Node) probeQuiet(seats []sign.PublicKey, among avid.Seats) {
 
 // probeLoop pings doubtful peers until they answer, and forgets former members.
 func (n *Node) probeLoop() {
-	for wait := forever; pause(n.ctx, wait, n.peers.doubt); {
-		wait = forever
+	for wait := wake.Forever; n.peers.doubt.Wait(n.ctx, wait); {
+		wait = wake.Forever
 		v := n.view.Load()
 		n.peers.mu.Lock()
 		for peer, h := range n.peers.known {

@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/p2p"
 )
@@ -155,7 +156,7 @@ func (n *Node) placeLoop() {
 		changed := n.members.Changed()
 		v := n.place(false)
 		dropped, left := n.dropLeftovers(v)
-		wait := forever
+		wait := wake.Forever
 		if dropped {
 			continue
 		} else if left || v.waiting > 0 {

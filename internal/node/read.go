@@ -12,6 +12,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -53,7 +54,7 @@ func (n *Node) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.He
 		case ctx.Err() == nil && time.Since(start)+wait > patience:
 			return fault.Unavailable.Errorf("too few seats can supply %v; %s did not answer or did not have it (see avidp2p status)",
 				cid, names(v, seats, failed))
-		case !pause(ctx, wait, nil):
+		case !wake.Sleep(ctx, wait):
 			return ctx.Err()
 		}
 	}

@@ -13,12 +13,13 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 type scrubber struct {
-	early signal // damage has been found, and seldom comes alone
+	early wake.Signal // damage has been found, and seldom comes alone
 	last  atomic.Int64
 	// auditing keeps two reports of the same damage from setting two databases aside.
 	auditing sync.Mutex
@@ -30,8 +31,8 @@ func (n *Node) verify(at datastore.Place, cid kzgfree.CID) (datastore.Verdict, e
 	if err == nil && verdict.Damaged {
 		n.log.Warn("a share is damaged on disk; fetching it again", "cid", cid)
 		n.stripeChanged(cid)
-		n.healer.wake.send()
-		n.scrubber.early.send()
+		n.healer.wake.Send()
+		n.scrubber.early.Send()
 	}
 	return verdict, err
 }
@@ -61,7 +62,7 @@ func (n *Node) Scrub(ctx context.Context) (api.Scrub, error) {
 // awaitReady waits for as long as the node is getting there.
 func (n *Node) awaitReady(ctx context.Context) error {
 	totals, progress := n.store.Totals(), time.Now()
-	for n.state(n.current()) != api.Ready && time.Since(progress) < maxBackoff && pause(ctx, tickTime, nil) {
+	for n.state(n.current()) != api.Ready && time.Since(progress) < maxBackoff && wake.Sleep(ctx, tickTime) {
 		if now := n.store.Totals(); now != totals {
 			totals, progress = now, time.Now()
 		}
@@ -129,7 +130,7 @@ func (n *Node) audit() (setAside string, err error) {
 
 func (n *Node) damageLoop() {
 	// An error that no audit explains must not keep the node auditing.
-	for rest := time.Duration(0); pause(n.ctx, rest, nil); {
+	for rest := time.Duration(0); wake.Sleep(n.ctx, rest); {
 		select {
 		case cause := <-n.store.Damaged():
 			n.log.Debug("checking the database after an error", "error", cause)
@@ -157,7 +158,7 @@ func (n *Node) scrubLoop() {
 		}
 		if wait := time.Until(due); err == nil && wait > 0 && state.After == nil {
 			start := time.Now()
-			pause(n.ctx, wait, n.scrubber.early)
+			n.scrubber.early.Wait(n.ctx, wait)
 			suspect = suspect || time.Since(start) < wait
 			continue
 		}
@@ -171,8 +172,8 @@ func (n *Node) scrubLoop() {
 		n.warn("the scrub failed, and will be tried again", err)
 		suspect = false
 		if err != nil {
-			pause(n.ctx, maxBackoff, nil)
+			wake.Sleep(n.ctx, maxBackoff)
 		}
-		pause(n.ctx, minBackoff, nil)
+		wake.Sleep(n.ctx, minBackoff)
 	}
 }

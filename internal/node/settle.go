@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -23,8 +24,8 @@ import (
 // pollLoop asks for the votes that dispersals in progress are waiting for, and
 // expires instances.
 func (n *Node) pollLoop() {
-	for pause(n.ctx, forever, n.table.filled) {
-		for busy := true; busy && pause(n.ctx, minPoll/2, nil); {
+	for n.table.filled.Wait(n.ctx, wake.Forever) {
+		for busy := true; busy && wake.Sleep(n.ctx, minPoll/2); {
 			instances := n.table.lingering()
 			busy = len(instances) > 0
 			if due := slices.DeleteFunc(instances, func(e *instance) bool { return !n.claimIfDue(e) }); len(due) > 0 {

@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -22,7 +23,7 @@ type table struct {
 	byPeer  map[sign.PublicKey]int
 	// receiving counts the disperse requests under way for a stripe.
 	receiving map[kzgfree.CID]int
-	filled    signal // it is no longer empty
+	filled    wake.Signal // it is no longer empty
 }
 
 // lease is the part of an instance that the table's lock guards.
@@ -37,7 +38,7 @@ type lease struct {
 func newTable() table {
 	return table{
 		stripes: map[kzgfree.CID]map[avid.PinID]*instance{}, byPeer: map[sign.PublicKey]int{},
-		receiving: map[kzgfree.CID]int{}, filled: newSignal(),
+		receiving: map[kzgfree.CID]int{}, filled: wake.New(),
 	}
 }
 
@@ -51,7 +52,7 @@ func (t *table) acquire(at datastore.Place, id avid.Instance, cause sign.PublicK
 			return nil, errTooManyInstances
 		}
 		t.byPeer[cause]++
-		t.filled.send()
+		t.filled.Send()
 	}
 	if e == nil {
 		e = &instance{id: id, place: at, changed: make(chan struct{})}

@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -121,7 +122,7 @@ func (u *upload) Abort() {
 type abandoned struct {
 	mu      sync.Mutex
 	orphans []orphan
-	wake    signal
+	wake    wake.Signal
 	// working is held for a pass, so that gc can wait for one.
 	working sync.Mutex
 }
@@ -138,7 +139,7 @@ func (a *abandoned) add(orphans ...orphan) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.orphans = append(a.orphans, orphans...)
-	a.wake.send()
+	a.wake.Send()
 }
 
 func (n *Node) findAbandoned() {
@@ -152,9 +153,9 @@ func (n *Node) findAbandoned() {
 }
 
 func (n *Node) abandonLoop() {
-	for wait := forever; pause(n.ctx, wait, n.abandoned.wake); {
+	for wait := wake.Forever; n.abandoned.wake.Wait(n.ctx, wait); {
 		if n.unpinAbandoned(n.ctx) {
-			wait = forever
+			wait = wake.Forever
 		} else {
 			wait = maxPoll
 		}

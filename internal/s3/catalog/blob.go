@@ -50,7 +50,7 @@ func (c *Catalog) unref(blobs ...*blob) {
 		if b.refs--; b.refs == 0 {
 			delete(c.blobs, b.Pin)
 			c.dead[b.Pin] = struct{}{}
-			wake(c.garbage)
+			c.garbage.Send()
 		}
 	}
 }
@@ -104,9 +104,9 @@ func (c *Catalog) advance(next state, changes []change, displaced []*Entry) {
 		c.unref(covered.pack)
 	}
 	if c.needsCheckpoint(next) {
-		wake(c.logFull)
+		c.logFull.Send()
 	}
 	if len(c.reserve) != c.reserveWanted() {
-		wake(c.garbage)
+		c.garbage.Send()
 	}
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -78,7 +79,7 @@ type Catalog struct {
 	hasInherited bool
 
 	// Each wakes one goroutine.
-	queued, logFull, garbage chan struct{}
+	queued, logFull, garbage wake.Signal
 	// Each admits one pass at a time.
 	checkpointing, repacking, unpinning, reserving turn
 	// fullAt is when there was last no room. The reserving turn guards it.
@@ -125,7 +126,7 @@ func open(opts Options, tuning tuning) *Catalog {
 	c := &Catalog{
 		opts: opts, tuning: tuning, keys: newKeys(opts.Secret),
 		tried:  make(chan struct{}),
-		queued: make(chan struct{}, 1), logFull: make(chan struct{}, 1), garbage: make(chan struct{}, 1),
+		queued: wake.New(), logFull: wake.New(), garbage: wake.New(),
 		checkpointing: make(turn, 1), repacking: make(turn, 1), unpinning: make(turn, 1), reserving: make(turn, 1),
 		err:   errLoading,
 		blobs: map[avid.PinID]*blob{},
@@ -229,12 +230,5 @@ func (t turn) run(ctx context.Context, work func(context.Context) error) error {
 		return work(ctx)
 	case <-ctx.Done():
 		return ctx.Err()
-	}
-}
-
-func wake(signal chan struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
 	}
 }

@@ -5,7 +5,8 @@ import (
 	"io"
 	"iter"
 	"slices"
-	"time"
+
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // run is a sorted list of changes. A checkpoint is a few of them, applied in
@@ -54,15 +55,8 @@ func (c *Catalog) checkpointLoop() {
 		}
 		if err := c.checkpoint(c.ctx, false); err != nil {
 			c.warn("could not write a checkpoint of the S3 catalog", err)
-			c.pause(maxRetryPause)
+			wake.Sleep(c.ctx, maxRetryPause)
 		}
-	}
-}
-
-func (c *Catalog) pause(d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-c.ctx.Done():
 	}
 }
 

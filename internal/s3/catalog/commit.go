@@ -42,7 +42,7 @@ func (c *Catalog) submit(r *request) error {
 	if err != nil {
 		return err
 	}
-	wake(c.queued)
+	c.queued.Send()
 	<-r.done
 	return r.err
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // Collect does now, and waits for, all that frees space in the background.
@@ -62,10 +63,10 @@ func (c *Catalog) tidyLoop() {
 		}
 		if err := c.unpin(c.ctx); err != nil {
 			c.warn("could not unpin deleted S3 data", err)
-			c.pause(maxRetryPause)
+			wake.Sleep(c.ctx, maxRetryPause)
 		} else if err := c.tendReserve(c.ctx); err != nil {
 			c.warn("could not set room aside for deleting S3 objects", err)
-			c.pause(maxRetryPause)
+			wake.Sleep(c.ctx, maxRetryPause)
 		}
 		select {
 		case <-c.garbage:

@@ -15,6 +15,7 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -31,7 +32,7 @@ func (c *Catalog) start() bool {
 			return true
 		}
 		tried()
-		c.pause(pause)
+		wake.Sleep(c.ctx, pause)
 	}
 	return false
 }
@@ -101,7 +102,7 @@ func (c *Catalog) load() (err error) {
 			c.blobs[pin] = b
 		}
 	}
-	wake(c.logFull)
+	c.logFull.Send()
 	return nil
 }
 
