@@ -71,6 +71,8 @@ type Seat struct {
 	infoSent   Seats
 	ready      Seats
 	broadcast  Votes
+	// allAcked is set by a valid S that has every seat.
+	allAcked bool
 }
 
 // NewSeat starts from what is on disk. Call UponHolding next.
@@ -85,14 +87,27 @@ func (s *Seat) UponHolding(holding Holding) Step {
 	return s.advance()
 }
 
+// WantsSpread reports whether a spread with so many acks could tell the seat
+// anything. If not, its signatures need no checking.
+func (s *Seat) WantsSpread(acks int) bool {
+	if acks == s.thresholds.N {
+		return !s.Confirmed()
+	}
+	return !s.Votes().Has(VoteInfoSent)
+}
+
 // UponSpread takes the writer's set S and the elements for the seats outside it.
-// Only the first counts: a seat without its share is outside every valid S.
+// Only the first one's are kept: a seat without its share is outside every valid S.
 func (s *Seat) UponSpread(spread *Spread) Step {
-	if s.state.Spread || s.holding.Header == nil || s.holding.Invalid {
+	if s.holding.Header == nil || s.holding.Invalid {
+		return s.advance()
+	}
+	s.allAcked = s.allAcked || spread.late.Len() == 0
+	if s.state.Spread {
 		return s.advance()
 	}
 	s.state.Spread, s.state.Owed = true, spread.late
-	if spread.late.Len() == 0 {
+	if s.allAcked {
 		// With no elements to keep, the vote promises nothing new.
 		s.written.Spread, s.durable.Spread = true, true
 		return s.advance()
@@ -139,13 +154,17 @@ func (s *Seat) advance() (step Step) {
 		s.written = s.state
 		step.Persist = new(s.state)
 	}
-	step.Broadcast = s.Votes() & (VoteInfoSent | VoteReady) &^ s.broadcast
-	s.broadcast |= step.Broadcast
+	// While ready is on its way to the disk, info_sent waits to share its message.
+	if s.state.Ready == s.durable.Ready {
+		step.Broadcast = s.Votes() & (VoteInfoSent | VoteReady) &^ s.broadcast
+		s.broadcast |= step.Broadcast
+	}
 	return step
 }
 
 // Of k seats that sent info_sent, t+1 are honest, and their 2t+2 elements give
-// any late seat its row. Of t+1 that are ready, one is honest and knows as much.
+// any late seat its row. If every seat acked, no honest one is late. Of t+1 that
+// are ready, one is honest and knows as much.
 func (s *Seat) uponEnoughToBeReady() bool {
 	if s.state.Ready || s.holding.Header == nil || !s.Confirmed() {
 		return false
@@ -186,10 +205,10 @@ func (s State) Votes(holding Holding) (votes Votes) {
 	return votes
 }
 
-// Confirmed reports whether the votes show that the instance must complete. A
-// seat that has no header yet should then get it, and the grant, from a Voter.
+// Confirmed reports whether the acks or the votes show that the instance must
+// complete. A seat that has no header yet should then get it, and the grant, from a Voter.
 func (s *Seat) Confirmed() bool {
-	return s.state.Ready || s.infoSent.Len() >= s.thresholds.Quorum || s.ready.Len() >= s.thresholds.OneHonest
+	return s.state.Ready || s.allAcked || s.infoSent.Len() >= s.thresholds.Quorum || s.ready.Len() >= s.thresholds.OneHonest
 }
 
 // Voters returns the seats that have voted.

@@ -114,10 +114,35 @@ func TestInfoSentWaitsForTheElementsAndTheColumn(t *testing.T) {
 	}
 }
 
-func TestHealthySpreadCostsNoWrite(t *testing.T) {
+func TestHealthySpreadCostsOneWriteAndOneMessage(t *testing.T) {
 	f := newFixture(encoding.Compact)
-	if step := f.seatWith(f.whole()).UponSpread(f.spread(0, Seats{})); step.Broadcast != VoteInfoSent || step.Urgent || step.Keep != nil {
+	s := f.seatWith(f.whole())
+	step := s.UponSpread(f.spread(0, Seats{}))
+	if step.Persist == nil || !step.Persist.Ready || !step.Urgent || step.Keep != nil || step.Broadcast != 0 || s.Votes().Has(VoteReady) {
+		t.Fatalf("before the write: %+v, votes %b", step, s.Votes())
+	}
+	if step = s.UponPersisted(*step.Persist); step != (Step{Broadcast: VoteInfoSent | VoteReady}) || s.Votes().Has(VoteDone) {
+		t.Fatalf("after the write: %+v, votes %b", step, s.Votes())
+	}
+}
+
+func TestSpreadOfAllSeatsCountsAfterOneOfFewer(t *testing.T) {
+	f := newFixture(encoding.Compact)
+	s, n := f.seatWith(f.whole()), f.Thresholds().N
+	s.UponPersisted(*s.UponSpread(f.spread(0, seatsOf(6))).Persist)
+	if s.Confirmed() || s.WantsSpread(n-1) || !s.WantsSpread(n) {
+		t.Fatalf("with one seat late it says %b", s.Votes())
+	}
+	if step := s.UponSpread(f.spread(0, Seats{})); step.Persist == nil || !step.Persist.Ready || step.Persist.Owed != seatsOf(6) || s.WantsSpread(n) {
 		t.Fatalf("%+v", step)
+	}
+}
+
+func TestSeatThatIsReadyByVotesStillKeepsElements(t *testing.T) {
+	f := newFixture(encoding.Compact)
+	s, n := f.seatWith(f.whole()), f.Thresholds().N
+	if hear(s, VoteReady, 1, 2, 3); s.WantsSpread(n) || !s.WantsSpread(n-1) {
+		t.Fatalf("it wants a spread of all: %v, of fewer: %v", s.WantsSpread(n), s.WantsSpread(n-1))
 	}
 }
 

@@ -119,8 +119,9 @@ func (n *Node) onSpread(ctx context.Context, from sign.PublicKey, req wire.Sprea
 }
 
 func (n *Node) takeSpread(ctx context.Context, from sign.PublicKey, a admitted, e *instance, acks []avid.Receipt, body *p2p.Body) error {
-	taken := false
-	if n.step(e, func() { taken = e.seat.Votes().Has(avid.VoteInfoSent) }); taken {
+	wanted := true
+	if n.step(e, func() { wanted = e.seat.WantsSpread(len(acks)) }); !wanted {
+		n.learn(e, a.header, a.grant)
 		return nil
 	}
 	if largest := a.header.ProvedSize(kzgfree.Position{}); body.Len() > 2*a.place.thresholds().Faults*largest {

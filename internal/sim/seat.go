@@ -129,7 +129,7 @@ func (s *seat) disperse(header, share []byte, ack func(avid.Receipt)) {
 }
 
 func (s *seat) spread(header []byte, acks []avid.Receipt, elements []byte, done func(avid.Receipt)) {
-	if s.disk.state.Spread { // only the first counts
+	if s.running != nil && s.disk.header != nil && !s.running.WantsSpread(len(acks)) {
 		s.waiting = append(s.waiting, done)
 		s.apply(avid.Step{})
 		return
