@@ -53,6 +53,17 @@ func (s *Store) Instance(g swarm.GroupID, id avid.Instance) (found Instance, err
 	return found, err
 }
 
+// Knows reports whether a peer's ready vote would be no news: the instance is voted
+// ready here too, or unpinned. It is a fraction of the work of Instance.
+func (s *Store) Knows(g swarm.GroupID, id avid.Instance) (known bool, err error) {
+	err = s.view(func(t *tx) error {
+		stored, _ := get[instanceRecord](t, ofInstance(instanceKey, g, id))
+		known = stored.State.Ready && t.has(ofStripe(stripeKey, g, id.CID)) || t.has(key(tombstoneKey).id(id.Pin))
+		return nil
+	})
+	return known, err
+}
+
 func load[B record.Body](t *tx, raw []byte) record.Signed[B] {
 	if raw == nil {
 		return record.Signed[B]{}

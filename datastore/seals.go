@@ -51,6 +51,15 @@ func (t *tx) removeSeal(k dbKey) {
 	t.charge(sign.PublicKey(k[3:]), -minChargeBytes)
 }
 
+// Sealed reports whether a pin has its seal.
+func (s *Store) Sealed(pin avid.PinID) (found bool, err error) {
+	err = s.view(func(t *tx) error {
+		found = t.has(key(sealByPinKey).id(pin))
+		return nil
+	})
+	return found, err
+}
+
 // SealOf returns a pin's seal, or the zero record.
 func (s *Store) SealOf(pin avid.PinID) (seal record.Signed[record.Seal], err error) {
 	err = s.view(func(t *tx) error {

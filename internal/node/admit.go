@@ -47,7 +47,7 @@ func (n *Node) admit(ctx context.Context, from sign.PublicKey, req wire.Disperse
 }
 
 func (n *Node) verifyInstance(v *view, rawHeader, rawGrant []byte) (*kzgfree.Header, record.Signed[record.Grant], error) {
-	grant, err := verifyOnce[record.Grant](n, rawGrant)
+	grant, err := record.Verify[record.Grant](n.swarm, rawGrant)
 	if err != nil {
 		return nil, grant, err
 	}
@@ -59,19 +59,6 @@ func (n *Node) verifyInstance(v *view, rawHeader, rawGrant []byte) (*kzgfree.Hea
 		return nil, grant, fault.Malformed.Errorf("the stripe is coded for %d seats, and this swarm has %d", header.Seats(), v.Seats())
 	}
 	return header, grant, nil
-}
-
-// verifyOnce is for records that come with many requests. The canonical bytes of
-// one kind of record never load as another.
-func verifyOnce[B record.Body](n *Node, raw []byte) (record.Signed[B], error) {
-	if _, ok := n.verified.Get(string(raw)); ok {
-		return record.Load[B](n.swarm, raw)
-	}
-	r, err := record.Verify[B](n.swarm, raw)
-	if err == nil {
-		n.verified.Add(string(raw), struct{}{})
-	}
-	return r, err
 }
 
 // quota returns what a writer may hold on this node, or Forbidden. from is the peer

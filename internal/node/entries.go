@@ -85,7 +85,7 @@ func (n *Node) takeSeal(ctx context.Context, v *view, p *place, peer sign.Public
 	if err != nil {
 		return nil, err
 	}
-	if known, err := n.store.SealOf(record.PinOf(unverified)); err != nil || known.Bytes() != nil {
+	if known, err := n.store.Sealed(record.PinOf(unverified)); err != nil || known {
 		return nil, err
 	}
 	seal, quota, err := admitRecord[record.Seal](ctx, n, v, p, peer, raw)
@@ -108,7 +108,7 @@ func (n *Node) takeHead(ctx context.Context, v *view, p *place, peer sign.Public
 // have nothing stored here, are held to their present ones, and only until an
 // honest seat is known to have admitted the record.
 func admitRecord[B record.Body](ctx context.Context, n *Node, v *view, p *place, peer sign.PublicKey, raw []byte) (record.Signed[B], datastore.Quota, error) {
-	r, err := verifyOnce[B](n, raw)
+	r, err := record.Verify[B](n.swarm, raw)
 	if err != nil {
 		return r, 0, err
 	}

@@ -204,11 +204,11 @@ func (f *follower) takePage(ctx context.Context, v *view, reply wire.JournalRepl
 			At: wire.Cursor{Group: entry.Group, Incarnation: reply.Incarnation, Sequence: entry.Sequence}, Doubts: slices.Clip(t.Doubts),
 		}
 		if id := entry.Ready; id != nil && v.GroupOf(id.CID) == entry.Group {
-			stored, err := n.store.Instance(entry.Group, *id)
+			known, err := n.store.Knows(entry.Group, *id)
 			if err != nil {
 				return err
 			}
-			if !stored.Unpinned && !stored.State.Ready {
+			if !known {
 				hints = append(hints, *id)
 			}
 		}

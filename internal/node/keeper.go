@@ -93,7 +93,7 @@ func (n *Node) bury(ctx context.Context, from sign.PublicKey, tombstone record.S
 }
 
 func (n *Node) onHead(ctx context.Context, from sign.PublicKey, req wire.Keep) (latest wire.Records, err error) {
-	head, err := verifyOnce[record.Head](n, req.Record)
+	head, err := record.Verify[record.Head](n.swarm, req.Record)
 	if err != nil {
 		return latest, err
 	}
@@ -113,7 +113,7 @@ func (n *Node) onHead(ctx context.Context, from sign.PublicKey, req wire.Keep) (
 }
 
 func (n *Node) onSeals(ctx context.Context, from sign.PublicKey, req wire.Seals) (page wire.Records, err error) {
-	pass, err := verifyOnce[record.Pass](n, req.Pass)
+	pass, err := record.Verify[record.Pass](n.swarm, req.Pass)
 	if err != nil {
 		return page, err
 	}

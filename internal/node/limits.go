@@ -17,8 +17,8 @@ const (
 	maxDoubts = 1024
 	// Unrecoverable stripes that have a backoff of their own, and that status names.
 	maxFailures, maxFailuresShown = 4096, 20
-	// Forgetting one of these costs a full read, or a signature check.
-	checkedStripes, verifiedRecords = 32768, 1024
+	// Forgetting one of these costs a full read.
+	checkedStripes = 32768
 	// Journals are read side by side, so one is seldom this far ahead of the others.
 	maxVouchers = 65536
 	// Small calls that one job of the node keeps in flight.

@@ -57,8 +57,6 @@ type Node struct {
 
 	// checked holds the stripes that this node has encoded, or retrieved in full.
 	checked *lru.Cache[kzgfree.CID, struct{}]
-	// verified holds the bytes of the grants and passes whose signatures were good.
-	verified *lru.Cache[string, struct{}]
 	// vouched holds who has the records of writers that are not listed.
 	vouched *lru.Cache[voucher, struct{}]
 
@@ -78,7 +76,6 @@ func Start(members *membership.Service, home config.Home, log *slog.Logger) (*No
 		scrubber: scrubber{early: wake.New()}, unpinned: wake.New(), abandoned: abandoned{wake: wake.New()},
 	}
 	n.checked, _ = lru.New[kzgfree.CID, struct{}](checkedStripes) // fails only for a size below 1
-	n.verified, _ = lru.New[string, struct{}](verifiedRecords)
 	n.vouched, _ = lru.New[voucher, struct{}](maxVouchers)
 	var err error
 	n.store, err = datastore.Open(datastore.Options{

@@ -4,9 +4,13 @@ package sign
 
 import (
 	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/base32"
 	"fmt"
+	"slices"
 	"strings"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 )
 
 // SwarmID is the hash of a swarm's first descriptor.
@@ -24,14 +28,33 @@ type Domain string
 // Public returns the public half of key.
 func Public(key ed25519.PrivateKey) PublicKey { return PublicKey(key[ed25519.SeedSize:]) }
 
+// known holds digests of the latest signatures that this process made or found
+// good. A node meets most several times: a grant with each stripe, a record in each
+// peer's journal, and its own receipts.
+var known, _ = lru.New[[sha256.Size]byte, struct{}](4096) // fails only for a size below 1
+
+func digest(key PublicKey, sig Signature, message []byte) [sha256.Size]byte {
+	return sha256.Sum256(slices.Concat(key[:], sig[:], message))
+}
+
 // Sign signs body as a record of this domain in the swarm.
 func (d Domain) Sign(key ed25519.PrivateKey, swarm SwarmID, body []byte) Signature {
-	return Signature(ed25519.Sign(key, d.message(swarm, body)))
+	message := d.message(swarm, body)
+	sig := Signature(ed25519.Sign(key, message))
+	known.Add(digest(Public(key), sig, message), struct{}{})
+	return sig
 }
 
 // Verify reports whether sig is what Sign gives for key's private half.
 func (d Domain) Verify(key PublicKey, swarm SwarmID, body []byte, sig Signature) bool {
-	return ed25519.Verify(key[:], d.message(swarm, body), sig[:])
+	message := d.message(swarm, body)
+	id := digest(key, sig, message)
+	_, good := known.Get(id)
+	if !good && ed25519.Verify(key[:], message, sig[:]) {
+		good = true
+		known.Add(id, struct{}{})
+	}
+	return good
 }
 
 func (d Domain) message(swarm SwarmID, body []byte) []byte {

@@ -1,21 +1,32 @@
 package sign
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"strings"
 	"testing"
 )
 
-func TestSignatureIsBoundToDomainSwarmAndBody(t *testing.T) {
+func TestSignatureIsBoundToKeyDomainSwarmAndBody(t *testing.T) {
 	key := ed25519.NewKeyFromSeed(make([]byte, 32))
+	other := Public(ed25519.NewKeyFromSeed(bytes.Repeat([]byte{1}, 32)))
 	sig := Domain("a/1").Sign(key, SwarmID{1}, []byte("x"))
-	if !Domain("a/1").Verify(Public(key), SwarmID{1}, []byte("x"), sig) {
-		t.Fatal("a good signature was refused")
-	}
-	if Domain("b/1").Verify(Public(key), SwarmID{1}, []byte("x"), sig) ||
-		Domain("a/1").Verify(Public(key), SwarmID{2}, []byte("x"), sig) ||
-		Domain("a/1").Verify(Public(key), SwarmID{1}, []byte("y"), sig) {
-		t.Fatal("a signature was accepted out of its place")
+	spoiled := sig
+	spoiled[0]++
+	for _, state := range []string{"just made", "never seen", "seen once"} {
+		if state == "never seen" {
+			known.Purge()
+		}
+		if !Domain("a/1").Verify(Public(key), SwarmID{1}, []byte("x"), sig) {
+			t.Fatalf("%s: a good signature was refused", state)
+		}
+		if Domain("b/1").Verify(Public(key), SwarmID{1}, []byte("x"), sig) ||
+			Domain("a/1").Verify(other, SwarmID{1}, []byte("x"), sig) ||
+			Domain("a/1").Verify(Public(key), SwarmID{2}, []byte("x"), sig) ||
+			Domain("a/1").Verify(Public(key), SwarmID{1}, []byte("y"), sig) ||
+			Domain("a/1").Verify(Public(key), SwarmID{1}, []byte("x"), spoiled) {
+			t.Fatalf("%s: a signature was accepted out of its place", state)
+		}
 	}
 }
 
