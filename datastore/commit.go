@@ -213,6 +213,7 @@ func (s *Store) flush(t *tx, version uint64) error {
 	s.db.SetDiscardTs(s.clock.publish(version))
 	s.ledger.Store(new(t.ledger))
 	s.journalEnds.advance(t.appended)
+	s.followWriteLog()
 	return nil
 }
 

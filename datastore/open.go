@@ -47,7 +47,7 @@ func (s *Store) open() (err error) {
 	s.clock.reset(s.db.MaxVersion())
 	s.journalEnds.reset()
 	s.setFloor()
-	s.bulk.active, s.bulk.advised = 0, 0
+	s.bulk.active, s.bulk.advised, s.writeLog = 0, 0, ""
 	err = errors.Join(s.folder.start(dir), s.loadLedger())
 	if err == nil && !owned {
 		err = s.writeOwner()

@@ -2,6 +2,7 @@ package datastore
 
 import (
 	"os"
+	"path/filepath"
 	"time"
 )
 
@@ -53,4 +54,18 @@ func (s *Store) endBulk() {
 		adviseHugePages(name, false)
 	}
 	s.bulk.advised = 0
+}
+
+// followWriteLog comes after each commit, which may have begun a new write-ahead log.
+func (s *Store) followWriteLog() {
+	if _, err := os.Stat(s.writeLog); err == nil {
+		return
+	}
+	var last uint64
+	for number, file := range listFolder(s.path(dbFolder)).numbered(writeLogFile) {
+		if number > last {
+			last, s.writeLog = number, filepath.Join(s.path(dbFolder), file.Name())
+		}
+	}
+	adviseSmallPages(s.writeLog)
 }

@@ -21,19 +21,27 @@ const hugePageBytes = 2 << 20
 
 // adviseHugePages turns them on or off for a file that Badger has mapped.
 func adviseHugePages(name string, on bool) {
+	if on {
+		advise(name, unix.MADV_HUGEPAGE)
+	} else {
+		advise(name, unix.MADV_NOHUGEPAGE)
+	}
+}
+
+// adviseSmallPages stops reading ahead in a file that Badger has mapped. What is
+// read ahead comes in large pages, and each small commit would write one whole.
+func adviseSmallPages(name string) { advise(name, unix.MADV_RANDOM) }
+
+func advise(name string, advice uintptr) {
 	file, err := os.Open(name)
 	if err != nil {
 		return
 	}
 	defer file.Close()
-	advice := unix.MADV_NOHUGEPAGE
-	if on {
-		advice = unix.MADV_HUGEPAGE
-	}
 	if start, end := mappingOf(file); start < end {
-		_, _, _ = unix.Syscall(unix.SYS_MADVISE, start, end-start, uintptr(advice))
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, start, end-start, advice)
 	}
-	// What has been read ahead has pages of the other size. Those in use stay.
+	// What has been read ahead has pages of another size. Those in use stay.
 	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)
 }
 

@@ -2,7 +2,8 @@
 
 package datastore
 
-// Only Linux maps files with huge pages.
+// Only Linux maps files with pages of several sizes.
 
 func adviseHugePages(string, bool) {}
+func adviseSmallPages(string)      {}
 func trimHugePage(string)          {}

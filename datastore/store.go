@@ -13,11 +13,13 @@ import (
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // ErrDamaged marks a database that cannot be trusted any more. See SetAside.
@@ -86,17 +88,19 @@ type Store struct {
 	ledger   atomic.Pointer[ledger]
 
 	// writing is held by the commit loop, and by whoever must keep it out.
-	writing sync.Mutex
-	folder  folderWatch
-	bulk    bulk
-	ballast int64 // the size of that file
-	queue   queue
-	stopped chan struct{}
+	writing  sync.Mutex
+	folder   folderWatch
+	bulk     bulk
+	writeLog string // the file that has small pages
+	ballast  int64  // the size of that file
+	queue    queue
+	stopped  chan struct{}
 
 	// floor is the free space that Badger may need at any moment, and copying
 	// what a Reclaim is about to take.
 	floor, copying atomic.Int64
 
+	headers     *lru.Cache[kzgfree.CID, *kzgfree.Header]
 	journalEnds journalEnds
 	upkeep      sync.Mutex // held by Reclaim, Audit and SetAside
 
@@ -115,6 +119,7 @@ func Open(o Options) (*Store, error) {
 	s := &Store{options: o, stopped: make(chan struct{}), damaged: make(chan error, 1)}
 	s.bulk.pause = time.NewTimer(bulkPause)
 	s.queue.wake = wake.New()
+	s.headers, _ = lru.New[kzgfree.CID, *kzgfree.Header](parsedHeaders) // fails only for a size below 1
 	err := s.open()
 	if errors.Is(err, ErrDamaged) {
 		_, err = s.setAside(err)

@@ -1,6 +1,7 @@
 package datastore
 
 import (
+	"bytes"
 	"fmt"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -8,6 +9,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
+
+// A write looks at its stripe a dozen times, so this many headers stay parsed.
+const parsedHeaders = 128
 
 // stripeRecord says what should exist of a stripe, apart from the bytes themselves.
 type stripeRecord struct {
@@ -32,10 +36,14 @@ func (t *tx) stripe(g swarm.GroupID, cid kzgfree.CID) stripe {
 	if !found || t.err != nil {
 		return stripe{group: g}
 	}
-	header, err := kzgfree.ParseHeader(record.Header)
-	if err != nil || header.CID() != cid {
-		t.fail(fmt.Errorf("the stored header of %v does not match it", cid))
-		return stripe{group: g}
+	header, ok := t.store.headers.Get(cid)
+	if !ok || !bytes.Equal(header.Bytes(), record.Header) {
+		var err error
+		if header, err = kzgfree.ParseHeader(record.Header); err != nil || header.CID() != cid {
+			t.fail(fmt.Errorf("the stored header of %v does not match it", cid))
+			return stripe{group: g}
+		}
+		t.store.headers.Add(cid, header)
 	}
 	return stripe{record, g, header}
 }
@@ -89,13 +97,13 @@ func (t *tx) replaceStripe(before, after stripe) {
 }
 
 // lacking returns those of the lines that the stripe has use for, and their size.
-func (s stripe) lacking(lines []*kzgfree.Line) (wanted []*kzgfree.Line, bytes int64) {
+func (s stripe) lacking(lines []*kzgfree.Line) (wanted []*kzgfree.Line, size int64) {
 	for _, line := range lines {
 		if s.Fraud == 0 && !s.has(line.Axis()) {
-			wanted, bytes = append(wanted, line), bytes+int64(len(line.Data()))
+			wanted, size = append(wanted, line), size+int64(len(line.Data()))
 		}
 	}
-	return wanted, bytes
+	return wanted, size
 }
 
 func (t *tx) putLines(s *stripe, lines []*kzgfree.Line) {
@@ -118,11 +126,11 @@ func (s *Store) Holding(g swarm.GroupID, cid kzgfree.CID) (holding avid.Holding,
 func (s *Store) Restore(at Place, cid kzgfree.CID, lines []*kzgfree.Line) *Write {
 	return s.write(func(t *tx) error {
 		before := t.stripe(at.Group, cid)
-		wanted, bytes := before.lacking(lines)
+		wanted, size := before.lacking(lines)
 		if err := t.checkPlace(at); err != nil || before.header == nil || len(wanted) == 0 {
 			return err
 		}
-		if err := t.checkRoom(bytes); err != nil {
+		if err := t.checkRoom(size); err != nil {
 			return err
 		}
 		after := before
