@@ -18,11 +18,13 @@ type server struct {
 	wire *wire
 	idle *time.Timer // runs between calls
 	last *inbound
+	// jobs go to one goroutine, which thus grows its stack only once.
+	jobs chan func()
 }
 
 func (h *Host) serveStream(stream network.Stream) {
 	l := h.link(stream.Conn().RemotePeer())
-	s := &server{link: l, wire: newWire(stream, stream, l.tier().stall)}
+	s := &server{link: l, wire: newWire(stream, stream, l.tier().stall), jobs: make(chan func(), 1)}
 	defer s.wire.abort()
 	if !h.enter() {
 		return
@@ -30,6 +32,12 @@ func (h *Host) serveStream(stream network.Stream) {
 	defer h.running.Done()
 	s.idle = time.AfterFunc(l.tier().idle, s.wire.abort)
 	defer s.idle.Stop()
+	defer close(s.jobs)
+	go func() {
+		for job := range s.jobs {
+			job()
+		}
+	}()
 
 	ctx, cancel := context.WithCancel(h.ctx)
 	defer context.AfterFunc(ctx, s.wire.abort)()
@@ -97,14 +105,14 @@ func (s *server) begin(ctx context.Context, f frame) error {
 	in.wanted, in.returned, in.answered = make(chan struct{}), make(chan struct{}), make(chan struct{})
 	in.arrived = make(chan *pool.Buffer, 1)
 	s.last = in
-	go func() {
+	s.jobs <- func() {
 		defer close(in.answered)
 		defer release()
 		if in.run(ctx, head) != nil {
 			s.wire.abort()
 		}
 		s.idle.Reset(in.tier.idle)
-	}()
+	}
 	return in.receive()
 }
 

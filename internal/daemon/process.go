@@ -21,6 +21,7 @@ func TuneProcess(ctx context.Context) {
 		golog.SetAllLoggers(golog.LevelFatal)
 		log.SetOutput(io.Discard)
 	}
+	loosenTimers()
 	go manageMemory(ctx)
 }
 
