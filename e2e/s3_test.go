@@ -193,6 +193,38 @@ func (l *s3Load) verify(t *testing.T, e *endpoint) {
 	must(t, readers.Wait())
 }
 
+func TestS3RequestsShowInTheMetrics(t *testing.T) {
+	t.Parallel()
+	e, c := startCluster(t, 4).joinS3(), content{"counted", mib}
+	must(t, e.tryStore("a/key", c))
+	must(t, e.holds("a/key", c))
+	if e.holds("absent", c) == nil {
+		t.Fatal("an absent key was read")
+	}
+	const listings = `avidp2p_s3_requests_total{code="200",operation="list"}`
+	before := e.node.metric(listings) // it was started with one
+	_, err := e.ListObjectsV2(t.Context(), &s3.ListObjectsV2Input{Bucket: new(testBucket)})
+	if must(t, err); e.node.metric(listings) != before+1 {
+		t.Error("the listing was not counted")
+	}
+	for _, series := range []string{
+		`requests_total{code="200",operation="put"}`, `requests_total{code="200",operation="get"}`,
+		`requests_total{code="404",operation="get"}`, `request_duration_seconds_count{operation="put"}`,
+	} {
+		if count := e.node.metric("avidp2p_s3_" + series); count != 1 {
+			t.Errorf("%s is %v", series, count)
+		}
+	}
+	for _, direction := range []string{"sent", "received"} {
+		eventually(t, func() error {
+			if bytes := e.node.metric(`avidp2p_s3_bytes_total{direction="` + direction + `"}`); bytes < mib || bytes > 2*mib {
+				return fmt.Errorf("%v bytes %s", bytes, direction)
+			}
+			return nil
+		})
+	}
+}
+
 func TestS3GatewayKilledAtAnyMoment(t *testing.T) {
 	long(t)
 	t.Parallel()

@@ -141,7 +141,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 		if err != nil {
 			return err
 		}
-		served.Node, served.S3Ready = withBuckets{d.Node, buckets, d.log}, buckets.Ready
+		served.Node, served.S3Ready, served.S3Metrics = withBuckets{d.Node, buckets, d.log}, buckets.Ready, buckets.Metrics()
 		log = log.With("s3", localURL(s3Socket))
 	}
 	server := gateway.New(served)

@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/object"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -42,7 +44,7 @@ type Swarm interface {
 	RotateAdminKey(context.Context) (api.Change, error)
 }
 
-// Config holds what a gateway serves. Only Hosts and S3Ready may be left out.
+// Config holds what a gateway serves. Only Hosts and the S3 fields may be left out.
 type Config struct {
 	Objects *object.Service
 	Node    Node
@@ -50,8 +52,9 @@ type Config struct {
 	// Certify writes an object's availability certificate.
 	Certify func(context.Context, io.Writer, kzgfree.CID) error
 	// S3Ready returns nil while the node's S3 API, if it has one, can serve.
-	S3Ready func() error
-	Token   string
+	S3Ready   func() error
+	S3Metrics []prometheus.Collector
+	Token     string
 	// Hosts are the names, beside localhost and any IP address, under which the
 	// token is accepted.
 	Hosts   []string

@@ -27,6 +27,7 @@ func newMetrics(c Config) *metrics {
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		nodeCollector{c},
 	)
+	registry.MustRegister(c.S3Metrics...)
 	with := promauto.With(registry)
 	return &metrics{
 		handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError, DisableCompression: true}),

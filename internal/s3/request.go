@@ -29,6 +29,7 @@ func (noUsers) GetUserAccount(string) (auth.Account, error) {
 }
 
 func (s *Server) handle(c fiber.Ctx) error {
+	defer s.metrics.begin(c)()
 	body := newRawBody(c.RequestCtx())
 	response, err := s.serve(c, body)
 	body.finish()

@@ -55,6 +55,7 @@ type Server struct {
 	requests chan struct{}
 	http     *fasthttp.Server
 	sockets  sockets
+	metrics  metrics
 	cancel   context.CancelFunc
 	closing  sync.Once
 }
@@ -86,8 +87,9 @@ func New(o Options) (*Server, error) {
 	s := &Server{
 		backend: &backend{ctx: ctx, owner: o.AccessKey, encrypt: o.Encrypt, log: o.Log},
 		root:    middlewares.RootUserConfig{Access: o.AccessKey, Secret: o.SecretKey},
-		cancel:  cancel, requests: make(chan struct{}, maxRequests),
+		cancel:  cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
 	}
+	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")
 	s.routes = s.backend.routes()
 	s.http = s.newHTTP()
 	s.backend.catalog = catalog.Open(catalog.Options{

@@ -4,10 +4,14 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 )
 
 // sockets tracks listeners and connections, so that Close can end them all.
 type sockets struct {
+	sent, received prometheus.Counter
+
 	mu        sync.Mutex
 	closed    bool
 	listeners []net.Listener
@@ -76,6 +80,7 @@ type conn struct {
 func (c *conn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	c.asked = c.asked || n > 0
+	c.sockets.received.Add(float64(n))
 	return n, err
 }
 
@@ -89,7 +94,9 @@ func (c *conn) Write(p []byte) (int, error) {
 	if err := c.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
 		return 0, err
 	}
-	return c.Conn.Write(p)
+	n, err := c.Conn.Write(p)
+	c.sockets.sent.Add(float64(n))
+	return n, err
 }
 
 func (c *conn) Close() error {
