@@ -120,7 +120,7 @@ func (l *link) dial(a *attempt, failures int) {
 	}
 	l.mu.Unlock()
 	if err != nil && failures == briefFailures && h.ctx.Err() == nil {
-		h.log.Warn("cannot reach a node; still trying", "node", l.id, "error", printable{err})
+		h.log.Warn("cannot reach a node; still trying", "node", h.policy.Load().name(l.key), "error", printable{err})
 	}
 	h.wake()
 }

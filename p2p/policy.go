@@ -36,6 +36,8 @@ type Policy struct {
 	Others Standing
 	// Neighbors are the members to stay connected to.
 	Neighbors []sign.PublicKey
+	// Name, if set, says what the log calls a peer.
+	Name func(sign.PublicKey) string
 }
 
 // policy is a Policy made ready for look-ups. It never changes.
@@ -43,10 +45,14 @@ type policy struct {
 	listed    map[peer.ID]Standing
 	others    Standing
 	neighbors map[peer.ID]bool
+	name      func(sign.PublicKey) string
 }
 
 func compile(p Policy, self sign.PublicKey) *policy {
-	c := &policy{listed: map[peer.ID]Standing{}, others: min(p.Others, Guest), neighbors: map[peer.ID]bool{}}
+	c := &policy{listed: map[peer.ID]Standing{}, others: min(p.Others, Guest), neighbors: map[peer.ID]bool{}, name: p.Name}
+	if c.name == nil {
+		c.name = func(key sign.PublicKey) string { return PeerID(key).String() }
+	}
 	for _, key := range p.Invitees {
 		c.listed[PeerID(key)] = max(Invitee, c.others)
 	}

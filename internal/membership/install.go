@@ -73,6 +73,7 @@ func (s *Service) policy(d *swarm.Descriptor) (p p2p.Policy) {
 	if d == nil {
 		return p
 	}
+	p.Name = d.Name
 	if d.Public() {
 		p.Others = p2p.Guest
 	}
