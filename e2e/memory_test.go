@@ -77,21 +77,26 @@ func BenchmarkCrowd(b *testing.B) {
 			}))
 			s.add(name+"-503s", float64(refused.Load()))
 		}
-		objects := make([]object, 100)
-		crowd("uploads", func(i int) (err error) {
-			objects[i], err = c[0].tryPut(content{fmt.Sprint("upload ", i), 100e6}, client.PutOptions{})
-			return err
-		})
-		stored := slices.DeleteFunc(objects, func(o object) bool { return o.CID == "" })
-		crowd("readers", func(i int) error {
-			o := stored[i%len(stored)]
-			body, err := c[1].api.Get(b.Context(), o.CID)
-			if err != nil {
+		for run := range *benchRuns {
+			objects := make([]object, 100)
+			crowd("uploads", func(i int) (err error) {
+				objects[i], err = c[0].tryPut(content{fmt.Sprint("upload ", run, i), 100e6}, client.PutOptions{})
 				return err
-			}
-			defer body.Close()
-			return o.content.matches(&slowReader{Reader: body, pauses: 200})
-		})
+			})
+			stored := slices.DeleteFunc(objects, func(o object) bool { return o.CID == "" })
+			crowd("readers", func(i int) error {
+				o := stored[i%len(stored)]
+				body, err := c[1].api.Get(b.Context(), o.CID)
+				if err != nil {
+					return err
+				}
+				defer body.Close()
+				return o.content.matches(&slowReader{Reader: body, pauses: 200})
+			})
+			c[0].unpin(stored...)
+			c.tidy()
+		}
+		s.add("highest-MiB", slices.Max(slices.Concat(s["uploads-peak-MiB"], s["readers-peak-MiB"])))
 	})
 }
 
@@ -110,7 +115,7 @@ func (r *slowReader) Read(p []byte) (int, error) {
 	return r.Reader.Read(p)
 }
 
-// BenchmarkIdle watches nodes that hold 1 GiB for a minute, from 20 s after the write.
+// BenchmarkIdle watches nodes that hold 1 GiB for 20 s a run, from 20 s after the write.
 func BenchmarkIdle(b *testing.B) {
 	eachBenchSize(b, func(_ *testing.B, c cluster, s samples) {
 		c[1].read(c[0].put(content{"held", gib}, ""))
@@ -119,11 +124,13 @@ func BenchmarkIdle(b *testing.B) {
 			c.each(func(n *node) { seconds = append(seconds, n.metric("process_cpu_seconds_total")) })
 			return seconds
 		}
-		before, busiest := cpu(), 0.0
-		s.add("peak-MiB", c.peakMemory(func() { time.Sleep(time.Minute) }))
-		for i, after := range cpu() {
-			busiest = max(busiest, after-before[i])
+		for range *benchRuns {
+			before, busiest := cpu(), 0.0
+			s.add("peak-MiB", c.peakMemory(func() { time.Sleep(20 * time.Second) }))
+			for i, after := range cpu() {
+				busiest = max(busiest, after-before[i])
+			}
+			s.add("%-of-a-core", 100*busiest/20)
 		}
-		s.add("%-of-a-core", 100*busiest/60)
 	})
 }

@@ -115,17 +115,18 @@ func BenchmarkBeside(b *testing.B) {
 	})
 }
 
-// BenchmarkWithSeatsGone times a transfer that begins just after t nodes have gone.
+// BenchmarkWithSeatsGone times a read that begins just after t nodes have gone, and
+// then a shorter write.
 func BenchmarkWithSeatsGone(b *testing.B) {
 	eachBenchSize(b, func(b *testing.B, c cluster, s samples) {
 		away := c[len(c)-c.faults():]
 		for run := range *benchRuns {
 			transfer := func(name string, begin func(*node)) {
-				stored := c[0].put(content{fmt.Sprint("stored ", name, run), 256 * mib}, "")
+				stored := c[0].put(content{fmt.Sprint("stored ", name, run), gib}, "")
 				c.awaitStripes(c[0].status().Stripes)
 				syscall.Sync()
 				away.each(begin)
-				s.add(name+"-read-MB/s", rate(256*mib, func() { c[1].read(stored) }))
+				s.add(name+"-read-MB/s", rate(gib, func() { c[1].read(stored) }))
 				var written object
 				s.add(name+"-write-MB/s", rate(256*mib, func() { written = c[0].put(content{fmt.Sprint(name, run), 256 * mib}, "") }))
 				c[0].unpin(stored, written)
@@ -172,24 +173,41 @@ func BenchmarkRebuild(b *testing.B) {
 	})
 }
 
-// BenchmarkManyObjects compares small writes and reads on a store with ten times as many.
-func BenchmarkManyObjects(b *testing.B) {
-	c, s := startCluster(b, 4), samples{}
-	for _, stage := range []struct {
-		name string
-		more int
-	}{{"3000", 3000}, {"30000", 27000}} {
-		c[0].bench(4*kib, stage.more, "--clients", "32", "--keep")
-		c.awaitStripes(c[0].status().Stripes)
+// BenchmarkObjectSize compares the cost of a byte in an object ten times as large.
+func BenchmarkObjectSize(b *testing.B) {
+	eachBenchSize(b, func(_ *testing.B, c cluster, s samples) {
 		for range *benchRuns {
-			write, read := c[0].bench(4*kib, 100, "--read-from", c[1].url)
-			s.add(stage.name+"-write-ms", write.P50)
-			s.add(stage.name+"-read-ms", read.P50)
+			for _, size := range []int64{100, 1000} {
+				write, read := c[0].bench(size*mib, 1, "--read-from", c[1].url)
+				s.add(fmt.Sprint(size, "MiB-write-MB/s"), write.BytesPerSecond/1e6)
+				s.add(fmt.Sprint(size, "MiB-read-MB/s"), read.BytesPerSecond/1e6)
+				c.tidy()
+			}
 		}
-	}
-	s.ratio("10x-write", "30000-write-ms", "3000-write-ms")
-	s.ratio("10x-read", "30000-read-ms", "3000-read-ms")
-	s.report(b)
+		s.ratio("10x-write-cost", "100MiB-write-MB/s", "1000MiB-write-MB/s")
+		s.ratio("10x-read-cost", "100MiB-read-MB/s", "1000MiB-read-MB/s")
+	})
+}
+
+// BenchmarkManyObjects compares small writes and reads in two swarms, of which one
+// holds ten times as many objects.
+func BenchmarkManyObjects(b *testing.B) {
+	eachBenchSize(b, func(b *testing.B, few cluster, s samples) {
+		counts, swarms := []int{2000, 20000}, []cluster{few, startCluster(b, len(few))}
+		for i, c := range swarms {
+			c[0].bench(4*kib, counts[i], "--clients", "32", "--keep")
+			c.awaitStripes(int64(counts[i]))
+		}
+		for range *benchRuns {
+			for i, c := range swarms {
+				write, read := c[0].bench(4*kib, 100, "--read-from", c[1].url, "--keep")
+				s.add(fmt.Sprint(counts[i], "-write-ms"), write.P50)
+				s.add(fmt.Sprint(counts[i], "-read-ms"), read.P50)
+			}
+		}
+		s.ratio("10x-write-cost", "20000-write-ms", "2000-write-ms")
+		s.ratio("10x-read-cost", "20000-read-ms", "2000-read-ms")
+	})
 }
 
 func withPeerKeys(b *testing.B, f func()) {
