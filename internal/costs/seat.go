@@ -31,7 +31,7 @@ func (s *seat) store(lines []*kzgfree.Line) {
 	s.apply(s.machine.UponHolding(s.holding()))
 }
 
-// apply delivers votes at once, each in a message of its own.
+// apply delivers a step's votes at once, in a message of their own.
 func (s *seat) apply(step avid.Step) {
 	if step.Keep != nil {
 		s.kept = step.Keep
