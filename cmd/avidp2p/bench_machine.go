@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/bench"
 	"github.com/avidp2p/avidp2p/internal/daemon"
-	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
 func newBenchMachine() *cobra.Command {
@@ -37,7 +37,7 @@ writes. It needs no daemon, and up to 1 GiB of disk while it runs.`,
 	}
 	flags := command.Flags()
 	flags.StringVar(&options.Dir, "dir", ".", "a `folder` on the disk to measure")
-	flags.IntVar(&options.Seats, "seats", swarm.MinSeats, "the group size to code for")
+	flags.IntVar(&options.Seats, "seats", encoding.MinSeats, "the group size to code for")
 	flags.DurationVar(&options.Duration, "duration", time.Second, "how long to measure each part")
 	return command
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/swarm"
@@ -49,7 +50,7 @@ later; nodes can be added at any time.`,
 		return err
 	}
 	flags := command.Flags()
-	flags.IntVar(&options.Seats, "seats", swarm.MinSeats, "nodes that hold each stripe; fewer than a third of them may fail")
+	flags.IntVar(&options.Seats, "seats", encoding.MinSeats, "nodes that hold each stripe; fewer than a third of them may fail")
 	flags.IntVar(&options.Groups, "groups", swarm.DefaultGroups, "sets of seats to spread over the nodes")
 	flags.BoolVar(&options.Public, "public", false, "let anyone connect, read and offer storage")
 	flags.BoolVar(&options.PSK, "psk", false, "also hide a private swarm behind a pre-shared key; slower, and without QUIC")

@@ -23,13 +23,13 @@ var (
 		TagsMd:            cbor.TagsForbidden,
 		FieldNameMatching: cbor.FieldNameMatchingCaseSensitive,
 		MaxNestedLevels:   16,
-		MaxArrayElements:  MaxItems,
-		MaxMapPairs:       MaxItems,
+		MaxArrayElements:  maxItems,
+		MaxMapPairs:       maxItems,
 	}.DecMode())
 )
 
-// MaxItems bounds the length of any one array or map.
-const MaxItems = 1 << 16
+// maxItems bounds the length of any one array or map.
+const maxItems = 1 << 16
 
 func must[T any](v T, err error) T {
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/avidp2p/avidp2p/config"
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
@@ -54,7 +55,7 @@ func Create(home config.Home, o CreateOptions) (sign.SwarmID, error) {
 	if o.Public && o.PSK {
 		return none, fault.Malformed.Errorf("a public swarm cannot have a pre-shared key, which anyone would need: choose one of the two")
 	}
-	genesis := swarm.Genesis{Seats: cmp.Or(o.Seats, swarm.MinSeats), Groups: o.Groups, Public: o.Public}
+	genesis := swarm.Genesis{Seats: cmp.Or(o.Seats, encoding.MinSeats), Groups: o.Groups, Public: o.Public}
 	if err := genesis.CheckShape(); err != nil {
 		return none, err
 	}
@@ -155,8 +156,8 @@ const devnetReserve = 64 << 20
 func CreateDevnet(dir string, nodes, seats, firstAPIPort int) ([]config.Home, error) {
 	genesis := swarm.Genesis{Seats: cmp.Or(seats, nodes)}
 	switch {
-	case nodes < swarm.MinSeats || nodes > swarm.MaxMembers:
-		return nil, fault.Malformed.Errorf("a devnet has %d to %d nodes, not %d", swarm.MinSeats, swarm.MaxMembers, nodes)
+	case nodes < encoding.MinSeats || nodes > swarm.MaxMembers:
+		return nil, fault.Malformed.Errorf("a devnet has %d to %d nodes, not %d", encoding.MinSeats, swarm.MaxMembers, nodes)
 	case seats > nodes:
 		return nil, fault.Malformed.Errorf("%d seats need at least as many nodes, not %d: raise --nodes or lower --seats", seats, nodes)
 	case firstAPIPort < 0 || firstAPIPort+nodes > 1<<16:

@@ -268,7 +268,7 @@ func TestPublicSwarm(t *testing.T) {
 	must(admin.SetOpenWriting(t.Context(), api.OpenWriting{Enabled: true, Quota: 5, Cap: 50}))(t)
 	eventually(t, "the guests learn that they may write", func() bool {
 		w, ok := another.Current().Writer(key)
-		return ok && w == swarm.Writer{Quota: 5} && another.Current().UnlistedCap() == 50
+		return ok && w == swarm.Writer{Quota: 5} && another.Current().Open().Cap == 50
 	})
 
 	wantError(t, errOf(admin.Admit(t.Context(), api.AdmitRequest{Peer: swarm.PeerID(another.self)})), fault.NotFound, "no offer")

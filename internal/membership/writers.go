@@ -29,7 +29,7 @@ func (s *Service) SetQuota(ctx context.Context, req api.WriterRequest) (api.Chan
 // RemoveWriter takes a key off the list. What it has pinned stays.
 func (s *Service) RemoveWriter(ctx context.Context, req api.WriterRequest) (api.Change, error) {
 	outcome := "may no longer write; its pins stay"
-	if s.Current().UnlistedCap() > 0 {
+	if s.Current().Open().Cap > 0 {
 		outcome = "is no longer listed, but may write as anyone may; its pins stay"
 	}
 	return s.editWriter(ctx, req.Writer, true, outcome, func(r *swarm.Draft, key sign.PublicKey) { delete(r.Writers, key) })

@@ -80,7 +80,7 @@ func (n *Node) quota(ctx context.Context, from, writer sign.PublicKey) (datastor
 		return quota, nil
 	}
 	accounted, err := n.store.Usage(append(v.Writers(), writer)...)
-	left := n.localShare(v.Descriptor, v.UnlistedCap()) - datastore.Quota(n.store.Totals().Charged-accounted)
+	left := n.localShare(v.Descriptor, v.Open().Cap) - datastore.Quota(n.store.Totals().Charged-accounted)
 	if err == nil && left <= 0 {
 		err = fault.Quota.Errorf("the space for writers that are not listed is used up; ask the admin to list this one")
 	}

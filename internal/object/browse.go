@@ -62,7 +62,7 @@ func (o *Object) noFolder(kind fault.Kind) error {
 }
 
 // List returns up to limit entries of a folder, which 0 or too many turn into
-// MaxListing. next is "" or the Next of the page before. Only the last page is empty.
+// maxListing. next is "" or the Next of the page before. Only the last page is empty.
 func (o *Object) List(ctx context.Context, next string, limit int) (api.Listing, error) {
 	if !o.IsDir {
 		return api.Listing{}, o.noFolder(fault.Malformed)
@@ -75,7 +75,7 @@ func (o *Object) List(ctx context.Context, next string, limit int) (api.Listing,
 	if err != nil {
 		return api.Listing{}, err
 	}
-	limit = min(cmp.Or(max(limit, 0), MaxListing), MaxListing)
+	limit = min(cmp.Or(max(limit, 0), maxListing), maxListing)
 	listing := api.Listing{Entries: []api.Entry{}}
 	for length := 0; ; {
 		entries, err := o.from(ctx, self.Page, after(string(last)))

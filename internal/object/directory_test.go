@@ -93,7 +93,7 @@ func listAll(t testing.TB, o *Object, limit int) (entries []api.Entry) {
 	for next := ""; ; {
 		page, err := o.List(t.Context(), next, limit)
 		check(t, err)
-		if len(page.Entries) > cmp.Or(limit, MaxListing) || len(page.Entries) == 0 && next != "" {
+		if len(page.Entries) > cmp.Or(limit, maxListing) || len(page.Entries) == 0 && next != "" {
 			t.Fatalf("a page of %d entries", len(page.Entries))
 		}
 		if entries, next = append(entries, page.Entries...), page.Next; next == "" {

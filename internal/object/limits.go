@@ -83,6 +83,6 @@ const (
 	// maxEncryptedName bounds the name of an encrypted pin in bytes, so that its
 	// ciphertext fits stripe.MaxName.
 	maxEncryptedName = 800
-	// MaxListing bounds the entries in one page of List.
-	MaxListing = 1000
+	// maxListing bounds the entries in one page of List.
+	maxListing = 1000
 )

@@ -106,11 +106,11 @@ func (s *seat) store(change, then func()) {
 	})
 }
 
-// suffer carries out a Loss.
-func (s *seat) suffer(loss Loss) {
+// suffer carries out a loss.
+func (s *seat) suffer(loss loss) {
 	if loss.Wipe {
 		s.say(s.index, "loses its disk")
-		s.reach(Wiped, s.disk.header != nil)
+		s.reach(wiped, s.disk.header != nil)
 		s.disk = newDisk(s.index)
 		s.mustLearnOfFraud.Remove(s.index)
 		s.restart()
@@ -127,7 +127,7 @@ func (s *seat) scrub() {
 	for axis, line := range s.disk.lines {
 		if line != nil && s.disk.Line(kzgfree.Axis(axis), kzgfree.StoredLine.Check) != nil {
 			s.say(s.index, "finds its %v damaged", kzgfree.Axis(axis))
-			s.reach(Damaged, true)
+			s.reach(damaged, true)
 			s.disk.lines[axis] = nil
 			s.progress()
 			s.apply(s.machine().UponHolding(s.disk.holding()))

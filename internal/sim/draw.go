@@ -26,12 +26,12 @@ func (d dice) some(seats []int, count int) (set avid.Seats) {
 	return set
 }
 
-// Draw returns the seed's scenario for a class on n seats.
-func Draw(seed uint64, class encoding.Class, n int) Scenario {
+// draw returns the seed's scenario for a class on n seats.
+func draw(seed uint64, class encoding.Class, n int) scenario {
 	d := dice{rand.New(rand.NewPCG(seed, 0))}
-	s := Scenario{Seed: seed, Hostile: map[int]Mischief{}}
+	s := scenario{Seed: seed, Hostile: map[int]mischief{}}
 	s.Code, s.Length = d.stripe(class, n)
-	s.Weather = Weather{
+	s.weather = weather{
 		NoGossip: d.oneIn(6), HealAt: 1 + d.IntN(15*retryEvery),
 		Drop: pick(d, 0, 5, 20, 40), Repeat: pick(d, 0, 10), Straggle: pick(d, 0, 5, 20), Restart: pick(d, 0, 1, 5),
 	}
@@ -47,15 +47,15 @@ func Draw(seed uint64, class encoding.Class, n int) Scenario {
 	honest := seats[faulty:]
 	for _, seat := range seats[:faulty] {
 		if !tight && d.oneIn(2) {
-			s.Losses = append(s.Losses, Loss{seat, d.IntN(2 * s.HealAt), !d.oneIn(3), pick(d, kzgfree.Row, kzgfree.Column)})
+			s.Losses = append(s.Losses, loss{seat, d.IntN(2 * s.HealAt), !d.oneIn(3), pick(d, kzgfree.Row, kzgfree.Column)})
 		} else {
 			s.Hostile[seat] = d.mischief(honest, s.HealAt, tight)
 		}
 	}
 	if tight && d.oneIn(3) { // they all vote to the same t seats, one too few to convince the rest
 		snubs := d.some(honest, len(honest)-t)
-		for seat, mischief := range s.Hostile {
-			s.Hostile[seat] = Mischief{Conduct: mischief.Conduct, Snubs: snubs}
+		for seat, drawn := range s.Hostile {
+			s.Hostile[seat] = mischief{conduct: drawn.conduct, Snubs: snubs}
 		}
 	}
 	if layout := must(s.Code.Layout(s.Length)); layout.Regenerates() && t > 1 && !tight && d.oneIn(4) {
@@ -67,7 +67,7 @@ func Draw(seed uint64, class encoding.Class, n int) Scenario {
 	}
 	switch {
 	case d.oneIn(2):
-		s.Writer = d.hostileWriter(must(s.Code.Layout(s.Length)), honest, late)
+		s.writerPlan = d.hostileWriter(must(s.Code.Layout(s.Length)), honest, late)
 	case d.oneIn(3):
 		s.CutOff = late
 	default:
@@ -78,11 +78,11 @@ func Draw(seed uint64, class encoding.Class, n int) Scenario {
 
 // badHelper wipes a seat once the stripe is stored, and spoils a helper that its
 // repair cannot do without.
-func (d dice) badHelper(s Scenario, layout encoding.Layout, seats []int) Scenario {
+func (d dice) badHelper(s scenario, layout encoding.Layout, seats []int) scenario {
 	lost := seats[0]
-	s.Losses, s.Hostile = []Loss{{Seat: lost, At: s.HealAt + 2*timeout, Wipe: true}}, map[int]Mischief{}
+	s.Losses, s.Hostile = []loss{{Seat: lost, At: s.HealAt + 2*timeout, Wipe: true}}, map[int]mischief{}
 	if i := slices.IndexFunc(seats, func(helper int) bool { return layout.MustHelp(helper, lost) }); i >= 0 {
-		s.Hostile[seats[i]] = Mischief{Conduct: pick(d, Silent, Lying, Lying)}
+		s.Hostile[seats[i]] = mischief{conduct: pick(d, silent, lying, lying)}
 	}
 	return s
 }
@@ -108,10 +108,10 @@ func (d dice) stripe(class encoding.Class, n int) (encoding.Code, int) {
 	}
 }
 
-func (d dice) mischief(honest []int, healAt int, tight bool) Mischief {
-	m := Mischief{Conduct: pick(d, Silent, Silent, Forgetful, Denying, Slandering, Lying, Lying, Erratic)}
+func (d dice) mischief(honest []int, healAt int, tight bool) mischief {
+	m := mischief{conduct: pick(d, silent, silent, forgetful, denying, slandering, lying, lying, erratic)}
 	if tight {
-		m.Conduct = pick(d, Forgetful, Denying, Lying)
+		m.conduct = pick(d, forgetful, denying, lying)
 	}
 	if d.oneIn(2) {
 		m.Snubs = d.some(honest, d.IntN(len(honest)+1))
@@ -122,9 +122,9 @@ func (d dice) mischief(honest []int, healAt int, tight bool) Mischief {
 	return m
 }
 
-func (d dice) hostileWriter(layout encoding.Layout, honest []int, late avid.Seats) Writer {
+func (d dice) hostileWriter(layout encoding.Layout, honest []int, late avid.Seats) writerPlan {
 	n := layout.Seats()
-	w := Writer{Hostile: true, NoShare: late, Garble: pick(d, 0, 0, 10), Messages: pick(d, d.IntN(3*n), 8*n, 8*n)}
+	w := writerPlan{Hostile: true, NoShare: late, Garble: pick(d, 0, 0, 10), Messages: pick(d, d.IntN(3*n), 8*n, 8*n)}
 	if d.oneIn(8) {
 		w.NoShare = d.some(honest, d.IntN(len(honest)+1))
 	}

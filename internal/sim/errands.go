@@ -72,7 +72,7 @@ func (s *seat) fetchHeader() {
 				over()
 				return
 			}
-			s.reach(HeaderFromVoter, true)
+			s.reach(headerFromVoter, true)
 			header := s.parse(data)
 			s.store(func() { s.disk.header = header }, over)
 		})
@@ -89,14 +89,14 @@ func (s *seat) fetchFraud(from int) {
 			over()
 			return
 		}
-		s.reach(FraudPassedOn, true)
+		s.reach(fraudPassedOn, true)
 		s.storeFraud(fraud, over)
 	})
 }
 
 func (s *seat) storeFraud(fraud *kzgfree.Fraud, then func()) {
-	s.require(s.Writer.Flaw != "", Correctness, "seat %d has a fraud proof against a valid stripe", s.index)
-	if s.Sabotage.LoseFraudProofs {
+	s.require(s.writerPlan.Flaw != "", correctness, "seat %d has a fraud proof against a valid stripe", s.index)
+	if s.sabotage.LoseFraudProofs {
 		then()
 		return
 	}
@@ -115,7 +115,7 @@ func (s *seat) recoverShare() {
 		lines, fraud := recovery.Result()
 		switch {
 		case fraud != nil:
-			s.reach(FraudFound, !uses(used, avid.FraudPart))
+			s.reach(fraudFound, !uses(used, avid.FraudPart))
 			s.storeFraud(fraud, over)
 		case len(lines) > 0:
 			for _, line := range lines {
@@ -135,14 +135,14 @@ func uses(asks []avid.Ask, part avid.Part) bool {
 
 func (s *seat) noteRecovery(used []avid.Ask, lied, failed avid.Seats) {
 	rows := uses(used, avid.RunPart)
-	s.reach(RightHalfUsed, uses(used, avid.RightInfo) && !rows)
-	s.reach(ColumnRebuilt, uses(used, avid.ColumnInfo))
-	s.reach(RowFromRows, rows)
-	s.reach(ClayRepair, uses(used, avid.HelpPart) && !rows)
+	s.reach(rightHalfUsed, uses(used, avid.RightInfo) && !rows)
+	s.reach(columnRebuilt, uses(used, avid.ColumnInfo))
+	s.reach(rowFromRows, rows)
+	s.reach(clayRepair, uses(used, avid.HelpPart) && !rows)
 	for helper := range failed.Each() {
 		if mischief, ok := s.Hostile[helper]; ok && rows && s.header.Regenerates() && s.header.MustHelp(helper, s.index) {
-			s.reach(FallbackFromLie, lied.Has(helper))
-			s.reach(FallbackFromSilence, mischief.Conduct == Silent)
+			s.reach(fallbackFromLie, lied.Has(helper))
+			s.reach(fallbackFromSilence, mischief.conduct == silent)
 		}
 	}
 }

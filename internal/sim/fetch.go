@@ -10,7 +10,7 @@ import (
 
 func (w *world) request(from int, ask avid.Ask, hear func(answer)) {
 	call(w, from, ask.Seat, func(p peer, reply func(answer)) { p.ask(from, ask, reply) }, func(a answer) {
-		w.require(len(a.data) <= ask.Limit(w.header) || w.isHostile(ask.Seat), Availability,
+		w.require(len(a.data) <= ask.Limit(w.header) || w.isHostile(ask.Seat), availability,
 			"seat %d answers %+v with %d bytes, over its limit", ask.Seat, ask, len(a.data))
 		w.sayAnswer(from, ask, a.kind)
 		hear(a)
@@ -31,8 +31,8 @@ func (w *world) fetch(party int, f avid.Fetcher, end func(used []avid.Ask, false
 		answers++
 		if lie := f.UponAnswer(ask, a.kind, a.data); lie != nil {
 			w.say(party, "catches seat %d lying: %v", ask.Seat, lie)
-			w.reach(LieCaught, true)
-			w.require(w.isHostile(ask.Seat), Availability, "honest seat %d is taken for a liar: %v", ask.Seat, lie)
+			w.reach(lieCaught, true)
+			w.require(w.isHostile(ask.Seat), availability, "honest seat %d is taken for a liar: %v", ask.Seat, lie)
 			if ask.Part == avid.HelpPart {
 				falseHelp.Add(ask.Seat)
 			}
@@ -52,7 +52,7 @@ func (w *world) fetch(party int, f avid.Fetcher, end func(used []avid.Ask, false
 		before := answers
 		w.timer(party, hedgeAfter, func() {
 			if !over && answers == before {
-				w.reach(Hedged, true)
+				w.reach(hedged, true)
 				f.UponDelay()
 				advance()
 			}
@@ -76,7 +76,7 @@ func (w *world) read(mustEnd bool) {
 		w.fetch(aReader, reader, func(used []avid.Ask, _ avid.Seats) {
 			out, err := reader.Result()
 			defer out.Release()
-			w.reach(ReadElements, err == nil && len(used) < header.Needed())
+			w.reach(readElements, err == nil && len(used) < header.Needed())
 			if judge(part, out.Bytes(), err); err == nil {
 				then()
 			}
@@ -100,18 +100,18 @@ func (w *world) read(mustEnd bool) {
 }
 
 func (w *world) checkRead(part avid.Range, got []byte, err error, stored, mustEnd bool) {
-	switch valid := w.Writer.Flaw == ""; {
+	switch valid := w.writerPlan.Flaw == ""; {
 	case err == nil:
-		w.reach(ReadPayload, true)
-		w.require(valid && bytes.Equal(got, w.payload[part.Offset:][:part.Length]), Correctness, "a reader got other bytes for %+v", part)
+		w.reach(readPayload, true)
+		w.require(valid && bytes.Equal(got, w.payload[part.Offset:][:part.Length]), correctness, "a reader got other bytes for %+v", part)
 	case errors.Is(err, avid.ErrInvalid):
-		w.reach(ReadInvalid, true)
-		w.require(!valid, Correctness, "a reader found a valid stripe invalid")
+		w.reach(readInvalid, true)
+		w.require(!valid, correctness, "a reader found a valid stripe invalid")
 	case errors.Is(err, avid.ErrNotFound):
-		w.reach(ReadNotFound, true)
-		w.require(!stored && !mustEnd, Availability, "a reader was told that a stored stripe does not exist")
+		w.reach(readNotFound, true)
+		w.require(!stored && !mustEnd, availability, "a reader was told that a stored stripe does not exist")
 	default:
-		w.require(errors.Is(err, avid.ErrUnavailable) && !mustEnd, Availability, "a reader failed: %v", err)
+		w.require(errors.Is(err, avid.ErrUnavailable) && !mustEnd, availability, "a reader failed: %v", err)
 	}
 }
 
@@ -121,12 +121,12 @@ func (w *world) learn(seat int) {
 	recovery := avid.NewRecovery(avid.Holding{Header: w.header}, seat, true, w.order())
 	w.fetch(aLearner, recovery, func(used []avid.Ask, _ avid.Seats) {
 		w.reads--
-		w.reach(ShareCopied, uses(used, avid.SharePart))
+		w.reach(shareCopied, uses(used, avid.SharePart))
 		lines, fraud := recovery.Result()
 		disk := newDisk(seat)
 		disk.header = w.header
 		disk.putLines(lines)
-		w.require(fraud != nil && w.Writer.Flaw != "" || w.holdsTrueShare(disk), Availability, "a learner did not get seat %d's share", seat)
+		w.require(fraud != nil && w.writerPlan.Flaw != "" || w.holdsTrueShare(disk), availability, "a learner did not get seat %d's share", seat)
 	})
 }
 
@@ -140,5 +140,5 @@ func (w *world) finalReads() {
 		w.learn(w.rng.IntN(len(w.peers)))
 	}
 	w.runUntil(func() bool { return w.reads == 0 })
-	w.require(w.reads == 0, Availability, "a read never ends")
+	w.require(w.reads == 0, availability, "a read never ends")
 }

@@ -9,13 +9,13 @@ import (
 // hostileSeat stores nothing, yet knows the whole matrix and may use it.
 type hostileSeat struct {
 	*world
-	Mischief
+	mischief
 	index int
 }
 
 const allVotes = avid.VoteInfoSent | avid.VoteReady | avid.VoteDone
 
-func newHostileSeat(w *world, index int, mischief Mischief) *hostileSeat {
+func newHostileSeat(w *world, index int, mischief mischief) *hostileSeat {
 	s := &hostileSeat{w, mischief, index}
 	for to := range w.Code.Seats() {
 		w.after(w.delay()*w.delay(), func() {
@@ -33,7 +33,7 @@ func (w *world) isHostile(seat int) bool {
 }
 
 func (s *hostileSeat) life() int {
-	if s.Conduct == Silent || s.QuitsAt > 0 && s.now >= s.QuitsAt {
+	if s.conduct == silent || s.QuitsAt > 0 && s.now >= s.QuitsAt {
 		return -1
 	}
 	return 0
@@ -43,7 +43,7 @@ func (s *hostileSeat) votesFor(to int) avid.Votes {
 	switch {
 	case s.life() < 0 || s.Snubs.Has(to):
 		return 0
-	case s.Conduct == Erratic:
+	case s.conduct == erratic:
 		return avid.Votes(s.rng.Uint32())
 	}
 	return allVotes
@@ -51,7 +51,7 @@ func (s *hostileSeat) votesFor(to int) avid.Votes {
 
 func (s *hostileSeat) receipt(claim avid.Claim) avid.Receipt {
 	receipt := s.sign(s.index, claim)
-	if s.Conduct == Erratic && s.chance(30) {
+	if s.conduct == erratic && s.chance(30) {
 		receipt.Signature[0] ^= byte(s.rng.IntN(2))
 		receipt.Seat += s.rng.IntN(2)
 	}
@@ -72,29 +72,29 @@ func (s *hostileSeat) status(from int, reply func(avid.Votes)) { reply(s.votesFo
 func (s *hostileSeat) gossip(int, avid.Votes) {}
 
 func (s *hostileSeat) ask(_ int, ask avid.Ask, reply func(answer)) {
-	conduct := s.Conduct
-	if conduct == Erratic {
-		conduct = Conduct(s.rng.IntN(int(Erratic) + 1))
+	mood := s.conduct
+	if mood == erratic {
+		mood = conduct(s.rng.IntN(int(erratic) + 1))
 	}
-	switch conduct {
-	case Silent:
-	case Forgetful:
+	switch mood {
+	case silent:
+	case forgetful:
 		reply(answer{kind: avid.Lacks})
-	case Denying:
+	case denying:
 		reply(answer{kind: avid.Unknown})
-	case Slandering:
+	case slandering:
 		if ask.Part == avid.FraudPart {
 			reply(answer{avid.Have, s.truthFor(ask)})
 		} else {
 			reply(answer{kind: avid.Invalid})
 		}
-	case Lying:
+	case lying:
 		if !s.header.HasColumns() && ask.Part == avid.RowInfo && s.chance(50) {
 			reply(answer{kind: avid.Lacks}) // saves its lie for the repair that follows
 		} else {
 			reply(answer{avid.Have, s.lieFor(ask)})
 		}
-	case Erratic:
+	case erratic:
 		reply(answer{avid.Have, s.truthFor(ask)})
 	}
 }

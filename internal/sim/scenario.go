@@ -7,23 +7,23 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
-// Scenario is everything that decides a run. At most t seats may be Hostile or
-// suffer a Loss.
-type Scenario struct {
-	Seed    uint64
-	Code    encoding.Code
-	Length  int
-	Writer  Writer
-	Hostile map[int]Mischief
-	Losses  []Loss
+// scenario is everything that decides a run. At most t seats may be Hostile or
+// suffer a loss.
+type scenario struct {
+	Seed       uint64
+	Code       encoding.Code
+	Length     int
+	writerPlan writerPlan
+	Hostile    map[int]mischief
+	Losses     []loss
 	// ReadsAt holds the ticks at which a reader tries its luck.
 	ReadsAt []int
-	Weather
-	Sabotage Sabotage
+	weather
+	sabotage sabotage
 }
 
-// Weather is what the network and the machines do to honest parties.
-type Weather struct {
+// weather is what the network and the machines do to honest parties.
+type weather struct {
 	// Calm makes every delay one tick and every order that of the seats, for a
 	// transcript that is easy to follow.
 	Calm bool
@@ -37,8 +37,8 @@ type Weather struct {
 	Drop, Repeat, Straggle, Restart int
 }
 
-// Writer says how the writer behaves. The zero value is honest.
-type Writer struct {
+// writerPlan says how the writer behaves. The zero value is honest.
+type writerPlan struct {
 	Hostile bool
 	// Flaw, if set, makes the stripe invalid around the seat Victim.
 	Flaw   forge.Flaw
@@ -51,44 +51,44 @@ type Writer struct {
 	Messages int
 }
 
-// Conduct is how a hostile seat answers. All but a Silent one ack, vote and
+// conduct is how a hostile seat answers. All but a silent one ack, vote and
 // report done, though they store nothing.
-type Conduct int
+type conduct int
 
 const (
-	// Silent seats send nothing at all.
-	Silent Conduct = iota
-	// Forgetful seats lack whatever they are asked for.
-	Forgetful
-	// Denying seats say that there is no such stripe.
-	Denying
-	// Slandering seats say that the stripe is invalid, and offer a proof.
-	Slandering
-	// Lying seats send false bytes.
-	Lying
-	// Erratic seats do any of that or tell the truth, vote at random, and forge receipts.
-	Erratic
+	// silent seats send nothing at all.
+	silent conduct = iota
+	// forgetful seats lack whatever they are asked for.
+	forgetful
+	// denying seats say that there is no such stripe.
+	denying
+	// slandering seats say that the stripe is invalid, and offer a proof.
+	slandering
+	// lying seats send false bytes.
+	lying
+	// erratic seats do any of that or tell the truth, vote at random, and forge receipts.
+	erratic
 )
 
-// Mischief says how a hostile seat behaves.
-type Mischief struct {
-	Conduct Conduct
+// mischief says how a hostile seat behaves.
+type mischief struct {
+	conduct conduct
 	// Snubs holds the seats that get none of its votes.
 	Snubs avid.Seats
 	// QuitsAt, if above 0, is when it falls silent for good.
 	QuitsAt int
 }
 
-// Loss wipes a seat's disk, or else flips a bit in one of its lines. The seat
+// loss wipes a seat's disk, or else flips a bit in one of its lines. The seat
 // stays honest, and must end like any other.
-type Loss struct {
+type loss struct {
 	Seat, At int
 	Wipe     bool
 	Axis     kzgfree.Axis
 }
 
-// Sabotage breaks honest seats, to show that the checks notice.
-type Sabotage struct {
+// sabotage breaks honest seats, to show that the checks notice.
+type sabotage struct {
 	// LoseFraudProofs makes seats discard them.
 	LoseFraudProofs bool
 	// LoseRightHalf makes seats lack the right-half elements of a spread.

@@ -45,7 +45,7 @@ func (s *seat) boot() {
 }
 
 func (s *seat) restart() {
-	s.reach(LostWrite, s.unfinished > 0)
+	s.reach(lostWrite, s.unfinished > 0)
 	s.restarts++
 	s.down = true
 	s.timer(s.index, s.delay(), s.boot)
@@ -54,8 +54,8 @@ func (s *seat) restart() {
 func (s *seat) machine() *avid.Seat {
 	if s.running == nil {
 		thresholds := s.group.Thresholds()
-		if s.Sabotage.Thresholds != nil {
-			s.Sabotage.Thresholds(&thresholds)
+		if s.sabotage.Thresholds != nil {
+			s.sabotage.Thresholds(&thresholds)
 		}
 		s.running = avid.NewSeat(thresholds, s.index, s.disk.state)
 	}
@@ -66,7 +66,7 @@ func (s *seat) apply(step avid.Step) {
 	if step.Persist != nil {
 		persisted := func() { s.apply(s.running.UponPersisted(*step.Persist)) }
 		s.write(step.Urgent, func() { s.disk.putStep(step) }, persisted)
-		if s.Sabotage.VoteBeforeDisk {
+		if s.sabotage.VoteBeforeDisk {
 			defer persisted()
 		}
 	}
@@ -114,7 +114,7 @@ func (s *seat) disperse(header, share []byte, ack func(avid.Receipt)) {
 	h := s.parse(header)
 	lines, err := h.VerifyShare(s.index, share)
 	if err != nil {
-		s.refuse("its share", RefusedShare, err)
+		s.refuse("its share", refusedShare, err)
 		return
 	}
 	s.store(func() {
@@ -137,7 +137,7 @@ func (s *seat) spread(header []byte, acks []avid.Receipt, elements []byte, done 
 	h := s.parse(header)
 	spread, err := s.group.VerifySpread(h, s.id.Pin, s.index, acks, elements)
 	if err != nil {
-		s.refuse("a spread", RefusedSpread, err)
+		s.refuse("a spread", refusedSpread, err)
 		return
 	}
 	s.store(func() { s.disk.header = h }, func() {
@@ -150,10 +150,10 @@ func (s *seat) spread(header []byte, acks []avid.Receipt, elements []byte, done 
 	})
 }
 
-func (s *seat) refuse(what string, path Path, err error) {
+func (s *seat) refuse(what string, path path, err error) {
 	s.say(s.index, "refuses %s: %v", what, err)
 	s.reach(path, true)
-	s.require(s.Writer.Hostile, Termination, "seat %d refuses %s from an honest writer: %v", s.index, what, err)
+	s.require(s.writerPlan.Hostile, termination, "seat %d refuses %s from an honest writer: %v", s.index, what, err)
 }
 
 func (s *seat) status(_ int, reply func(avid.Votes)) { reply(s.votes()) }
@@ -178,7 +178,7 @@ func (s *seat) ask(_ int, ask avid.Ask, reply func(answer)) {
 	}
 	data, err := ask.Reply(nil, s.disk.header, s.disk)
 	switch {
-	case s.Sabotage.LoseRightHalf && ask.Part == avid.RightInfo:
+	case s.sabotage.LoseRightHalf && ask.Part == avid.RightInfo:
 		reply(answer{kind: avid.Lacks})
 	case err == nil:
 		reply(answer{avid.Have, data})
@@ -188,7 +188,7 @@ func (s *seat) ask(_ int, ask avid.Ask, reply func(answer)) {
 		s.scrub()
 		reply(answer{kind: avid.Lacks})
 	default:
-		s.require(errors.Is(err, avid.ErrLacks), Availability, "seat %d fails to answer %+v: %v", s.index, ask, err)
+		s.require(errors.Is(err, avid.ErrLacks), availability, "seat %d fails to answer %+v: %v", s.index, ask, err)
 		reply(answer{kind: avid.Lacks})
 	}
 }

@@ -44,17 +44,17 @@ const (
 	patience = 6 * timeout
 )
 
-// Outcome is what a run showed.
-type Outcome struct {
-	// Violation is nil if every property held.
-	Violation *Violation
+// outcome is what a run showed.
+type outcome struct {
+	// violation is nil if every property held.
+	violation *violation
 	// Reached holds the paths that the run took.
-	Reached map[Path]bool
+	Reached map[path]bool
 }
 
 type world struct {
-	Scenario
-	Outcome
+	scenario
+	outcome
 	rng        *rand.Rand
 	transcript io.Writer
 
@@ -102,8 +102,8 @@ func (w *world) sign(seat int, claim avid.Claim) avid.Receipt {
 	return receipt
 }
 
-// Run plays a scenario. It tells the story to transcript, which may be nil.
-func Run(scenario Scenario, transcript io.Writer) Outcome {
+// simulate plays a scenario. It tells the story to transcript, which may be nil.
+func simulate(scenario scenario, transcript io.Writer) outcome {
 	w := newWorld(scenario, transcript)
 	w.startWriter()
 	for _, loss := range w.Losses {
@@ -113,15 +113,15 @@ func Run(scenario Scenario, transcript io.Writer) Outcome {
 		w.after(at, func() { w.read(false) })
 	}
 	w.runUntil(w.settled)
-	if w.checkEnd(); w.everDone.Len() > 0 && w.Violation == nil {
+	if w.checkEnd(); w.everDone.Len() > 0 && w.violation == nil {
 		w.finalReads()
 	}
-	return w.Outcome
+	return w.outcome
 }
 
-func newWorld(scenario Scenario, transcript io.Writer) *world {
-	w := &world{Scenario: scenario, rng: rand.New(rand.NewPCG(scenario.Seed, 1)), transcript: transcript}
-	w.Reached, w.signed = map[Path]bool{}, map[statement]avid.Receipt{}
+func newWorld(scenario scenario, transcript io.Writer) *world {
+	w := &world{scenario: scenario, rng: rand.New(rand.NewPCG(scenario.Seed, 1)), transcript: transcript}
+	w.Reached, w.signed = map[path]bool{}, map[statement]avid.Receipt{}
 	w.quietFrom = slices.Max(append([]int{w.HealAt + latency}, w.ReadsAt...))
 	for _, loss := range w.Losses {
 		w.quietFrom = max(w.quietFrom, loss.At+1)
@@ -130,8 +130,8 @@ func newWorld(scenario Scenario, transcript io.Writer) *world {
 	w.payload = make([]byte, w.Length)
 	_, _ = rand.NewChaCha8([32]byte{byte(w.Seed)}).Read(w.payload)
 	matrix := forge.Encode(w.Code, w.payload)
-	if w.Writer.Flaw != "" {
-		matrix.Spoil(w.Writer.Flaw, w.Writer.Victim)
+	if w.writerPlan.Flaw != "" {
+		matrix.Spoil(w.writerPlan.Flaw, w.writerPlan.Victim)
 	}
 	w.truth = matrix.Commit()
 	w.header = must(kzgfree.ParseHeader(w.truth.Header))
@@ -154,7 +154,7 @@ func newWorld(scenario Scenario, transcript io.Writer) *world {
 // runUntil also stops at a violation, or when progress has ceased.
 func (w *world) runUntil(over func() bool) {
 	limit := patience + 3*hedgeAfter*len(w.Hostile)
-	for len(w.events) > 0 && w.Violation == nil && w.now < w.lastProgress+limit {
+	for len(w.events) > 0 && w.violation == nil && w.now < w.lastProgress+limit {
 		e := heap.Pop(&w.events).(event)
 		newTick := e.at > w.now
 		w.now = e.at

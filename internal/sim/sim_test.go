@@ -28,17 +28,17 @@ const (
 
 func quick() bool { return testing.Short() || raceDetector }
 
-func scenarioOf(seed int) Scenario { return Draw(uint64(seed), classes[seed%3], 4+seed/3%10) }
+func scenarioOf(seed int) scenario { return draw(uint64(seed), classes[seed%3], 4+seed/3%10) }
 
 // play turns a panic into an error, so that it too is reported with its seed.
-func play(s Scenario) (outcome Outcome, err error) {
+func play(s scenario) (outcome outcome, err error) {
 	defer func() {
 		if p := recover(); p != nil {
 			err = fmt.Errorf("panic: %v", p)
 		}
 	}()
-	if outcome = Run(s, nil); outcome.Violation != nil {
-		err = fmt.Errorf("%v", outcome.Violation)
+	if outcome = simulate(s, nil); outcome.violation != nil {
+		err = fmt.Errorf("%v", outcome.violation)
 	}
 	return outcome, err
 }
@@ -47,8 +47,8 @@ func TestSeeds(t *testing.T) {
 	if *oneSeed >= 0 {
 		s := scenarioOf(*oneSeed)
 		fmt.Fprintln(t.Output(), s)
-		if outcome := Run(s, t.Output()); outcome.Violation != nil {
-			t.Fatal(outcome.Violation)
+		if outcome := simulate(s, t.Output()); outcome.violation != nil {
+			t.Fatal(outcome.violation)
 		}
 		return
 	}
@@ -60,7 +60,7 @@ func TestSeeds(t *testing.T) {
 	}
 	var next atomic.Int64
 	var workers sync.WaitGroup
-	outcomes := make([]Outcome, count)
+	outcomes := make([]outcome, count)
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
 			for seed := int(next.Add(1)) - 1; seed < count && !t.Failed(); seed = int(next.Add(1)) - 1 {
@@ -78,21 +78,21 @@ func TestSeeds(t *testing.T) {
 
 // wantCoverage demands each path, and each flaw's discovery, of several runs in
 // every class that has it.
-func wantCoverage(t *testing.T, outcomes []Outcome) {
+func wantCoverage(t *testing.T, outcomes []outcome) {
 	const several = 3
-	found := func(flaw forge.Flaw) Path { return Path("a reader or a seat proves the flaw " + flaw) }
-	common := []Path{
-		RefusedShare, RefusedSpread, ReceiptRefused, DifferentSets, Abandoned, HostileCompleted, DoneWithoutGossip,
-		LostWrite, Wiped, Damaged, HeaderFromVoter, RightHalfUsed, ShareCopied, FraudFound, FraudPassedOn, LieCaught,
-		Hedged, ReadPayload, ReadElements, ReadInvalid, ReadNotFound,
+	found := func(flaw forge.Flaw) path { return path("a reader or a seat proves the flaw " + flaw) }
+	common := []path{
+		refusedShare, refusedSpread, receiptRefused, differentSets, abandoned, hostileCompleted, doneWithoutGossip,
+		lostWrite, wiped, damaged, headerFromVoter, rightHalfUsed, shareCopied, fraudFound, fraudPassedOn, lieCaught,
+		hedged, readPayload, readElements, readInvalid, readNotFound,
 		found(forge.LeftHalf), found(forge.RightHalf), found(forge.ForeignRow), found(forge.Padding),
 	}
-	for class, own := range map[encoding.Class][]Path{
-		encoding.Standard:     {ColumnRebuilt, found(forge.ColumnParity)},
-		encoding.Compact:      {RowFromRows},
-		encoding.Regenerating: {RowFromRows, ClayRepair, FallbackFromLie, FallbackFromSilence, found(forge.WrongBundle)},
+	for class, own := range map[encoding.Class][]path{
+		encoding.Standard:     {columnRebuilt, found(forge.ColumnParity)},
+		encoding.Compact:      {rowFromRows},
+		encoding.Regenerating: {rowFromRows, clayRepair, fallbackFromLie, fallbackFromSilence, found(forge.WrongBundle)},
 	} {
-		runs := map[Path]int{}
+		runs := map[path]int{}
 		for seed, outcome := range outcomes {
 			if classes[seed%3] != class {
 				continue
@@ -100,8 +100,8 @@ func wantCoverage(t *testing.T, outcomes []Outcome) {
 			for path := range outcome.Reached {
 				runs[path]++
 			}
-			if outcome.Reached[ReadInvalid] || outcome.Reached[FraudFound] {
-				runs[found(scenarioOf(seed).Writer.Flaw)]++
+			if outcome.Reached[readInvalid] || outcome.Reached[fraudFound] {
+				runs[found(scenarioOf(seed).writerPlan.Flaw)]++
 			}
 		}
 		for _, path := range append(own, common...) {
@@ -117,15 +117,15 @@ func TestAHundredSeats(t *testing.T) {
 		t.Skip("too slow for a quick run")
 	}
 	const n = 100
-	s := Scenario{Code: must(encoding.Choose(encoding.Standard, n, 0)), Length: 67*67*64 - 1, Hostile: map[int]Mischief{}}
-	s.Weather = Weather{HealAt: 15 * retryEvery, Drop: 2, Repeat: 2, Straggle: 2}
+	s := scenario{Code: must(encoding.Choose(encoding.Standard, n, 0)), Length: 67*67*64 - 1, Hostile: map[int]mischief{}}
+	s.weather = weather{HealAt: 15 * retryEvery, Drop: 2, Repeat: 2, Straggle: 2}
 	for i := range encoding.Faults(n) {
-		s.Hostile[3*i] = Mischief{Conduct: []Conduct{Forgetful, Denying, Lying}[i%3]}
+		s.Hostile[3*i] = mischief{conduct: []conduct{forgetful, denying, lying}[i%3]}
 		s.Shunned.Add(3*i + 1)
 	}
-	s.Hostile[0] = Mischief{Conduct: Slandering} // each false proof costs a whole decoding, so one will do
+	s.Hostile[0] = mischief{conduct: slandering} // each false proof costs a whole decoding, so one will do
 	outcome, err := play(s)
-	if err != nil || !outcome.Reached[RightHalfUsed] || !outcome.Reached[ColumnRebuilt] || !outcome.Reached[ReadPayload] {
+	if err != nil || !outcome.Reached[rightHalfUsed] || !outcome.Reached[columnRebuilt] || !outcome.Reached[readPayload] {
 		t.Fatal(err, outcome.Reached)
 	}
 }
@@ -133,8 +133,8 @@ func TestAHundredSeats(t *testing.T) {
 func TestASeedReplaysItsRun(t *testing.T) {
 	for seed := range 12 {
 		var first, second strings.Builder
-		Run(scenarioOf(seed), &first)
-		if Run(scenarioOf(seed), &second); first.String() != second.String() || first.Len() == 0 {
+		simulate(scenarioOf(seed), &first)
+		if simulate(scenarioOf(seed), &second); first.String() != second.String() || first.Len() == 0 {
 			t.Errorf("seed %d tells two stories", seed)
 		}
 	}
@@ -142,14 +142,14 @@ func TestASeedReplaysItsRun(t *testing.T) {
 
 func TestSabotageIsCaught(t *testing.T) {
 	for name, c := range map[string]struct {
-		Sabotage
-		breaks Property
+		sabotage
+		breaks property
 	}{
-		"fraud proofs are lost":       {Sabotage{LoseFraudProofs: true}, Agreement},
-		"the right half is lost":      {Sabotage{LoseRightHalf: true}, Agreement},
-		"t ready make a seat ready":   {Sabotage{Thresholds: func(q *avid.Thresholds) { q.OneHonest-- }}, Agreement},
-		"k-1 votes count as a quorum": {Sabotage{Thresholds: func(q *avid.Thresholds) { q.Quorum-- }}, Agreement},
-		"votes do not wait for disk":  {Sabotage{VoteBeforeDisk: true}, Durability},
+		"fraud proofs are lost":       {sabotage{LoseFraudProofs: true}, agreement},
+		"the right half is lost":      {sabotage{LoseRightHalf: true}, agreement},
+		"t ready make a seat ready":   {sabotage{Thresholds: func(q *avid.Thresholds) { q.OneHonest-- }}, agreement},
+		"k-1 votes count as a quorum": {sabotage{Thresholds: func(q *avid.Thresholds) { q.Quorum-- }}, agreement},
+		"votes do not wait for disk":  {sabotage{VoteBeforeDisk: true}, durability},
 	} {
 		for i, class := range classes {
 			t.Run(name+"/"+class.String(), func(t *testing.T) {
@@ -158,10 +158,10 @@ func TestSabotageIsCaught(t *testing.T) {
 				}
 				for seed := i; seed < fullSeeds; seed += len(classes) {
 					s := scenarioOf(seed)
-					if s.Sabotage = c.Sabotage; !s.Writer.Hostile {
-						continue // only a hostile writer can break Agreement alone
+					if s.sabotage = c.sabotage; !s.writerPlan.Hostile {
+						continue // only a hostile writer can break agreement alone
 					}
-					if v := Run(s, nil).Violation; v != nil && v.Property == c.breaks {
+					if v := simulate(s, nil).violation; v != nil && v.property == c.breaks {
 						t.Logf("seed %d: %v", seed, v)
 						return
 					}

@@ -55,7 +55,7 @@ func (w *world) sayRead(part avid.Range, err error) {
 }
 
 // String describes the scenario, a line for each thing that is out of the ordinary.
-func (s Scenario) String() string {
+func (s scenario) String() string {
 	var b strings.Builder
 	line := func(applies bool, format string, args ...any) {
 		if applies {
@@ -63,14 +63,14 @@ func (s Scenario) String() string {
 		}
 	}
 	line(true, "class %v, n=%d, l=%d, %d bytes", s.Code.Class(), s.Code.Seats(), s.Code.Needed(), s.Length)
-	line(s.Writer.Hostile, "the writer is hostile, and stops after %d messages", s.Writer.Messages)
-	line(s.Writer.Flaw != "", "its stripe has the flaw %q at seat %d", s.Writer.Flaw, s.Writer.Victim)
-	line(s.Writer.NoShare.Len() > 0, "it sends no share to seats %v", list(s.Writer.NoShare))
-	line(s.Writer.NoSpread.Len() > 0, "it sends no spread to seats %v", list(s.Writer.NoSpread))
-	line(s.Writer.Garble > 0, "it garbles %d%% of its messages", s.Writer.Garble)
+	line(s.writerPlan.Hostile, "the writer is hostile, and stops after %d messages", s.writerPlan.Messages)
+	line(s.writerPlan.Flaw != "", "its stripe has the flaw %q at seat %d", s.writerPlan.Flaw, s.writerPlan.Victim)
+	line(s.writerPlan.NoShare.Len() > 0, "it sends no share to seats %v", list(s.writerPlan.NoShare))
+	line(s.writerPlan.NoSpread.Len() > 0, "it sends no spread to seats %v", list(s.writerPlan.NoSpread))
+	line(s.writerPlan.Garble > 0, "it garbles %d%% of its messages", s.writerPlan.Garble)
 	for _, seat := range slices.Sorted(maps.Keys(s.Hostile)) {
 		m := s.Hostile[seat]
-		line(true, "seat %d is %s", seat, []string{"silent", "forgetful", "denying", "slandering", "lying", "erratic"}[m.Conduct])
+		line(true, "seat %d is %s", seat, []string{"silent", "forgetful", "denying", "slandering", "lying", "erratic"}[m.conduct])
 		line(m.Snubs.Len() > 0, "  and hides its votes from seats %v", list(m.Snubs))
 		line(m.QuitsAt > 0, "  and falls silent at tick %d", m.QuitsAt)
 	}

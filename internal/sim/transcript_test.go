@@ -18,24 +18,24 @@ func TestTranscripts(t *testing.T) {
 	var lastSeat avid.Seats
 	lastSeat.Add(3)
 	for name, c := range map[string]struct {
-		Scenario
-		shows Path
+		scenario
+		shows path
 	}{
-		"late-seat": {Scenario{
-			Hostile: map[int]Mischief{0: {Conduct: Forgetful}}, Weather: Weather{HealAt: 2 * retryEvery, CutOff: lastSeat},
-		}, RightHalfUsed},
-		"hostile-writer": {Scenario{
-			Writer: Writer{Hostile: true, Flaw: forge.RightHalf, Victim: 3, NoShare: lastSeat, Messages: 7},
-		}, FraudPassedOn},
-		"recovery": {Scenario{Losses: []Loss{{Seat: 2, At: 15, Wipe: true}}}, ColumnRebuilt},
+		"late-seat": {scenario{
+			Hostile: map[int]mischief{0: {conduct: forgetful}}, weather: weather{HealAt: 2 * retryEvery, CutOff: lastSeat},
+		}, rightHalfUsed},
+		"hostile-writer": {scenario{
+			writerPlan: writerPlan{Hostile: true, Flaw: forge.RightHalf, Victim: 3, NoShare: lastSeat, Messages: 7},
+		}, fraudPassedOn},
+		"recovery": {scenario{Losses: []loss{{Seat: 2, At: 15, Wipe: true}}}, columnRebuilt},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := c.Scenario
+			s := c.scenario
 			s.Code, s.Length, s.Calm = must(encoding.Choose(encoding.Standard, 4, 0)), 900, true
 			var story strings.Builder
 			fmt.Fprintf(&story, "%v\ntick  who     what\n", s)
-			if outcome := Run(s, &story); outcome.Violation != nil || !outcome.Reached[c.shows] {
-				t.Fatalf("%v; reached %v\n%s", outcome.Violation, outcome.Reached, &story)
+			if outcome := simulate(s, &story); outcome.violation != nil || !outcome.Reached[c.shows] {
+				t.Fatalf("%v; reached %v\n%s", outcome.violation, outcome.Reached, &story)
 			}
 			path := "testdata/" + name + ".txt"
 			if *rewrite {

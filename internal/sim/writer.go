@@ -16,7 +16,7 @@ type writer struct {
 
 func (w *world) startWriter() {
 	var advance func()
-	if w.Writer.Hostile {
+	if w.writerPlan.Hostile {
 		advance = (&hostileWriter{writer: writer{world: w}, acks: make([]*avid.Receipt, len(w.peers))}).advance
 	} else {
 		stripe := must(kzgfree.Commit(w.Code, kzgfree.Data, w.payload))
@@ -92,8 +92,8 @@ func (w *honestWriter) check(seat int, lie error) {
 	if lie == nil {
 		w.progress() // the writer asks no seat for a receipt that it has
 	}
-	w.reach(ReceiptRefused, lie != nil)
-	w.require(lie == nil || w.isHostile(seat), Termination, "the writer refuses honest seat %d's receipt: %v", seat, lie)
+	w.reach(receiptRefused, lie != nil)
+	w.require(lie == nil || w.isHostile(seat), termination, "the writer refuses honest seat %d's receipt: %v", seat, lie)
 }
 
 type hostileWriter struct {
@@ -106,7 +106,7 @@ type hostileWriter struct {
 
 func (w *hostileWriter) advance() {
 	for _, to := range w.order() {
-		if w.acks[to] == nil && !w.Writer.NoShare.Has(to) && !w.dispersing.Has(to) && w.goesOn() {
+		if w.acks[to] == nil && !w.writerPlan.NoShare.Has(to) && !w.dispersing.Has(to) && w.goesOn() {
 			w.disperse(to, w.truth.Header, w.garble(w.truth.Share(to)), func(ack avid.Receipt) {
 				if ack.Seat == to && w.group.Verify(ack, avid.Ack, w.id) {
 					w.acks[to] = &ack
@@ -115,12 +115,12 @@ func (w *hostileWriter) advance() {
 		}
 	}
 	for _, to := range w.order() {
-		if w.Writer.NoSpread.With(w.spreading).With(w.answered).Has(to) {
+		if w.writerPlan.NoSpread.With(w.spreading).With(w.answered).Has(to) {
 			continue
 		}
 		if acks, late := w.chooseS(); acks != nil && w.goesOn() {
 			w.noteS(late)
-			if w.chance(w.Writer.Garble) {
+			if w.chance(w.writerPlan.Garble) {
 				acks = acks[1:]
 			}
 			elements := w.garble(w.truth.Spread(to, list(late)))
@@ -131,11 +131,11 @@ func (w *hostileWriter) advance() {
 
 func (w *hostileWriter) goesOn() bool {
 	w.sent++
-	return w.sent <= w.Writer.Messages
+	return w.sent <= w.writerPlan.Messages
 }
 
 func (w *hostileWriter) garble(data []byte) []byte {
-	if len(data) > 0 && w.chance(w.Writer.Garble) {
+	if len(data) > 0 && w.chance(w.writerPlan.Garble) {
 		data[w.rng.IntN(len(data))] ^= 1
 	}
 	return data
@@ -163,6 +163,6 @@ func (w *hostileWriter) noteS(late avid.Seats) {
 	if !slices.Contains(w.sets, late) {
 		w.say(theWriter, "spreads an S that leaves out seats %v", list(late))
 		w.sets = append(w.sets, late)
-		w.reach(DifferentSets, len(w.sets) > 1)
+		w.reach(differentSets, len(w.sets) > 1)
 	}
 }

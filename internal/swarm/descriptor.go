@@ -16,17 +16,15 @@ import (
 
 // Limits on a descriptor.
 const (
-	// MinSeats is the least that tolerates a fault; MaxSeats is the code's limit.
-	MinSeats, MaxSeats = 4, 128
 	// DefaultGroups spreads evenly over a few times as many nodes as seats.
 	DefaultGroups = 32
 	// MaxGroups bounds the gossip topics that one node may have to follow.
 	MaxGroups = 1024
-	// MaxMembers, MaxWriters and MaxTickets keep a descriptor, which every node
+	// MaxMembers, maxWriters and maxTickets keep a descriptor, which every node
 	// fetches whole at each epoch, within maxDescriptorBytes.
-	MaxMembers, MaxWriters, MaxTickets = 4096, 4096, 1024
-	// MaxLabelBytes bounds a member's name and its zone.
-	MaxLabelBytes      = 64
+	MaxMembers, maxWriters, maxTickets = 4096, 4096, 1024
+	// maxLabelBytes bounds a member's name and its zone.
+	maxLabelBytes      = 64
 	maxDescriptorBytes = 2 << 20
 	// MaxLineage and MaxLineageBytes bound the work of verifying one, and so how
 	// often the admin key can be rotated.
@@ -208,9 +206,6 @@ func (d *Descriptor) Writers() []sign.PublicKey {
 
 // Open returns the limits on unlisted writers.
 func (d *Descriptor) Open() Open { return d.body.Open }
-
-// UnlistedCap returns how many object bytes all unlisted writers together may pin.
-func (d *Descriptor) UnlistedCap() int64 { return d.body.Open.Cap }
 
 // Tickets returns a copy of the unused invites, some of which may have expired.
 func (d *Descriptor) Tickets() []Ticket { return slices.Clone(d.body.Tickets) }

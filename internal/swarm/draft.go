@@ -11,6 +11,7 @@ import (
 
 	"lukechampine.com/blake3"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -29,8 +30,8 @@ type Genesis struct {
 // CheckShape refuses a number of seats or groups that no swarm can have.
 func (g Genesis) CheckShape() error {
 	switch {
-	case g.Seats < MinSeats || g.Seats > MaxSeats:
-		return fault.Malformed.Errorf("a group has %d to %d seats, not %d", MinSeats, MaxSeats, g.Seats)
+	case g.Seats < encoding.MinSeats || g.Seats > encoding.MaxSeats:
+		return fault.Malformed.Errorf("a group has %d to %d seats, not %d", encoding.MinSeats, encoding.MaxSeats, g.Seats)
 	case g.Groups < 0 || g.Groups > MaxGroups:
 		return fault.Malformed.Errorf("a swarm has 1 to %d groups, not %d", MaxGroups, g.Groups)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"lukechampine.com/blake3"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
@@ -68,16 +69,16 @@ func unpack(raw []byte) (*Descriptor, error) {
 	switch {
 	case b.Epoch == 0 || b.Epoch > math.MaxInt64:
 		return nil, fmt.Errorf("there is no epoch %d", b.Epoch)
-	case b.Seats < MinSeats || b.Seats > MaxSeats:
-		return nil, fmt.Errorf("a group has %d to %d seats, not %d", MinSeats, MaxSeats, b.Seats)
+	case b.Seats < encoding.MinSeats || b.Seats > encoding.MaxSeats:
+		return nil, fmt.Errorf("a group has %d to %d seats, not %d", encoding.MinSeats, encoding.MaxSeats, b.Seats)
 	case len(b.Groups) < 1 || len(b.Groups) > MaxGroups:
 		return nil, fmt.Errorf("a swarm has 1 to %d groups, not %d", MaxGroups, len(b.Groups))
 	case len(b.Members) > MaxMembers:
 		return nil, fmt.Errorf("a swarm has at most %d members", MaxMembers)
-	case len(b.Writers) > MaxWriters:
-		return nil, fmt.Errorf("a swarm lists at most %d writers", MaxWriters)
-	case len(b.Tickets) > MaxTickets:
-		return nil, fmt.Errorf("a swarm has at most %d unused invites: revoke some, or let them expire", MaxTickets)
+	case len(b.Writers) > maxWriters:
+		return nil, fmt.Errorf("a swarm lists at most %d writers", maxWriters)
+	case len(b.Tickets) > maxTickets:
+		return nil, fmt.Errorf("a swarm has at most %d unused invites: revoke some, or let them expire", maxTickets)
 	case b.Open != Open{} && !b.Public:
 		return nil, errors.New("only a public swarm can open writing to everyone")
 	case b.Open != Open{} && (b.Open.Quota <= 0 || b.Open.Cap <= 0):
@@ -104,7 +105,7 @@ func (d *Descriptor) indexMembers() error {
 		_, twice := d.members[m.Node]
 		switch {
 		case m.Name == "" || !ValidLabel(m.Name) || !ValidLabel(m.Zone):
-			return fmt.Errorf("a member's name and zone must each be at most %d bytes of printable text", MaxLabelBytes)
+			return fmt.Errorf("a member's name and zone must each be at most %d bytes of printable text", maxLabelBytes)
 		case twice || names[strings.ToLower(m.Name)]:
 			return fmt.Errorf("member %s is listed twice", m.Name)
 		case !m.Role.valid() || m.Capacity < 0:

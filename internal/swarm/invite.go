@@ -19,9 +19,9 @@ import (
 
 // Limits on an invite, which must fit a command line.
 const (
-	// MaxContacts and MaxContactAddrs also bound what a stranger's invite can
+	// maxContacts and MaxContactAddrs also bound what a stranger's invite can
 	// make a node dial.
-	MaxContacts, MaxContactAddrs = 4, 8
+	maxContacts, MaxContactAddrs = 4, 8
 	maxInviteBytes               = 16 << 10
 )
 
@@ -75,7 +75,7 @@ func (v Invite) Text() string {
 	if v.Key != nil {
 		p.Seed, p.Epoch, p.Expires, p.PSK = v.Key.Seed(), v.Epoch, v.Expires.Unix(), v.PSK
 	}
-	for _, c := range v.Contacts[:min(len(v.Contacts), MaxContacts)] {
+	for _, c := range v.Contacts[:min(len(v.Contacts), maxContacts)] {
 		packed := packedContact{Node: c.Node}
 		for _, addr := range c.Addrs[:min(len(c.Addrs), MaxContactAddrs)] {
 			packed.Addrs = append(packed.Addrs, addr.Bytes())
@@ -122,7 +122,7 @@ func unpackInvite(raw []byte) (Invite, error) {
 	}
 	v := Invite{Swarm: p.Swarm}
 	switch {
-	case len(p.Contacts) == 0 || len(p.Contacts) > MaxContacts || p.Swarm == sign.SwarmID{}:
+	case len(p.Contacts) == 0 || len(p.Contacts) > maxContacts || p.Swarm == sign.SwarmID{}:
 		return Invite{}, errors.New("it must name a swarm and a few members")
 	case len(p.Seed) == ed25519.SeedSize && (p.PSK == nil || len(p.PSK) == 32):
 		v.Key, v.Epoch, v.Expires, v.PSK = ed25519.NewKeyFromSeed(p.Seed), p.Epoch, time.Unix(p.Expires, 0), p.PSK

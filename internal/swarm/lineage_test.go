@@ -35,7 +35,7 @@ func TestDescriptorVector(t *testing.T) {
 	if got := d.ID().String() + " " + hex.EncodeToString(sum[:]); got != "6msheda7ti3lis3ydwuoxqaa4dsvmkn3vrp7yukrvtawmgftboga f9f695934d48d962112abd9a077f34bc81fa019020614c2ee2d4649ce0c837b5" {
 		t.Fatal(got)
 	}
-	if w, ok := d.Writer(node(9).Writer); !ok || w != (Writer{Quota: 1 << 20}) || d.UnlistedCap() != 1<<30 {
+	if w, ok := d.Writer(node(9).Writer); !ok || w != (Writer{Quota: 1 << 20}) || d.Open().Cap != 1<<30 {
 		t.Errorf("an unlisted writer gets %+v, %v", w, ok)
 	}
 	if g := d.GroupOf([32]byte{7: 3}); g != 1 {

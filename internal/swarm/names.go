@@ -62,7 +62,7 @@ func ParseRole(typed string) (Role, error) {
 
 // ValidLabel reports whether s can be a member's zone or, if not empty, its name.
 func ValidLabel(s string) bool {
-	return len(s) <= MaxLabelBytes && fault.Printable(s) == s && strings.TrimSpace(s) == s
+	return len(s) <= maxLabelBytes && fault.Printable(s) == s && strings.TrimSpace(s) == s
 }
 
 // freeName returns want, numbered if another member than node has that name.
@@ -77,7 +77,7 @@ func freeName(members []Member, node sign.PublicKey, want string) string {
 	name := want
 	for i := 2; taken[strings.ToLower(name)]; i++ {
 		suffix := fmt.Sprintf("-%d", i)
-		name = strings.ToValidUTF8(want[:min(len(want), MaxLabelBytes-len(suffix))], "") + suffix
+		name = strings.ToValidUTF8(want[:min(len(want), maxLabelBytes-len(suffix))], "") + suffix
 	}
 	return name
 }

@@ -10,6 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
@@ -35,7 +36,7 @@ func step(r *Draft) (moves int) {
 func settle(t fataler, d *Descriptor, change func(*Draft)) (_ *Descriptor, moves int) {
 	t.Helper()
 	d = edit(t, d, admin, change)
-	for range 4 * MaxSeats {
+	for range 4 * encoding.MaxSeats {
 		r := d.Draft()
 		if r.Plan(); !r.Changed() {
 			moves += step(r)

@@ -109,7 +109,7 @@ func TestRefusedTransactionChangesNothing(t *testing.T) {
 		refusal := errors.New("no")
 		for name, build := range map[string]func(*Txn){
 			"refused":  func(*Txn) {},
-			"long key": func(txn *Txn) { txn.Put(strings.Repeat("k", MaxKey+1), nil, nil) },
+			"long key": func(txn *Txn) { txn.Put(strings.Repeat("k", maxKey+1), nil, nil) },
 			"heavy":    func(txn *Txn) { txn.Put("heavy", make([]byte, maxChangeBytes), nil) },
 			"pieces":   func(txn *Txn) { txn.Put("pieces", nil, slices.Repeat(txn.Get("key").Data, maxExtents+1)) },
 		} {

@@ -138,8 +138,8 @@ func (t *Txn) Delete(key string) {
 // one that no reader would accept.
 func (t *Txn) weigh() (weight int, err error) {
 	for _, ch := range t.changes {
-		if len(ch.key) > MaxKey {
-			return 0, fault.TooLarge.Errorf("a key of %d bytes is over the limit of %d", len(ch.key), MaxKey)
+		if len(ch.key) > maxKey {
+			return 0, fault.TooLarge.Errorf("a key of %d bytes is over the limit of %d", len(ch.key), maxKey)
 		}
 		weight += ch.weight()
 		if ch.entry == nil {

@@ -123,7 +123,7 @@ func (set changeSet) decode(self *blob, intern func(place) *blob) ([]change, err
 	}
 	changes := make([]change, len(set.Changes))
 	for i, stored := range set.Changes {
-		if len(stored.Key) > MaxKey || len(stored.Data) > maxExtents {
+		if len(stored.Key) > maxKey || len(stored.Data) > maxExtents {
 			return nil, errors.New("an entry is over the limits")
 		}
 		changes[i].key = string(stored.Key)

@@ -4,8 +4,8 @@ import "time"
 
 // Limits of the format. A reader refuses what exceeds them.
 const (
-	// MaxKey has room for a bucket's name, an S3 key and an upload's id.
-	MaxKey = 2 << 10
+	// maxKey has room for a bucket's name, an S3 key and an upload's id.
+	maxKey = 2 << 10
 	// maxExtents lets each of 10,000 parts straddle two blobs.
 	maxExtents = 20_000
 	// maxChangeBytes bounds a record with its inline data, and a frame of a run.
