@@ -37,7 +37,7 @@ type Policy struct {
 	// Neighbors are the members to stay connected to.
 	Neighbors []sign.PublicKey
 	// Name, if set, says what the log calls a peer.
-	Name func(sign.PublicKey) string
+	Name func(sign.PublicKey) string `json:"-"`
 }
 
 // policy is a Policy made ready for look-ups. It never changes.
