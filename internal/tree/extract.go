@@ -16,7 +16,7 @@ import (
 )
 
 // Extract unpacks a tar stream as the folder dir. It works in a hidden folder,
-// and nothing gets its own name before the whole stream has come.
+// and nothing gets its own name before the whole stream is on disk.
 //
 // Unless overwrite is set, a dir that exists must be empty; Extract finds that
 // out before it reads from r. With overwrite, it replaces files and links of the
@@ -60,13 +60,19 @@ func Extract(ctx context.Context, r io.Reader, dir string, overwrite bool) error
 	if err := x.stage(ctx, root, hidden+"/tree", NewReader(r)); err != nil {
 		return err
 	}
+	if err := syncAll(root); err != nil {
+		return failed("write in", base, err)
+	}
 	if err := x.publish(root, hidden+"/tree", name); err != nil {
 		return err
 	}
 	if err := root.RemoveAll(hidden); err != nil {
 		return failed("remove", filepath.Join(base, hidden), err)
 	}
-	return x.finishFolders(root, name, len(present) == 0)
+	if err := x.finishFolders(root, name, len(present) == 0); err != nil {
+		return err
+	}
+	return failed("write in", base, syncAll(root))
 }
 
 func errTaken(path string) error {
@@ -156,7 +162,7 @@ func (x *extractor) add(ctx context.Context, e Entry, in io.Reader) error {
 		left -= int64(n)
 	}
 	mode := e.Mode &^ (fs.ModeSetuid | fs.ModeSetgid)
-	return x.failed(e.Path, cmp.Or(supported(file.Chmod(mode)), file.Close(), x.last.Chtimes(name, e.ModTime, e.ModTime)))
+	return x.failed(e.Path, cmp.Or(supported(file.Chmod(mode)), syncFile(file), file.Close(), x.last.Chtimes(name, e.ModTime, e.ModTime)))
 }
 
 // supported forgives a file system that has no modes, such as FAT.
