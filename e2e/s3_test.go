@@ -13,6 +13,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -222,6 +223,20 @@ func TestS3RequestsShowInTheMetrics(t *testing.T) {
 			}
 			return nil
 		})
+	}
+
+	names := func(pattern string, text []byte) (all []string) {
+		for _, match := range regexp.MustCompile(pattern).FindAllSubmatch(text, -1) {
+			all = append(all, string(match[1]))
+		}
+		return slices.Compact(slices.Sorted(slices.Values(all)))
+	}
+	page, err := e.node.request(http.MethodGet, "/metrics", nil)
+	must(t, err)
+	doc, err := os.ReadFile("../docs/monitoring.md")
+	must(t, err)
+	if served, documented := names(`# TYPE (avidp2p_s3_\w+)`, page.body), names(`(avidp2p_s3_\w+)`, doc); !slices.Equal(served, documented) {
+		t.Errorf("docs/monitoring.md has %q, and the node %q", documented, served)
 	}
 }
 

@@ -48,7 +48,11 @@ func TestMetrics(t *testing.T) {
 		return slices.Compact(all)
 	}
 	served := names(`# TYPE (avidp2p_\w+)`, page)
-	if documented := names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../docs/monitoring.md")))); !slices.Equal(documented, served) {
+	// The S3 server brings its own counters, which a test in e2e holds against the page.
+	documented := slices.DeleteFunc(names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../docs/monitoring.md")))), func(name string) bool {
+		return strings.HasPrefix(name, "avidp2p_s3_") && name != "avidp2p_s3_available"
+	})
+	if !slices.Equal(documented, served) {
 		t.Errorf("docs/monitoring.md has %q\nand the gateway %q", documented, served)
 	}
 	for _, name := range names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../packaging/alerts.yml")))) {
