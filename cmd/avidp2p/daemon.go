@@ -33,7 +33,10 @@ are also saved there.`,
 				}
 				return nil
 			}
-			return takes()(command, args)
+			if len(args) > 0 { // not quoted, since it may be an invite
+				return fmt.Errorf("daemon takes only flags; to join a swarm, run `avidp2p daemon --join INVITE`")
+			}
+			return nil
 		},
 		RunE: func(command *cobra.Command, _ []string) error {
 			home, err := g.localHome()

@@ -32,7 +32,19 @@ func noSuchCommand(command *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
-	return fault.Malformed.Errorf("unknown command %.40q%s", args[0], didYouMean(command, args[0]))
+	hint := didYouMean(command, args[0])
+	if meant, ok := otherNames[args[0]]; ok && !command.HasParent() {
+		hint = "; did you mean `avidp2p " + meant + "`?"
+	}
+	return fault.Malformed.Errorf("unknown command %.40q%s", args[0], hint)
+}
+
+// otherNames has the verbs that people bring from other programs, or type without their group.
+var otherNames = map[string]string{
+	"add": "put", "upload": "put", "cat": "get", "download": "get",
+	"list": "pin ls", "rm": "pin rm", "unpin": "pin rm", "delete": "pin rm",
+	"init": "swarm create", "create": "swarm create", "invite": "swarm invite", "peers": "swarm ls",
+	"join": "daemon --join INVITE", "start": "daemon", "serve": "daemon",
 }
 
 func suggestFlag(command *cobra.Command, err error) error {
@@ -46,7 +58,7 @@ func suggestFlag(command *cobra.Command, err error) error {
 }
 
 func didYouMean(parent *cobra.Command, typed string) string {
-	parent.SuggestionsMinimumDistance = 2
+	parent.SuggestionsMinimumDistance = min(2, (len(typed)+1)/3) // two edits turn any short word into any other
 	if near := parent.SuggestionsFor(typed); len(near) > 0 {
 		return "; did you mean " + strings.Join(near, " or ") + "?"
 	}

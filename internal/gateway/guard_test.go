@@ -34,6 +34,13 @@ func TestOnlyReadsAndHealthArePublic(t *testing.T) {
 	}
 }
 
+func TestAnS3ClientIsToldWhereToGo(t *testing.T) {
+	f := start(t)
+	for _, line := range []string{"GET /", "PUT /bucket/key"} {
+		f.do(line, nil, "Authorization", "AWS4-HMAC-SHA256 Credential=x").fails(http.StatusBadRequest, "--s3-listen")
+	}
+}
+
 func TestHostsAndOrigins(t *testing.T) {
 	f := start(t)
 	for _, c := range []struct {

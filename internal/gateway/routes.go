@@ -81,7 +81,20 @@ func (g *Gateway) routes() []route {
 	}
 }
 
-func page(w *reply, r *http.Request) error { return web.Serve(w, r.PathValue("file")) }
+func page(w *reply, r *http.Request) error {
+	if err := notS3(r); err != nil {
+		return err
+	}
+	return web.Serve(w, r.PathValue("file"))
+}
+
+// notS3 tells an S3 client that it has the wrong port.
+func notS3(r *http.Request) error {
+	if !strings.HasPrefix(r.Header.Get("Authorization"), "AWS4-") {
+		return nil
+	}
+	return fault.Malformed.Errorf("this is the HTTP API, not S3: start the daemon with --s3-listen HOST:PORT, and use that address")
+}
 
 func (g *Gateway) mux() http.Handler {
 	mux := http.NewServeMux()
@@ -96,6 +109,9 @@ func (g *Gateway) mux() http.Handler {
 }
 
 func noRoute(mux *http.ServeMux, r *http.Request) error {
+	if err := notS3(r); err != nil {
+		return err
+	}
 	methods := slices.DeleteFunc([]string{"GET", "HEAD", "PUT", "POST", "DELETE"}, func(method string) bool {
 		_, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL})
 		return pattern == "/"

@@ -160,7 +160,7 @@ func (s *Server) authenticate(c fiber.Ctx, streams bool) error {
 	if presigned {
 		scope = c.Query("X-Amz-Credential")
 	} else if scope == "" {
-		return s3err.GetAPIError(s3err.ErrAccessDenied)
+		return apiError(http.StatusForbidden, "AccessDenied", "the request is not signed: use an S3 client, with the keys from `avidp2p s3 credentials`")
 	}
 	region := "us-east-1"
 	if fields := strings.Split(scope, "/"); len(fields) == 5 { // key, date, region, service, the rest
