@@ -169,7 +169,7 @@ log_level = "WARNING"
 `
 
 func TestSettingsAsEditorsSaveThem(t *testing.T) {
-	want := Defaults()
+	want := defaultSettings()
 	want.Name, want.Peers, want.Capacity, want.Reserve = "Zoë's attic", []string{"/ip4/192.0.2.1/tcp/7300"}, 1.5e12, 4096
 	want.RebuildRate, want.ScrubInterval, want.Gamma, want.Relay, want.LogLevel = 50e6, 14*24*time.Hour, 2, false, slog.LevelWarn
 	crlf := strings.ReplaceAll(sample, "\n", "\r\n")
@@ -236,7 +236,7 @@ func TestUpdateKeepsWhatTheOwnerWrote(t *testing.T) {
 }
 
 func TestTemplateShowsTheDefaultsAndTheManualListsThem(t *testing.T) {
-	source, defaults := template(), Defaults()
+	source, defaults := template(), defaultSettings()
 	manual, err := os.ReadFile("../docs/settings.md")
 	check(t, err)
 	for _, f := range defaults.fields() {

@@ -74,7 +74,7 @@ func (s *Settings) Validate() error {
 func (h Home) readSettings() (source string, s Settings, err error) {
 	source, err = readText(h.SettingsFile())
 	if errors.Is(err, fs.ErrNotExist) {
-		return template(), Defaults(), nil
+		return template(), defaultSettings(), nil
 	} else if err != nil {
 		return "", Settings{}, err
 	}
@@ -89,7 +89,7 @@ func template() string {
 	b.WriteString("# Settings of an avidp2p node. Flags override them. Restart the daemon after a change.\n")
 	b.WriteString("# A setting that starts with # shows its default.\n")
 	fmt.Fprintf(&b, "version = %d\n", settingsVersion)
-	defaults := Defaults()
+	defaults := defaultSettings()
 	for _, f := range defaults.fields() {
 		fmt.Fprintf(&b, "\n# %s\n#%s = %s\n", strings.ReplaceAll(f.help, "\n", "\n# "), f.key, f.toml())
 	}
@@ -141,7 +141,7 @@ func parseSettings(source string) (Settings, error) {
 		}
 		delete(parsed, "version")
 	}
-	s := Defaults()
+	s := defaultSettings()
 	fields := s.fields()
 	for _, key := range slices.Sorted(maps.Keys(parsed)) {
 		var err error

@@ -40,8 +40,8 @@ type Settings struct {
 	LogFormat string // "text" or "json"
 }
 
-// Defaults returns the settings of a home without a config.toml.
-func Defaults() Settings {
+// defaultSettings returns the settings of a home without a config.toml.
+func defaultSettings() Settings {
 	return Settings{
 		Relay: true, Gossip: true,
 		APIListen: "127.0.0.1:7400",

@@ -39,7 +39,7 @@ func (h *Host) AddAddrs(addrs ...string) error {
 		}
 		addr, id := peer.SplitAddr(full)
 		if _, ok := keyOf(id); !ok || len(addr) == 0 {
-			return fault.Malformed.Errorf("%.200q is not a node's address: expected the form /ip4/192.0.2.1/tcp/7401/p2p/12D3KooW..., as avidp2p status prints it", text)
+			return fault.Malformed.Errorf("%.200q is not a node's address: expected the form /ip4/192.0.2.1/tcp/7300/p2p/12D3KooW..., as avidp2p status prints it", text)
 		}
 		byPeer[id] = append(byPeer[id], addr)
 	}
@@ -56,7 +56,7 @@ func (h *Host) AddAddrs(addrs ...string) error {
 func parseAddr(text string) (ma.Multiaddr, error) {
 	addr, err := ma.NewMultiaddr(strings.TrimSpace(text))
 	if err != nil || len(addr.Bytes()) > maxAddrBytes {
-		return nil, fault.Malformed.Errorf("%.200q is not a multiaddr: expected a form such as /ip4/192.0.2.1/tcp/7401", text)
+		return nil, fault.Malformed.Errorf("%.200q is not a multiaddr: expected a form such as /ip4/192.0.2.1/tcp/7300", text)
 	}
 	return addr, nil
 }
@@ -70,7 +70,7 @@ func parseOwnAddrs(cfg Config) (listen, announce []ma.Multiaddr, err error) {
 		isTCP := len(addr) == 2 && addr[1].Code() == ma.P_TCP
 		isQUIC := len(addr) == 3 && addr[1].Code() == ma.P_UDP && addr[2].Code() == ma.P_QUIC_V1
 		if !ipOf(addr).IsValid() || !isTCP && !isQUIC {
-			return nil, nil, fault.Malformed.Errorf("cannot listen on %.200q: expected a form such as /ip4/0.0.0.0/tcp/7401 or /ip4/0.0.0.0/udp/7401/quic-v1", text)
+			return nil, nil, fault.Malformed.Errorf("cannot listen on %.200q: expected a form such as /ip4/0.0.0.0/tcp/7300 or /ip4/0.0.0.0/udp/7300/quic-v1", text)
 		}
 		if (isTCP || len(cfg.PSK) == 0) && !ma.Contains(listen, addr) {
 			listen = append(listen, addr)
@@ -86,7 +86,7 @@ func parseOwnAddrs(cfg Config) (listen, announce []ma.Multiaddr, err error) {
 		}
 		addr, id := peer.SplitAddr(full)
 		if len(addr) < 2 || manet.IsIPUnspecified(addr) || id != "" && id != PeerID(sign.Public(cfg.Identity)) {
-			return nil, nil, fault.Malformed.Errorf("cannot announce %.200q: expected an address that others can dial to reach this node, such as /dns4/example.org/tcp/7401", text)
+			return nil, nil, fault.Malformed.Errorf("cannot announce %.200q: expected an address that others can dial to reach this node, such as /dns4/example.org/tcp/7300", text)
 		}
 		announce = append(announce, addr)
 	}

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 
@@ -16,6 +15,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/avidp2p/avidp2p/internal/codec"
+	"github.com/avidp2p/avidp2p/internal/durable"
 )
 
 const bookVersion = 1
@@ -90,25 +90,10 @@ func (b *book) save() {
 		return
 	}
 	slices.Sort(file.Addrs)
-	if err := b.write(file); err != nil {
+	text, _ := json.MarshalIndent(file, "", "  ") // strings and a number always encode
+	if err := durable.Replace(b.path, append(text, '\n')); err != nil {
 		b.log.Warn("cannot save the address book", "path", b.path, "error", err)
 	}
-}
-
-func (b *book) write(file bookFile) error {
-	if err := os.MkdirAll(filepath.Dir(b.path), 0o700); err != nil {
-		return err
-	}
-	f, err := os.OpenFile(b.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	encoder := json.NewEncoder(f)
-	encoder.SetIndent("", "  ")
-	if err := errors.Join(encoder.Encode(file), f.Sync(), f.Close()); err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	return os.Rename(f.Name(), b.path)
 }
 
 // give reports whether any of addrs is new.

@@ -20,7 +20,7 @@ import (
 )
 
 // A message, its topic's name, its author and its framing.
-const maxGossipRPCBytes = MaxGossip + 1<<10
+const maxGossipRPCBytes = maxGossipBytes + 1<<10
 
 // gossip runs gossipsub with no mesh: an author sends each message to every
 // other author itself, and nobody forwards. The connection thus proves the
@@ -116,7 +116,7 @@ func (g *gossip) inspect(from peer.ID, rpc *pubsub.RPC) error {
 	})
 	for _, m := range rpc.Publish {
 		t := g.topic(m.GetTopic())
-		if peer.ID(m.From) != from || !t.hasAuthor(from) || len(m.Data) > MaxGossip || !g.inboxBytes.try(len(m.Data)) {
+		if peer.ID(m.From) != from || !t.hasAuthor(from) || len(m.Data) > maxGossipBytes || !g.inboxBytes.try(len(m.Data)) {
 			continue
 		}
 		select {

@@ -92,7 +92,7 @@ func TestGossipReachesEveryAuthorOnce(t *testing.T) {
 	for i := range burst {
 		must(t, ears[0].Publish(fmt.Append(nil, i/2))) // equal messages are still two
 	}
-	largest := random(MaxGossip)
+	largest := random(maxGossipBytes)
 	must(t, ears[0].Publish(largest))
 	for _, ear := range ears[1:] {
 		for i := range burst {
@@ -103,10 +103,10 @@ func TestGossipReachesEveryAuthorOnce(t *testing.T) {
 	if len(ears[0].heard) > 0 {
 		t.Error("the author heard itself")
 	}
-	if got := hosts[1].Traffic()["gossip"]; got.Sent > 10<<10 || got.Received < MaxGossip || got.Received > 2*MaxGossip {
+	if got := hosts[1].Traffic()["gossip"]; got.Sent > 10<<10 || got.Received < maxGossipBytes || got.Received > 2*maxGossipBytes {
 		t.Errorf("a listener's traffic is %+v: it should forward nothing, and get each message once", got)
 	}
-	wantError(t, ears[0].Publish(make([]byte, MaxGossip+1)), fault.TooLarge, "over the limit")
+	wantError(t, ears[0].Publish(make([]byte, maxGossipBytes+1)), fault.TooLarge, "over the limit")
 }
 
 func TestGossipStaysAmongAuthors(t *testing.T) {
@@ -215,10 +215,10 @@ func TestDropGossip(t *testing.T) {
 	b := start(t, cfg, members(0, 1))
 	loud, mute := join(t, a, "votes", 0, 1), join(t, b, "votes", 0, 1)
 	mute.awaitAudience(t, 0)
-	must(t, mute.Publish(random(MaxGossip)))
+	must(t, mute.Publish(random(maxGossipBytes)))
 	insist(t, loud, mute, "hi")
 	must(t, ping(t, b, key(0)))
-	if sent := b.Traffic()["gossip"].Sent; len(loud.heard) > 0 || sent >= MaxGossip {
+	if sent := b.Traffic()["gossip"].Sent; len(loud.heard) > 0 || sent >= maxGossipBytes {
 		t.Errorf("sent %d bytes of gossip", sent)
 	}
 }

@@ -7,9 +7,6 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// MaxGossip is the most bytes that one gossip message may hold.
-const MaxGossip = 256 << 10
-
 // Frames.
 const (
 	maxHeadBytes  = 16 << 20 // above any method's own limit
@@ -113,6 +110,7 @@ const (
 
 // Gossip.
 const (
+	maxGossipBytes           = 256 << 10 // in one message
 	maxTopics, maxTopicBytes = 1024, 128 // all the names fit one message
 	// Messages waiting to go to one peer, and to be delivered from all of them.
 	gossipQueue      = 4096

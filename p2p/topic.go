@@ -77,8 +77,8 @@ func (t *Topic) hasAuthor(id peer.ID) bool { return t != nil && (*t.authors.Load
 
 // Publish sends a copy of data to the other authors, without waiting for them.
 func (t *Topic) Publish(data []byte) error {
-	if len(data) > MaxGossip {
-		return fault.TooLarge.Errorf("a gossip message of %d bytes is over the limit of %d", len(data), MaxGossip)
+	if len(data) > maxGossipBytes {
+		return fault.TooLarge.Errorf("a gossip message of %d bytes is over the limit of %d", len(data), maxGossipBytes)
 	}
 	if t.gossip.drop {
 		return nil

@@ -62,7 +62,7 @@ func (m *Matrix) Spoil(flaw Flaw, victim int) *Matrix {
 	case ForeignRow:
 		line := m.Row(victim)
 		line[0] ^= 1
-		m.SetRow(victim, line)
+		m.setRow(victim, line)
 	case Padding:
 		var payload []byte
 		for i := range y.Needed() {

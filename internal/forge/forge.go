@@ -37,15 +37,15 @@ func Encode(code encoding.Code, payload []byte) *Matrix {
 	rows := layout.Encode(payload)
 	defer rows.Release()
 	for i := range n {
-		m.SetRow(i, rows.Row(i))
+		m.setRow(i, rows.Row(i))
 	}
 	m.deriveColumns()
 	return m
 }
 
-// SetRow makes a sound row i, with its bundles, from its first l elements. It
+// setRow makes a sound row i, with its bundles, from its first l elements. It
 // leaves the columns as they are.
-func (m *Matrix) SetRow(i int, line []byte) {
+func (m *Matrix) setRow(i int, line []byte) {
 	y := m.Layout
 	row := make([]byte, 2*y.Seats()*y.ElementSize())
 	y.Extend(row[copy(row, line):], line, y.Needed())

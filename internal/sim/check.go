@@ -33,10 +33,10 @@ const (
 // violation is the first thing that went wrong in a run.
 type violation struct {
 	property property
-	Detail   string
+	detail   string
 }
 
-func (v *violation) String() string { return fmt.Sprintf("%s is violated: %s", v.property, v.Detail) }
+func (v *violation) String() string { return fmt.Sprintf("%s is violated: %s", v.property, v.detail) }
 
 func (w *world) require(holds bool, property property, format string, args ...any) {
 	if !holds && w.violation == nil {
