@@ -199,6 +199,7 @@ func TestSettingsMistakesAreNamed(t *testing.T) {
 		"name = “x”":                   "curly",
 		"name = 'x'\nname = 'y'":       "line 2",
 		"name = 'Zo\xeb'":              "save the file as UTF-8",
+		"name = 'a\u200db'":            "invisible character U+200D",
 		"reserve = '1,5GB'":            "line 1: reserve: size",
 		"gc_interval = 60":             "not a duration",
 		"gc_interval = '0'":            "longer than 0",

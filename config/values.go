@@ -192,8 +192,13 @@ func oneOf(choices ...string) rule {
 // label spells a name or zone one way, so that zones that look alike are equal.
 func label(s string) (string, error) {
 	s = norm.NFC.String(strings.Join(strings.Fields(s), " "))
-	if len(s) > 64 || fault.Printable(s) != s {
-		return "", fmt.Errorf("%.80q must be at most 64 bytes of printable text", s)
+	if len(s) > 64 {
+		return "", fmt.Errorf("%.80q must be at most 64 bytes long, not %d", s, len(s))
+	}
+	for _, r := range s {
+		if fault.Printable(string(r)) != string(r) {
+			return "", fmt.Errorf("%q holds the invisible character %U; leave it out", s, r)
+		}
 	}
 	return s, nil
 }
