@@ -226,9 +226,9 @@ func pagePinsFolders(t *testing.T, b *browser, c cluster) {
 }
 
 func pagePagesAndFilters(t *testing.T, b *browser, c cluster) {
-	// More than the gateway puts on one page, and a name that is not UTF-8.
+	// More than the page loads at once, and a name that is not UTF-8.
 	files := map[string]string{"caf\xe9": "Latin-1"}
-	for i := range 1100 {
+	for i := range 5100 {
 		files[fmt.Sprintf("scan-%04d.txt", i)] = fmt.Sprint(i)
 	}
 	var archive bytes.Buffer
@@ -248,15 +248,17 @@ func pagePagesAndFilters(t *testing.T, b *browser, c cluster) {
 	b.sees("#toast", "Nobody can remove this pin")
 	b.view("pins")
 	b.press("scans")
-	b.sees("footer", "1–25 of 1,101")
+	b.sees("footer", "1–25 of 5,000 loaded so far")
 	b.downloadsText("Download caf\uFFFD", "Latin-1")
 	b.press("Next")
 	b.sees("tbody tr:first-child", "scan-0024.txt")
 	b.view("directory-paged")
-	b.enter("input[type=search]", "N-1099")
-	b.lists("scan-1099.txt")
-	b.press("scan-1099.txt")
-	b.sees("h1", "scan-1099.txt")
+	b.press("Load more")
+	b.sees("footer", "26–50 of 5,101")
+	b.enter("input[type=search]", "N-5099")
+	b.lists("scan-5099.txt")
+	b.press("scan-5099.txt")
+	b.sees("h1", "scan-5099.txt")
 	b.view("file")
 }
 
@@ -292,6 +294,15 @@ func pageSeesNodesStop(t *testing.T, b *browser, c cluster) {
 	b.view("swarm-unavailable")
 
 	b.press("Pins")
+	b.drop(filepath.Join(localFiles(t, "files", "refused.txt"), "refused.txt"))
+	b.sees(".queue [role=alert]", "2 of the 3 seats")
+	b.view("pins-refused")
+	c[2].start()
+	b.sees("#health", "1 node down")
+	b.press("Try refused.txt again")
+	b.sees("#toast", "Pinned refused.txt")
+	b.downloadsText("Download refused.txt", "refused.txt")
+
 	c[0].stop()
 	b.sees("#health", "No connection")
 	b.drop(filepath.Join(localFiles(t, "files", "late.txt"), "late.txt"))
