@@ -22,11 +22,14 @@ import (
 var freeze = flag.String("freeze", "", "add a frozen sample of today's formats under this `name`, such as v2")
 
 // TestFreeze adds a sample for TestFrozenSamples. Its keys guard nothing else.
+// Without -freeze, the sample is only made and read.
 func TestFreeze(t *testing.T) {
-	if *freeze == "" {
-		t.Skip("needs -freeze")
-	}
+	long(t)
+	t.Parallel()
 	path := filepath.Join(frozenFolder, *freeze+".tar.gz")
+	if *freeze == "" {
+		path = filepath.Join(t.TempDir(), "sample.tar.gz")
+	}
 	if _, err := os.Stat(path); err == nil {
 		t.Fatalf("%s exists, and a sample never changes: choose another name", path)
 	}
@@ -58,10 +61,13 @@ func TestFreeze(t *testing.T) {
 	compressor, _ := gzip.NewWriterLevel(&packed, gzip.BestCompression) // fails only for an unknown level
 	archive := tar.NewWriter(compressor)
 	must(t, errors.Join(archive.AddFS(os.DirFS(dir)), archive.Close(), compressor.Close()))
-	if packed.Len() > 512*kib {
+	// The catalog's reserve is 1 MiB of noise, which four nodes store 8/3 times.
+	const reserve = mib * 8 / 3
+	if packed.Len() > reserve+512*kib {
 		t.Fatalf("%d bytes are too many to keep for ever", packed.Len())
 	}
-	must(t, errors.Join(os.MkdirAll(frozenFolder, 0o755), os.WriteFile(path, packed.Bytes(), 0o644)))
+	must(t, os.WriteFile(path, packed.Bytes(), 0o644))
+	checkSample(t, path)
 }
 
 // sparse returns bytes that compress well even when coded, and yet show any part

@@ -56,31 +56,33 @@ func TestFrozenSamples(t *testing.T) {
 		t.Fatalf("no sample in %s (%v)", frozenFolder, err)
 	}
 	for _, sample := range samples {
-		t.Run(strings.TrimSuffix(filepath.Base(sample), ".tar.gz"), func(t *testing.T) {
-			c, m := openSample(t, sample)
-			c.each(func(n *node) {
-				// A rebuild would hide that the node could not read its own data.
-				scrub, err := n.api.Scrub(t.Context())
-				if status := n.status(); err != nil || scrub.Checked != m.Stripes || scrub.Damaged > 0 || status.Rebuilt > 0 {
-					t.Errorf("%s had %d shares, but scrubs as %+v (%v) and rebuilt %d", n.name, m.Stripes, scrub, err, status.Rebuilt)
-				}
-			})
-			m.checkPins(t, c[0])
-
-			// Only now, since an S3 gateway may write stripes of its own as it starts.
-			c[0].stop()
-			gateway := c[0].startS3("--peer", c[1].status().Addresses[0])
-			m.checkData(t, c[0], gateway)
-
-			// Old shares must also serve to rebuild a lost one, and new writes to join them.
-			c[1].wipe()
-			c[1].start("--peer", c[0].status().Addresses[0])
-			c[1].await("rebuilt", func(s api.Status) bool { return s.State == api.Ready && s.Stripes == c[0].status().Stripes })
-			c[2].stop()
-			m.checkData(t, c[0], gateway)
-			c[1].read(c[0].put(content{"new", kib}, ""))
-		})
+		t.Run(strings.TrimSuffix(filepath.Base(sample), ".tar.gz"), func(t *testing.T) { checkSample(t, sample) })
 	}
+}
+
+func checkSample(t *testing.T, sample string) {
+	c, m := openSample(t, sample)
+	c.each(func(n *node) {
+		// A rebuild would hide that the node could not read its own data.
+		scrub, err := n.api.Scrub(t.Context())
+		if status := n.status(); err != nil || scrub.Checked != m.Stripes || scrub.Damaged > 0 || status.Rebuilt > 0 {
+			t.Errorf("%s had %d shares, but scrubs as %+v (%v) and rebuilt %d", n.name, m.Stripes, scrub, err, status.Rebuilt)
+		}
+	})
+	m.checkPins(t, c[0])
+
+	// Only now, since an S3 gateway may write stripes of its own as it starts.
+	c[0].stop()
+	gateway := c[0].startS3("--peer", c[1].status().Addresses[0])
+	m.checkData(t, c[0], gateway)
+
+	// Old shares must also serve to rebuild a lost one, and new writes to join them.
+	c[1].wipe()
+	c[1].start("--peer", c[0].status().Addresses[0])
+	c[1].await("rebuilt", func(s api.Status) bool { return s.State == api.Ready && s.Stripes == c[0].status().Stripes })
+	c[2].stop()
+	m.checkData(t, c[0], gateway)
+	c[1].read(c[0].put(content{"new", kib}, ""))
 }
 
 // openSample starts a sample's nodes on fresh ports.
