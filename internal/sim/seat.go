@@ -165,10 +165,6 @@ func (s *seat) gossip(from int, votes avid.Votes) {
 	if votes&^s.heard[from] != 0 {
 		s.heard[from] |= votes
 		s.progress()
-	} else if s.rng.IntN(4) > 0 && !s.disk.state.Owed.Has(from) {
-		// It is enough to let some of the repeats through. But a done that came before
-		// the spread releases the kept elements only when it is repeated.
-		return
 	}
 	s.apply(s.machine().UponVotes(from, votes))
 }
