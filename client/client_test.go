@@ -20,7 +20,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 

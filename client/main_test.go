@@ -12,7 +12,7 @@ import (
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/gateway"
 	"github.com/avidp2p/avidp2p/internal/object"
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 func must[T any](v T, err error) T {

@@ -14,7 +14,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
-	"github.com/avidp2p/avidp2p/internal/netlab"
+	"github.com/avidp2p/avidp2p/internal/testing/netlab"
 )
 
 // startOn runs a new node on a host of a lab, with the default addresses. It joins

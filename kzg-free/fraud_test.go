@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/internal/codec"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 // eachFlaw visits a stripe with each flaw, centred on a data row and on a parity row.

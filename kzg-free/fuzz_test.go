@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 var fuzzShapes = []shape{{encoding.Standard, 5, 4, 40}, {encoding.Compact, 4, 3, 20}, {encoding.Regenerating, 4, 2, 510}}

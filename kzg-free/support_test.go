@@ -11,7 +11,7 @@ import (
 	"lukechampine.com/blake3"
 
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 // payloadOf returns the first bytes of BLAKE3's output for no input, which any

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 // vectors returns the lines of a file in testdata that are not comments.

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/netlab"
+	"github.com/avidp2p/avidp2p/internal/testing/netlab"
 )
 
 // A network namespace holds whole processes, so the test binary doubles as a node.

@@ -22,8 +22,8 @@ import (
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 	"github.com/avidp2p/avidp2p/internal/tree"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )

@@ -8,8 +8,8 @@ import (
 
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/devnet"
-	"github.com/avidp2p/avidp2p/internal/forge"
 	"github.com/avidp2p/avidp2p/internal/node"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 // Every seat accepts its share of these stripes, so only a reader's check finds them out.

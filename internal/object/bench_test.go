@@ -6,7 +6,7 @@ import (
 	"io"
 	"testing"
 
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 // These measure this package alone: the store does next to nothing with large stripes.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/stripe"
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 func TestCheckCountsWhatEachStripeCanLose(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 func TestStripeLengthsAreThoseThatAPutStores(t *testing.T) {

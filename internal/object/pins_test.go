@@ -8,7 +8,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 func TestPinsOfTheSameBytesHaveSeparateLifetimes(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 

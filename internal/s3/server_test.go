@@ -20,7 +20,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
-	"github.com/avidp2p/avidp2p/internal/stripe/stripetest"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 func failing(op stripetest.Op, err error) stripetest.Hook {

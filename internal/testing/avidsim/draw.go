@@ -1,4 +1,4 @@
-package sim
+package avidsim
 
 import (
 	"math/rand/v2"
@@ -6,7 +6,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 

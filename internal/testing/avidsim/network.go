@@ -1,4 +1,4 @@
-package sim
+package avidsim
 
 import "github.com/avidp2p/avidp2p/avid"
 

@@ -1,4 +1,4 @@
-package sim
+package avidsim
 
 // path is something that happens in some runs. Tests demand each, so that no
 // property holds only because the runs were too easy.

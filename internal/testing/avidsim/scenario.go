@@ -1,9 +1,9 @@
-package sim
+package avidsim
 
 import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 

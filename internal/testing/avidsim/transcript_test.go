@@ -1,4 +1,4 @@
-package sim
+package avidsim
 
 import (
 	"flag"
@@ -9,7 +9,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 var rewrite = flag.Bool("rewrite", false, "write the transcripts in testdata anew")

@@ -1,4 +1,4 @@
-package sim
+package avidsim
 
 import (
 	"flag"
@@ -11,7 +11,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 )
 
 var (
@@ -66,7 +66,7 @@ func TestSeeds(t *testing.T) {
 			for seed := int(next.Add(1)) - 1; seed < count && !t.Failed(); seed = int(next.Add(1)) - 1 {
 				var err error
 				if outcomes[seed], err = play(scenarioOf(seed)); err != nil {
-					t.Errorf("%v\nreplay: go test ./internal/sim -run TestSeeds -seed %d -v", err, seed)
+					t.Errorf("%v\nreplay: go test ./internal/testing/avidsim -run TestSeeds -seed %d -v", err, seed)
 				}
 			}
 		})

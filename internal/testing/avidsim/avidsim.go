@@ -1,4 +1,4 @@
-// Package sim runs the state machines of package avid, with real bytes and real
+// Package avidsim runs the state machines of package avid, with real bytes and real
 // signatures, in a world where everything that may go wrong does.
 //
 // A run is one instance in one group. First comes a storm: messages are lost,
@@ -8,8 +8,8 @@
 //
 // One seed draws the scenario and decides every event, so it replays a failure:
 //
-//	go test ./internal/sim -run TestSeeds -seed 123 -v
-package sim
+//	go test ./internal/testing/avidsim -run TestSeeds -seed 123 -v
+package avidsim
 
 import (
 	"container/heap"
@@ -22,8 +22,8 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
-	"github.com/avidp2p/avidp2p/internal/forge"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
