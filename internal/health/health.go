@@ -1,0 +1,126 @@
+// Package health is the one account of faults. FaultOf says whether a seat can be
+// relied on, and Margin how many more seats a group can lose. Whatever shows the
+// swarm's condition, or decides to move, evict or drop, asks these two. It does no I/O.
+//
+// The invariant: once a fault has had time to show, no margin exceeds the true one.
+// A report is its node's own word, so a liar can pass for sound. It is then one of
+// the t that every other rule allows for.
+package health
+
+import (
+	"slices"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// Report is what a node says of its own storage. A node of format level 1 leaves
+// out the fields after Filled.
+type Report struct {
+	// Epoch is the one that the rest refers to. It is 0, and the rest means
+	// nothing, until the node's storage has opened.
+	Epoch uint64 `cbor:"epoch"`
+	State string `cbor:"state"`
+	// Capacity is the room for shares, used or not, in bytes.
+	Capacity int64 `cbor:"capacity"`
+	Used     int64 `cbor:"used"`
+	Stripes  int64 `cbor:"stripes"`
+	Missing  int64 `cbor:"missing"`
+	// Filled lists, in order, the groups in which the node has caught up since the
+	// group's View and has its shares, as holder or learner of its present seat.
+	Filled []swarm.GroupID `cbor:"filled"`
+
+	// Stuck lists, in order, the groups that would be Filled but for stripes that
+	// cannot be recovered although every seat answers.
+	Stuck []swarm.GroupID `cbor:"stuck,omitempty"`
+	// Failing is set while the node's disk cannot be written or read.
+	Failing bool `cbor:"failing,omitempty"`
+	// Full is set while the node has no room for further shares.
+	Full bool `cbor:"full,omitempty"`
+	// Former lists the seats that the node has given up and still has shares of.
+	Former []Seat `cbor:"former,omitempty"`
+}
+
+// Seat names a seat of the swarm.
+type Seat struct {
+	_     struct{} `cbor:",toarray"`
+	Group swarm.GroupID
+	Index int
+}
+
+// Reports holds the reports of the nodes that answered.
+type Reports map[sign.PublicKey]Report
+
+// Fault says why a seat cannot be relied on.
+type Fault uint8
+
+// The faults.
+const (
+	// Sound is no fault.
+	Sound Fault = iota
+	// Silent is a node that does not answer.
+	Silent
+	// Failing is a node whose disk does not work.
+	Failing
+	// Rebuilding is a node that is catching up, or fetching shares that it lacks.
+	Rebuilding
+	// Stuck is a node that has every share that can be had, and still lacks some.
+	Stuck
+	// Full is a node that has its shares, and no room for more.
+	Full
+)
+
+func (f Fault) String() string {
+	return [...]string{Sound: "sound", Silent: "down", Failing: "failing", Rebuilding: "rebuilding", Stuck: "lacking shares", Full: "full"}[f]
+}
+
+// Any counts every fault. A margin that is shown to a user, or that lets shares be
+// given up for good, takes this.
+func Any(f Fault) bool { return f != Sound }
+
+// Passing counts the faults that waiting can end. A move that copies a seat's shares
+// takes this: it loses nothing that a Stuck seat has, and it is the cure for a Full one.
+func Passing(f Fault) bool { return f != Sound && f != Stuck && f != Full }
+
+// FaultOf judges a holder or a learner of a group. Only a report on the epoch since,
+// or on a later one, is about that seat.
+func (r Reports) FaultOf(node sign.PublicKey, g swarm.GroupID, since uint64) Fault {
+	report, answered := r[node]
+	_, filled := slices.BinarySearch(report.Filled, g)
+	_, stuck := slices.BinarySearch(report.Stuck, g)
+	switch {
+	case !answered:
+		return Silent
+	case report.Failing:
+		return Failing
+	case report.Epoch < since || !filled && !stuck:
+		return Rebuilding
+	case !filled:
+		return Stuck
+	case report.Full:
+		return Full
+	}
+	return Sound
+}
+
+// Faulty returns the holders of a group's seats that have a fault that counts.
+func (r Reports) Faulty(d *swarm.Descriptor, g swarm.GroupID, counts func(Fault) bool) []sign.PublicKey {
+	group := d.Group(g)
+	return slices.DeleteFunc(slices.Clone(group.Seats), func(node sign.PublicKey) bool { return !counts(r.FaultOf(node, g, group.View)) })
+}
+
+// Margin returns how many more seats a group can lose. Below zero, it has more faults
+// than the protocol allows for.
+func (r Reports) Margin(d *swarm.Descriptor, g swarm.GroupID, counts func(Fault) bool) int {
+	return len(d.Group(g).Seats) - len(r.Faulty(d, g, counts)) - avid.ThresholdsOf(d.Seats()).Quorum
+}
+
+// Weakest returns the least Margin of all groups.
+func (r Reports) Weakest(d *swarm.Descriptor, counts func(Fault) bool) int {
+	least := d.Seats()
+	for g := range swarm.GroupID(d.Groups()) {
+		least = min(least, r.Margin(d, g, counts))
+	}
+	return least
+}
