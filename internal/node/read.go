@@ -51,7 +51,7 @@ func (n *Node) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.He
 			return fault.Invalid.Errorf("%v cannot be read: %w", cid, err)
 		case !errors.Is(err, avid.ErrUnavailable):
 			return err
-		case ctx.Err() == nil && time.Since(start)+wait > patience:
+		case ctx.Err() == nil && (time.Since(start)+wait > patience || !stripe.MayRetry(ctx)):
 			return fault.Unavailable.Errorf("too few seats can supply %v; %s did not answer or did not have it (see avidp2p status)",
 				cid, names(v, seats, failed))
 		case !wake.Sleep(ctx, wait):
