@@ -208,13 +208,13 @@ func TestFoldersAreWrittenAsTheStreamLeavesThem(t *testing.T) {
 		t.Skip("too large for -short")
 	}
 	var members []member
-	for i := range outlineStepBytes * 3 / 2 / 8000 {
+	for i := range dirFlushBytes * 3 / 2 / 8000 {
 		members = append(members, link(fmt.Sprintf("%d/%d/%04000d", i/1000, i/50, i), strings.Repeat("t", 4000)))
 	}
 	s, store := newService()
 	// The upload gets less memory than all of its entries would take.
-	const taken = outlineBytes - outlineStepBytes*5/4
-	check(t, s.outlines.Acquire(t.Context(), taken))
+	const taken = dirBuilderBytes - dirFlushBytes*5/4
+	check(t, s.dirMemory.Acquire(t.Context(), taken))
 	archive := tarOf(members...)
 	o := putTree(t, s, archive, false)
 	wantTar(t, o, archive)
@@ -222,10 +222,10 @@ func TestFoldersAreWrittenAsTheStreamLeavesThem(t *testing.T) {
 
 	_, err := s.PutTree(t.Context(), bytes.NewReader(tarOf(append(members, file("0/late", nil))...)), PutOptions{})
 	wantKind(t, err, fault.TooLarge)
-	check(t, s.outlines.Acquire(t.Context(), outlineStepBytes))
+	check(t, s.dirMemory.Acquire(t.Context(), dirFlushBytes))
 	_, err = s.PutTree(t.Context(), bytes.NewReader(archive), PutOptions{})
 	wantKind(t, err, fault.Unavailable)
-	s.outlines.Release(taken + outlineStepBytes)
+	s.dirMemory.Release(taken + dirFlushBytes)
 	wantEmpty(t, store)
 	wantIdle(t, s)
 }

@@ -151,7 +151,7 @@ func wantIdle(t testing.TB, s *Service) {
 	for gate, size := range map[*semaphore.Weighted]int64{
 		s.budget.bulk.gates[moving]: bulk, s.budget.bulk.gates[filling]: bulk - int64(s.budget.stripe),
 		s.budget.bulk.gates[parked]: bulk - 2*int64(s.budget.stripe), s.budget.express.gates[moving]: expressLaneBytes,
-		s.outlines: outlineBytes, s.batches: sortingBytes,
+		s.dirMemory: dirBuilderBytes, s.batches: sortingBytes,
 	} {
 		if gate.Acquire(ctx, size) != nil {
 			t.Fatalf("some of a budget of %d bytes was not given back", size)

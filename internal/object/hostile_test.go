@@ -79,17 +79,17 @@ func TestAWalkVisitsARepeatedStripeOnce(t *testing.T) {
 // forgery is a listing that is written by hand.
 type forgery struct{ bytes.Buffer }
 
-func (f *forgery) page(p page) place {
+func (f *forgery) page(p page) pageRef {
 	p.Version = pageVersion
-	at := place{Offset: int64(f.Len())}
+	at := pageRef{Offset: int64(f.Len())}
 	at.Length, _ = f.Write(codec.Marshal(p))
 	return at
 }
 
-func (f *forgery) folder(entries ...entry) place { return f.page(page{Entries: entries}) }
+func (f *forgery) folder(entries ...entry) pageRef { return f.page(page{Entries: entries}) }
 
 // store ends the listing with a top folder, whose pack holds ten bytes.
-func (f *forgery) store(store *stripetest.Store, top place, size int64) kzgfree.CID {
+func (f *forgery) store(store *stripetest.Store, top pageRef, size int64) kzgfree.CID {
 	end := f.folder(entry{Type: folder, Size: size, Page: top})
 	pack := forge(store, kzgfree.Data, []byte("0123456789"))
 	d := directory{Version: directoryVersion, Size: size, Listing: forge(store, kzgfree.Data, f.Bytes()), Top: end.Length, Pack: &pack}
@@ -99,12 +99,12 @@ func (f *forgery) store(store *stripetest.Store, top place, size int64) kzgfree.
 func TestHostileListingsAreInvalid(t *testing.T) {
 	s, store := newService()
 	ten := entry{Name: "a", Type: packedFile, Size: 10}
-	changed := func(change func(*entry)) func(*forgery) place {
+	changed := func(change func(*entry)) func(*forgery) pageRef {
 		e := ten
 		change(&e)
-		return func(f *forgery) place { return f.folder(e) }
+		return func(f *forgery) pageRef { return f.folder(e) }
 	}
-	for name, top := range map[string]func(*forgery) place{
+	for name, top := range map[string]func(*forgery) pageRef{
 		"honest":            changed(func(*entry) {}),
 		"dot dot":           changed(func(e *entry) { e.Name = ".." }),
 		"slash":             changed(func(e *entry) { e.Name = "../x" }),
@@ -116,20 +116,20 @@ func TestHostileListingsAreInvalid(t *testing.T) {
 		"unknown type":      changed(func(e *entry) { e.Type = 9 }),
 		"year 30000":        changed(func(e *entry) { e.Seconds = 1 << 40 }),
 		"less than claimed": changed(func(e *entry) { e.Size = 9 }),
-		"same name twice":   func(f *forgery) place { return f.folder(ten, entry{Name: "a", Type: symlink, Target: "/"}) },
-		"beyond the end":    func(*forgery) place { return place{Offset: 1 << 62, Length: 10} },
-		"wrong last name": func(f *forgery) place {
+		"same name twice":   func(f *forgery) pageRef { return f.folder(ten, entry{Name: "a", Type: symlink, Target: "/"}) },
+		"beyond the end":    func(*forgery) pageRef { return pageRef{Offset: 1 << 62, Length: 10} },
+		"wrong last name": func(f *forgery) pageRef {
 			return f.page(page{Height: 1, Branches: []branch{{Last: "z", Page: f.folder(ten)}}})
 		},
-		"page below itself": func(f *forgery) place {
-			self := new(forgery).page(page{Height: 1, Branches: []branch{{Last: "z", Page: place{Length: 30}}}})
+		"page below itself": func(f *forgery) pageRef {
+			self := new(forgery).page(page{Height: 1, Branches: []branch{{Last: "z", Page: pageRef{Length: 30}}}})
 			return f.page(page{Height: 1, Branches: []branch{{Last: "z", Page: self}}})
 		},
-		"folder in itself": func(f *forgery) place {
-			self := new(forgery).folder(entry{Name: "a", Type: folder, Page: place{Length: 30}})
+		"folder in itself": func(f *forgery) pageRef {
+			self := new(forgery).folder(entry{Name: "a", Type: folder, Page: pageRef{Length: 30}})
 			return f.folder(entry{Name: "a", Type: folder, Page: self})
 		},
-		"doubling folders": func(f *forgery) (at place) {
+		"doubling folders": func(f *forgery) (at pageRef) {
 			for range 100 {
 				at = f.folder(entry{Name: "a", Type: folder, Page: at}, entry{Name: "b", Type: folder, Page: at})
 			}
@@ -159,7 +159,7 @@ func TestUnknownVersionsAreRefusedByName(t *testing.T) {
 	later := codec.Marshal(map[string]int{"v": 2, "new": 1})
 	f := new(forgery)
 	f.Write(later)
-	_, pageErr := must(s.Open(t.Context(), f.store(store, place{Length: len(later)}, 0))).List(t.Context(), "", 0)
+	_, pageErr := must(s.Open(t.Context(), f.store(store, pageRef{Length: len(later)}, 0))).List(t.Context(), "", 0)
 	_, indexErr := s.Open(t.Context(), forge(store, kzgfree.Index, later).CID)
 	_, rootErr := s.Open(t.Context(), forge(store, kzgfree.Directory, later).CID)
 	for _, err := range []error{pageErr, indexErr, rootErr} {
@@ -209,7 +209,7 @@ func FuzzListing(f *testing.F) {
 		s, store := newService()
 		forged := new(forgery)
 		forged.Write(listing)
-		o := must(s.Open(t.Context(), forged.store(store, place{Offset: offset, Length: length}, 10)))
+		o := must(s.Open(t.Context(), forged.store(store, pageRef{Offset: offset, Length: length}, 10)))
 		_, listErr := o.List(t.Context(), "", 0)
 		_, lookupErr := o.Lookup(t.Context(), "a/a")
 		var out bytes.Buffer

@@ -20,7 +20,7 @@ const (
 	entryBytes = 192
 	// Whenever an upload's entries have grown by this much, the folders that it
 	// has left are written.
-	outlineStepBytes = 16 << 20
+	dirFlushBytes = 16 << 20
 )
 
 // These bound what a writer can make a reader do.
@@ -70,7 +70,7 @@ const (
 	// A walk has so many requests under way.
 	walkWidth = 32
 	// All uploads together hold this much of entries: a million in one folder.
-	outlineBytes = 224 << 20
+	dirBuilderBytes = 224 << 20
 	// A tar stream is planned in batches of this much of entries. Those that jump
 	// about in their packs share sortingBytes more.
 	batchBytes, sortingBytes = 512 << 10, 32 << 20

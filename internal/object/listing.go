@@ -12,16 +12,16 @@ import (
 // folders lie side by side, so one read serves many.
 const blockBytes = ageChunkBytes
 
-// spot names a cached part of a directory. It holds the root, because what is
+// blockKey names a cached part of a directory. It holds the root, because what is
 // decrypted for one directory must not be served for another that refers to it.
-type spot struct {
+type blockKey struct {
 	root    kzgfree.CID
 	inTable bool
-	place
+	pageRef
 }
 
 // bytesAt returns a range of the listing's or the table's plaintext.
-func (o *Object) bytesAt(ctx context.Context, at spot) ([]byte, error) {
+func (o *Object) bytesAt(ctx context.Context, at blockKey) ([]byte, error) {
 	b := o.part(o.dir.Listing)
 	if at.inTable {
 		b.top = claim{ref: *o.dir.Table, height: anyHeight}
@@ -37,7 +37,7 @@ func (o *Object) bytesAt(ctx context.Context, at spot) ([]byte, error) {
 	for len(data) < at.Length {
 		offset := at.Offset + int64(len(data))
 		start := offset - offset%blockBytes
-		key := spot{o.CID, at.inTable, place{Offset: start}}
+		key := blockKey{o.CID, at.inTable, pageRef{Offset: start}}
 		block, ok := o.s.blocks.get(key)
 		if !ok {
 			if block, err = b.readAt(ctx, start, int(min(blockBytes, size-start)), o.begun); err != nil {
@@ -51,8 +51,8 @@ func (o *Object) bytesAt(ctx context.Context, at spot) ([]byte, error) {
 	return data, nil
 }
 
-func (o *Object) page(ctx context.Context, at place) (*page, error) {
-	key := spot{root: o.CID, place: at}
+func (o *Object) page(ctx context.Context, at pageRef) (*page, error) {
+	key := blockKey{root: o.CID, pageRef: at}
 	if p, ok := o.s.pages.get(key); ok {
 		return p, nil
 	}
@@ -77,7 +77,7 @@ func (o *Object) self(ctx context.Context) (entry, error) {
 	if err != nil {
 		return entry{}, err
 	}
-	p, err := o.page(ctx, place{Offset: size - int64(o.dir.Top), Length: o.dir.Top})
+	p, err := o.page(ctx, pageRef{Offset: size - int64(o.dir.Top), Length: o.dir.Top})
 	if err != nil {
 		return entry{}, err
 	}
@@ -89,8 +89,8 @@ func (o *Object) self(ctx context.Context) (entry, error) {
 
 // from returns some of a folder's entries, starting with the first whose name is
 // not before name. It returns none only if there is none.
-func (o *Object) from(ctx context.Context, top place, name string) ([]entry, error) {
-	if top == (place{}) {
+func (o *Object) from(ctx context.Context, top pageRef, name string) ([]entry, error) {
+	if top == (pageRef{}) {
 		return nil, nil
 	}
 	p, err := o.page(ctx, top)
@@ -123,7 +123,7 @@ func (o *Object) locate(ctx context.Context, e entry) (*blob, int64, error) {
 	case e.Type == packedFile:
 		part, offset = o.dir.Pack, e.Pack
 	case o.dir.Table != nil:
-		record, err := o.bytesAt(ctx, spot{o.CID, true, place{Offset: e.Record * recordBytes, Length: recordBytes}})
+		record, err := o.bytesAt(ctx, blockKey{o.CID, true, pageRef{Offset: e.Record * recordBytes, Length: recordBytes}})
 		if err != nil {
 			return nil, 0, err
 		}

@@ -24,8 +24,8 @@ const (
 	symlink    entryType = 4
 )
 
-// place is where a page lies in a listing's plaintext. The zero value is no page.
-type place struct {
+// pageRef is where a page lies in a listing's plaintext. The zero value is no page.
+type pageRef struct {
 	_      struct{} `cbor:",toarray"`
 	Offset int64
 	Length int
@@ -47,7 +47,7 @@ type entry struct {
 	// Record numbers a large file's record in the table.
 	Record int64
 	// Page is the top page of a folder that is not empty.
-	Page   place
+	Page   pageRef
 	Target cbor.ByteString
 }
 
@@ -55,7 +55,7 @@ type entry struct {
 type branch struct {
 	_    struct{} `cbor:",toarray"`
 	Last cbor.ByteString
-	Page place
+	Page pageRef
 }
 
 // page is a node in the search tree of one folder. It is immutable once parsed.
@@ -127,9 +127,9 @@ func (e entry) describe(path string) tree.Entry {
 
 // writePages adds a folder's entries, which are in order, to a listing and
 // returns its top page.
-func writePages(listing *sink, entries []*entry) (place, error) {
+func writePages(listing *sink, entries []*entry) (pageRef, error) {
 	if len(entries) == 0 {
-		return place{}, nil
+		return pageRef{}, nil
 	}
 	level, err := writeLevel(listing, 0, len(entries), func(p *page, i int) int {
 		p.Entries = append(p.Entries, *entries[i])
@@ -143,7 +143,7 @@ func writePages(listing *sink, entries []*entry) (place, error) {
 		})
 	}
 	if err != nil {
-		return place{}, err
+		return pageRef{}, err
 	}
 	return level[0].Page, nil
 }
@@ -156,7 +156,7 @@ func writeLevel(listing *sink, height, count int, add func(p *page, i int) int) 
 			length += add(&p, i)
 		}
 		data := codec.Marshal(p)
-		above = append(above, branch{Last: cbor.ByteString(p.name(p.len() - 1)), Page: place{Offset: listing.size, Length: len(data)}})
+		above = append(above, branch{Last: cbor.ByteString(p.name(p.len() - 1)), Page: pageRef{Offset: listing.size, Length: len(data)}})
 		if err := listing.write(data); err != nil {
 			return nil, err
 		}

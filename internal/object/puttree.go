@@ -23,7 +23,7 @@ type treeWriter struct {
 	t             *transfer
 	pack, listing *sink
 	table         *stream
-	outline       *outline
+	dirs          *dirBuilder
 	// unrecorded holds the roots of the latest large files, which the table lacks.
 	unrecorded []*future
 	records    int64
@@ -44,8 +44,8 @@ func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, 
 	if w.listing, err = t.stream(t.flag, listingStripeBytes, 0).sink(); err != nil {
 		return label, err
 	}
-	w.outline = newOutline(w.listing, s.outlines)
-	defer w.outline.discard()
+	w.dirs = newDirBuilder(w.listing, s.dirMemory)
+	defer w.dirs.discard()
 
 	for in := tree.NewReader(&source{r: r, size: max(o.Size, 0)}); ; {
 		e, err := in.Next()
@@ -65,7 +65,7 @@ func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
 	e := entry{Pack: w.pack.size, Size: from.Size}
 	switch {
 	case from.SameAs != "":
-		e, err = w.outline.original(from)
+		e, err = w.dirs.original(from)
 	case from.Mode.IsDir():
 		e.Type = folder
 	case from.Target != "":
@@ -79,7 +79,7 @@ func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := w.outline.add(from, e); err != nil {
+	if err := w.dirs.add(from, e); err != nil {
 		return err
 	}
 	return w.t.err()
@@ -119,7 +119,7 @@ func (w *treeWriter) finish() (label stripe.Label, err error) {
 			return label, err
 		}
 	}
-	top, err := w.outline.finish()
+	top, err := w.dirs.finish()
 	if err != nil {
 		return label, err
 	}
@@ -138,7 +138,7 @@ func (w *treeWriter) finish() (label stripe.Label, err error) {
 	if err := w.t.err(); err != nil {
 		return label, err
 	}
-	d := directory{Version: directoryVersion, Size: w.outline.top.Size, Listing: listing.ref, Top: top.Length}
+	d := directory{Version: directoryVersion, Size: w.dirs.top.Size, Listing: listing.ref, Top: top.Length}
 	if pack != nil {
 		d.Pack = &pack.ref
 	}

@@ -51,10 +51,10 @@ type Service struct {
 	checked *cache[kzgfree.CID, *kzgfree.Header]
 	indexes *cache[kzgfree.CID, *index]
 	ends    *cache[kzgfree.CID, *ends]
-	blocks  *cache[spot, []byte]
-	pages   *cache[spot, *page]
+	blocks  *cache[blockKey, []byte]
+	pages   *cache[blockKey, *page]
 	// These share out memory for the entries of directories, going in and coming out.
-	outlines, batches *semaphore.Weighted
+	dirMemory, batches *semaphore.Weighted
 	// locking keeps two requests from each making a retained pin of one root.
 	locking [16]chan struct{}
 }
@@ -68,8 +68,8 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	s := &Service{
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ends: newCache[kzgfree.CID, *ends](),
-		blocks: newCache[spot, []byte](), pages: newCache[spot, *page](),
-		outlines: semaphore.NewWeighted(outlineBytes), batches: semaphore.NewWeighted(sortingBytes),
+		blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](),
+		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
 	if _, err := s.code(0, 0); err != nil {
 		return nil, err

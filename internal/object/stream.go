@@ -18,27 +18,27 @@ type stream struct {
 	use    use
 	fanOut int
 
-	draft *draft
-	sent  int64
+	buffer *stripeBuffer
+	sent   int64
 	// levels holds, by height, the stripes that no index lists yet.
 	levels [][]*future
 }
 
 func (t *transfer) stream(flag kzgfree.Kind, chunk int, total int64) *stream {
-	s := &stream{t: t, flag: flag, chunk: chunk, total: total, use: filling, fanOut: maxFanOut, draft: &draft{folder: t.s.spool}}
+	s := &stream{t: t, flag: flag, chunk: chunk, total: total, use: filling, fanOut: maxFanOut, buffer: &stripeBuffer{folder: t.s.spool}}
 	t.streams[s] = true
 	return s
 }
 
 func (s *stream) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0; {
-		if s.draft.used == s.draft.size {
+		if s.buffer.used == s.buffer.size {
 			if err := s.grow(len(rest)); err != nil {
 				return 0, err
 			}
 		}
-		n, err := s.draft.add(rest)
-		if rest = rest[n:]; err == nil && s.draft.used == s.chunk {
+		n, err := s.buffer.add(rest)
+		if rest = rest[n:]; err == nil && s.buffer.used == s.chunk {
 			err = s.send()
 		}
 		if err != nil {
@@ -51,7 +51,7 @@ func (s *stream) Write(p []byte) (int, error) {
 // grow makes room for more bytes. It borrows at most once for each stripe,
 // because to wait for more memory while holding some could deadlock.
 func (s *stream) grow(more int) (err error) {
-	size, used := s.chunk, s.draft.used
+	size, used := s.chunk, s.buffer.used
 	if s.total > 0 {
 		size = int(min(int64(size), s.total-s.sent))
 	} else if s.sent == 0 && used+more <= allowanceBytes {
@@ -63,13 +63,13 @@ func (s *stream) grow(more int) (err error) {
 			return err
 		}
 	}
-	s.draft.grow(size, l)
+	s.buffer.grow(size, l)
 	return nil
 }
 
 func (s *stream) send() error {
-	full := s.draft
-	s.draft, s.sent = &draft{folder: full.folder}, s.sent+int64(full.used)
+	full := s.buffer
+	s.buffer, s.sent = &stripeBuffer{folder: full.folder}, s.sent+int64(full.used)
 	f, err := s.t.send(kzgfree.Data|s.flag, full)
 	if err == nil {
 		s.push(0, f)
@@ -110,7 +110,7 @@ func (s *stream) list(height int) {
 // finish sends the rest, and returns the root to come and its kind.
 func (s *stream) finish() (*future, kzgfree.Kind, error) {
 	delete(s.t.streams, s)
-	if s.draft.used > 0 || s.sent == 0 {
+	if s.buffer.used > 0 || s.sent == 0 {
 		if err := s.send(); err != nil {
 			return nil, 0, err
 		}

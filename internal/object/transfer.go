@@ -66,7 +66,7 @@ func (s *Service) transfer(ctx context.Context, up stripe.Upload, o WriteOptions
 func (t *transfer) end() {
 	t.cancel(nil)
 	for s := range t.streams {
-		s.draft.discard()
+		s.buffer.discard()
 	}
 	t.running.Wait()
 }
@@ -90,11 +90,11 @@ func (t *transfer) start(work func() (ref, error)) *future {
 	return f
 }
 
-// send puts a stripe in the background, and takes over its draft.
-func (t *transfer) send(kind kzgfree.Kind, d *draft) (*future, error) {
-	length := d.used
+// send puts a stripe in the background, and takes over its buffer.
+func (t *transfer) send(kind kzgfree.Kind, b *stripeBuffer) (*future, error) {
+	length := b.used
 	weight := int64(max(length, t.code.StripeSize()/shortStripeShare))
-	buf, l, err := d.take(t)
+	buf, l, err := b.take(t)
 	if err != nil {
 		return nil, err
 	}

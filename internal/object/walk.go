@@ -35,7 +35,7 @@ type walker struct {
 	size   int64
 	flag   kzgfree.Kind
 	visits *errgroup.Group
-	seen   map[kzgfree.CID]sighting
+	seen   map[kzgfree.CID]seenStripe
 }
 
 // gap is a stripe that a walk could not get.
@@ -48,7 +48,7 @@ type gap struct {
 	lists bool
 }
 
-type sighting struct {
+type seenStripe struct {
 	shape
 	// A stripe that was met as a file's must be read again if it is the table's.
 	inTable bool
@@ -64,7 +64,7 @@ func (w *walker) run(ctx context.Context) error {
 	defer cancel(nil)
 	visits, visiting := errgroup.WithContext(walking)
 	visits.SetLimit(walkWidth)
-	w.flag, w.visits, w.seen = h.Kind()&kzgfree.Encrypted, visits, map[kzgfree.CID]sighting{}
+	w.flag, w.visits, w.seen = h.Kind()&kzgfree.Encrypted, visits, map[kzgfree.CID]seenStripe{}
 	if err = w.top(visiting, h); err != nil {
 		cancel(err)
 		err = context.Cause(visiting) // a visit's error, if that came first
@@ -168,7 +168,7 @@ func (w *walker) one(ctx context.Context, c claim, f *found, inTable bool) error
 			return w.failed(gap{c.CID, err, true, true})
 		}
 	}
-	w.seen[c.CID] = sighting{shape: shapeOf(h, x), inTable: inTable}
+	w.seen[c.CID] = seenStripe{shape: shapeOf(h, x), inTable: inTable}
 	switch err := c.check(shapeOf(h, x)); {
 	case err != nil:
 		return err
@@ -188,6 +188,6 @@ func (w *walker) failed(g gap) error {
 	if w.skip == nil || !w.skip(g) {
 		return g.err
 	}
-	w.seen[g.cid] = sighting{skipped: true}
+	w.seen[g.cid] = seenStripe{skipped: true}
 	return nil
 }

@@ -12,35 +12,35 @@ import (
 	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
-// outline holds the entries of an upload until their folders are written to the
+// dirBuilder holds the entries of an upload until their folders are written to the
 // listing. It holds on to them for as long as they are few, so that a small
 // archive may come in any order, and a large one needs bounded memory.
-type outline struct {
+type dirBuilder struct {
 	listing *sink
-	top     *node
+	top     *dirNode
 	// held is what the entries take of memory, which all uploads share.
 	memory        *semaphore.Weighted
 	held, flushAt int64
 }
 
-// node is an entry. For a folder that is not written yet it also has what is in it.
-type node struct {
+// dirNode is an entry. For a folder that is not written yet it also has what is in it.
+type dirNode struct {
 	entry
-	children map[string]*node
+	children map[string]*dirNode
 	// open lists the folders in it that are not written yet.
-	open []*node
+	open []*dirNode
 }
 
-func newOutline(listing *sink, memory *semaphore.Weighted) *outline {
-	return &outline{listing: listing, top: impliedFolder(0), memory: memory, flushAt: outlineStepBytes}
+func newDirBuilder(listing *sink, memory *semaphore.Weighted) *dirBuilder {
+	return &dirBuilder{listing: listing, top: impliedFolder(0), memory: memory, flushAt: dirFlushBytes}
 }
 
 // impliedFolder is a folder of which only contents have been seen.
-func impliedFolder(pack int64) *node {
-	return &node{entry: entry{Type: folder, Mode: 0o755, Pack: pack}, children: map[string]*node{}}
+func impliedFolder(pack int64) *dirNode {
+	return &dirNode{entry: entry{Type: folder, Mode: 0o755, Pack: pack}, children: map[string]*dirNode{}}
 }
 
-func (n *node) weight() int64 {
+func (n *dirNode) weight() int64 {
 	weight := entryBytes + len(n.Name) + len(n.Target)
 	if n.Type == folder {
 		weight += entryBytes
@@ -50,15 +50,15 @@ func (n *node) weight() int64 {
 
 // enter returns the folders from the top down to path, and makes those that are
 // missing. pack is the length of the pack.
-func (o *outline) enter(path string, pack int64) ([]*node, error) {
-	trail := []*node{o.top}
+func (b *dirBuilder) enter(path string, pack int64) ([]*dirNode, error) {
+	trail := []*dirNode{b.top}
 	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
 		in := trail[len(trail)-1]
 		next := in.children[name]
 		switch {
 		case next == nil:
 			next = impliedFolder(pack)
-			if err := o.insert(in, name, next); err != nil {
+			if err := b.insert(in, name, next); err != nil {
 				return nil, err
 			}
 			in.open = append(in.open, next)
@@ -77,12 +77,12 @@ func errTwoTypes(path string) error {
 }
 
 // add notes an entry of the stream. As in tar, the last one of a name counts.
-func (o *outline) add(from tree.Entry, e entry) error {
+func (b *dirBuilder) add(from tree.Entry, e entry) error {
 	path, name := tree.Split(from.Path)
 	if e.Type == folder {
 		path = from.Path
 	}
-	trail, err := o.enter(path, e.Pack)
+	trail, err := b.enter(path, e.Pack)
 	if err != nil {
 		return err
 	}
@@ -93,22 +93,22 @@ func (o *outline) add(from tree.Entry, e entry) error {
 		if old := in.children[name]; old != nil && old.Type == folder {
 			return errTwoTypes(from.Path)
 		} else if old != nil {
-			o.forget(old)
+			b.forget(old)
 		}
 		e.stamp(from)
-		if err := o.insert(in, name, &node{entry: e}); err != nil {
+		if err := b.insert(in, name, &dirNode{entry: e}); err != nil {
 			return err
 		}
 	}
-	if o.held < o.flushAt {
+	if b.held < b.flushAt {
 		return nil
 	}
-	return o.flush(trail)
+	return b.flush(trail)
 }
 
 // original returns the entry that a hard link stands for.
-func (o *outline) original(link tree.Entry) (entry, error) {
-	at := o.top
+func (b *dirBuilder) original(link tree.Entry) (entry, error) {
+	at := b.top
 	for name := range strings.SplitSeq(link.SameAs, "/") {
 		if at = at.children[name]; at == nil {
 			break
@@ -120,47 +120,47 @@ func (o *outline) original(link tree.Entry) (entry, error) {
 	return at.entry, nil
 }
 
-func (o *outline) insert(in *node, name string, n *node) error {
+func (b *dirBuilder) insert(in *dirNode, name string, n *dirNode) error {
 	name = strings.Clone(name) // or it would keep its whole path in memory
 	n.Name = cbor.ByteString(name)
-	if o.held+n.weight() > outlineBytes {
+	if b.held+n.weight() > dirBuilderBytes {
 		return fault.TooLarge.Errorf("a folder holds too many entries to sort (%d so far); spread them over several folders", len(in.children))
 	}
-	if !o.memory.TryAcquire(n.weight()) {
+	if !b.memory.TryAcquire(n.weight()) {
 		return fault.Unavailable.Errorf("this node is busy with other large directories; try again shortly, or use another gateway")
 	}
-	o.held += n.weight()
+	b.held += n.weight()
 	in.children[name] = n
 	return nil
 }
 
-func (o *outline) forget(n *node) {
-	o.held -= n.weight()
-	o.memory.Release(n.weight())
+func (b *dirBuilder) forget(n *dirNode) {
+	b.held -= n.weight()
+	b.memory.Release(n.weight())
 }
 
 // flush writes every folder that is not on the trail.
-func (o *outline) flush(trail []*node) error {
+func (b *dirBuilder) flush(trail []*dirNode) error {
 	for i, in := range trail {
 		stay := trail[i+1 : min(i+2, len(trail))]
 		for _, n := range in.open {
 			if slices.Contains(stay, n) {
 				continue
 			}
-			if err := o.write(n); err != nil {
+			if err := b.write(n); err != nil {
 				return err
 			}
 		}
 		in.open = slices.Clone(stay)
 	}
-	o.flushAt = o.held + outlineStepBytes
+	b.flushAt = b.held + dirFlushBytes
 	return nil
 }
 
 // write puts a folder in the listing, after the folders in it.
-func (o *outline) write(n *node) (err error) {
+func (b *dirBuilder) write(n *dirNode) (err error) {
 	for _, inner := range n.open {
-		if err := o.write(inner); err != nil {
+		if err := b.write(inner); err != nil {
 			return err
 		}
 	}
@@ -170,20 +170,20 @@ func (o *outline) write(n *node) (err error) {
 			return fault.TooLarge.Errorf("a directory holds at most %d bytes", int64(maxSize))
 		}
 		entries = append(entries, &child.entry)
-		o.forget(child)
+		b.forget(child)
 	}
-	slices.SortFunc(entries, func(a, b *entry) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(entries, func(x, y *entry) int { return cmp.Compare(x.Name, y.Name) })
 	n.children, n.open = nil, nil
-	n.Page, err = writePages(o.listing, entries)
+	n.Page, err = writePages(b.listing, entries)
 	return err
 }
 
 // finish writes all that is left, and last a page with the top folder's entry.
-func (o *outline) finish() (place, error) {
-	if err := o.write(o.top); err != nil {
-		return place{}, err
+func (b *dirBuilder) finish() (pageRef, error) {
+	if err := b.write(b.top); err != nil {
+		return pageRef{}, err
 	}
-	return writePages(o.listing, []*entry{&o.top.entry})
+	return writePages(b.listing, []*entry{&b.top.entry})
 }
 
-func (o *outline) discard() { o.memory.Release(o.held) }
+func (b *dirBuilder) discard() { b.memory.Release(b.held) }

@@ -60,7 +60,7 @@ type item struct {
 
 func inPackOrder(a, b item) int { return cmp.Compare(a.Pack, b.Pack) }
 
-func (x *exporter) scan(path string, top place) error {
+func (x *exporter) scan(path string, top pageRef) error {
 	for name := after(""); ; {
 		entries, err := x.from(x.ctx, top, name)
 		if err := cmp.Or(err, context.Cause(x.ctx)); err != nil || len(entries) == 0 {
