@@ -50,7 +50,7 @@ type world struct {
 
 func newWorld(t testing.TB, name string) *world {
 	w := &world{TB: t, keys: map[sign.PublicKey]ed25519.PrivateKey{}, store: stripetest.New(4)}
-	genesis := swarm.Genesis{Seats: 4, Groups: 4}
+	genesis := swarm.Genesis{Seats: 4, Groups: 4, Level: 1}
 	for i := range 6 {
 		k := key(fmt.Sprint(name, i))
 		w.keys[sign.Public(k)] = k

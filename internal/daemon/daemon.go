@@ -128,7 +128,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	}
 
 	d.URL = localURL(apiSocket)
-	self := members.Host().Self()
+	self := members.Network().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	served := gateway.Config{
 		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,

@@ -5,9 +5,7 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -18,7 +16,7 @@ import (
 
 // issuer is the state of a node that signs epochs.
 type issuer struct {
-	sync.Mutex
+	turn
 	// asked is true once a member has answered since the start. Even an epoch
 	// that this node signed is not the last if the home came from a backup.
 	asked bool
@@ -70,7 +68,7 @@ func (s *Service) change(ctx context.Context, e edit) (*swarm.Descriptor, error)
 }
 
 func (s *Service) announce(ctx context.Context, d *swarm.Descriptor) {
-	s.syncWith(ctx, s.others(d, adminFanout), s.timing.glance)
+	s.syncWith(ctx, s.others(d, adminFanout), s.timing.Glance)
 }
 
 // issue signs and installs the next epoch, unless e changes nothing.
@@ -101,7 +99,7 @@ func (s *Service) issue(ctx context.Context, force bool, e edit) (*swarm.Descrip
 			r.Skip = epochGap
 		}
 		r.AdminNode = s.self
-		r.Tickets = slices.DeleteFunc(r.Tickets, func(t swarm.Ticket) bool { return !t.Live(time.Now()) })
+		r.Tickets = slices.DeleteFunc(r.Tickets, func(t swarm.Ticket) bool { return !t.Live(s.now()) })
 		next, err := r.Sign(key)
 		if err != nil {
 			return nil, err
@@ -121,9 +119,9 @@ func (s *Service) latest(ctx context.Context, force bool) (_ *swarm.Descriptor, 
 	if e.own && s.issuer.asked {
 		return e.Descriptor, true, nil
 	}
-	patience := s.timing.call
+	patience := s.timing.Call
 	if e.own {
-		patience = s.timing.glance
+		patience = s.timing.Glance
 	}
 	var answered map[sign.PublicKey]struct{}
 	// A later epoch may name members that have yet to be asked.

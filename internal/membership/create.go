@@ -42,6 +42,7 @@ func (o Overrides) apply(s *config.Settings) {
 type CreateOptions struct {
 	Seats  int // 0: the least
 	Groups int // 0: the default
+	Level  int // 0: the newest
 	Public bool
 	// PSK adds a pre-shared key to a private swarm, which rules out QUIC.
 	PSK bool
@@ -51,11 +52,17 @@ type CreateOptions struct {
 // Create makes a swarm with the home's node as admin, writer and first member.
 // It uses no network. Repeating one that was cut short is harmless.
 func Create(home config.Home, o CreateOptions) (sign.SwarmID, error) {
+	return CreateWith(home, nil, o)
+}
+
+// CreateWith is Create with further homes as storage nodes and writers from the
+// start. Each keeps the settings that it has.
+func CreateWith(home config.Home, others []config.Home, o CreateOptions) (sign.SwarmID, error) {
 	var none sign.SwarmID
 	if o.Public && o.PSK {
 		return none, fault.Malformed.Errorf("a public swarm cannot have a pre-shared key, which anyone would need: choose one of the two")
 	}
-	genesis := swarm.Genesis{Seats: cmp.Or(o.Seats, encoding.MinSeats), Groups: o.Groups, Public: o.Public}
+	genesis := swarm.Genesis{Seats: cmp.Or(o.Seats, encoding.MinSeats), Groups: o.Groups, Level: o.Level, Public: o.Public}
 	if err := genesis.CheckShape(); err != nil {
 		return none, err
 	}
@@ -73,12 +80,19 @@ func Create(home config.Home, o CreateOptions) (sign.SwarmID, error) {
 		return none, err
 	}
 	genesis.Members = []swarm.Member{first}
+	for _, other := range others {
+		m, err := prepare(other, Overrides{}.apply)
+		if err != nil {
+			return none, err
+		}
+		genesis.Members = append(genesis.Members, m)
+	}
 	var psk []byte
 	if o.PSK {
 		psk = make([]byte, 32)
 		rand.Read(psk)
 	}
-	return found([]config.Home{home}, genesis, psk)
+	return found(append([]config.Home{home}, others...), genesis, psk)
 }
 
 // prepare gives a home its settings, keys and token.

@@ -11,7 +11,9 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/p2p"
@@ -113,7 +115,7 @@ func TestBadDescriptorsChangeNothing(t *testing.T) {
 		"garbage": {{0xff}},
 	} {
 		_, _, pushed := exchangeMethod.Call(t.Context(), h, member.self, position{Epoch: 999}, codec.Marshal(tail))
-		exchangeMethod.Handle(h, func(context.Context, sign.PublicKey, position, *p2p.Body) (position, *pool.Buffer, error) {
+		exchangeMethod.Handle(h, func(context.Context, sign.PublicKey, position, rpc.Body) (position, *pool.Buffer, error) {
 			return position{Epoch: 999}, &pool.Buffer{B: codec.Marshal(tail)}, nil
 		})
 		pulled := member.SyncFrom(t.Context(), liar.self)
@@ -129,7 +131,7 @@ func TestSyncsAreSharedAndFrozenNodesHoldNothingUp(t *testing.T) {
 	frozen := join(t, "frozen", admin.invite(t, ""))
 	closeAll(t, frozen, admin)
 	quick := brisk
-	quick.glance, quick.gossip = 300*time.Millisecond, time.Hour
+	quick.Glance, quick.Gossip = 300*time.Millisecond, time.Hour
 	admin = must(try(t, admin.home, Options{}, quick))(t)
 	h := bareHost(t, admin, p2p.Config{Identity: frozen.Keys().Identity})
 	thaw, calls := make(chan struct{}), make(chan struct{}, 1000)
@@ -139,14 +141,14 @@ func TestSyncsAreSharedAndFrozenNodesHoldNothingUp(t *testing.T) {
 		case <-ctx.Done():
 		}
 	}
-	exchangeMethod.Handle(h, func(ctx context.Context, _ sign.PublicKey, p position, _ *p2p.Body) (position, *pool.Buffer, error) {
+	exchangeMethod.Handle(h, func(ctx context.Context, _ sign.PublicKey, p position, _ rpc.Body) (position, *pool.Buffer, error) {
 		calls <- struct{}{}
 		wait(ctx)
 		return p, nil, nil
 	})
-	reportMethod.Handle(h, func(ctx context.Context, _ sign.PublicKey, _ struct{}, _ *p2p.Body) (account, *pool.Buffer, error) {
+	reportMethod.Handle(h, func(ctx context.Context, _ sign.PublicKey, _ struct{}, _ rpc.Body) (account, *pool.Buffer, error) {
 		wait(ctx)
-		return account{Report: Report{State: "\x1b[2J"}}, nil, nil
+		return account{Report: health.Report{State: "\x1b[2J"}}, nil, nil
 	})
 	eventually(t, "an exchange has begun", func() bool { admin.startSync(frozen.self); return len(calls) > 0 })
 

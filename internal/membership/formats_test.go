@@ -15,6 +15,7 @@ import (
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -22,11 +23,11 @@ import (
 func fixedKey(b byte) ed25519.PrivateKey { return ed25519.NewKeyFromSeed(append(make([]byte, 31), b)) }
 
 func fixedSwarm(t testing.TB) *swarm.Descriptor {
-	return must(swarm.New(fixedKey(1), swarm.Genesis{Seats: 4, Groups: 1, Members: []swarm.Member{{Node: sign.Public(fixedKey(2)), Name: "a"}}}))(t)
+	return must(swarm.New(fixedKey(1), swarm.Genesis{Seats: 4, Groups: 1, Level: 1, Members: []swarm.Member{{Node: sign.Public(fixedKey(2)), Name: "a"}}}))(t)
 }
 
 var (
-	fixedAccount     = account{Report{Epoch: 1, State: "ready", Capacity: 2, Used: 3, Stripes: 4, Missing: 5, Filled: []swarm.GroupID{6, 700}}, "a", "z"}
+	fixedAccount     = account{health.Report{Epoch: 1, State: "ready", Capacity: 2, Used: 3, Stripes: 4, Missing: 5, Filled: []swarm.GroupID{6, 700}}, "a", "z"}
 	fixedApplication = newApplication(config.Keys{Identity: fixedKey(3), Writer: fixedKey(4)}, fixedKey(5), fixedAccount)
 )
 

@@ -15,6 +15,8 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/p2p"
@@ -25,17 +27,17 @@ const patience = time.Minute
 var loopback = []string{"/ip4/127.0.0.1/tcp/0"}
 
 // brisk shortens the pauses, and lengthens the timeouts for a loaded machine.
-var brisk = timing{
-	call: 20 * time.Second, glance: 10 * time.Second, join: 20 * time.Second, probe: 100 * time.Millisecond,
-	resync: 5 * time.Millisecond, gossip: 200 * time.Millisecond,
-	busy: 20 * time.Millisecond, idle: 200 * time.Millisecond, settle: 50 * time.Millisecond,
-	dead: time.Hour, describe: 0, offer: 100 * time.Millisecond,
+var brisk = Timing{
+	Call: 20 * time.Second, Glance: 10 * time.Second, Join: 20 * time.Second, Probe: 100 * time.Millisecond,
+	Resync: 5 * time.Millisecond, Gossip: 200 * time.Millisecond,
+	Busy: 20 * time.Millisecond, Idle: 200 * time.Millisecond, Settle: 50 * time.Millisecond,
+	Dead: time.Hour, Describe: 0, Offer: 100 * time.Millisecond,
 }
 
 // impatient is for a start that is meant to fail.
-var impatient = func() timing {
+var impatient = func() Timing {
 	t := brisk
-	t.join = 300 * time.Millisecond
+	t.Join = 300 * time.Millisecond
 	return t
 }()
 
@@ -88,12 +90,12 @@ func (n *node) set(change func(*node)) {
 	change(n)
 }
 
-func (n *node) report() Report {
+func (n *node) report() health.Report {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.polls++
 	d := n.Current()
-	r := Report{Epoch: d.Epoch(), State: "ready", Capacity: 1e12 + 1e8*int64(n.self[0]), Stripes: n.stripes}
+	r := health.Report{Epoch: d.Epoch(), State: "ready", Capacity: 1e12 + 1e8*int64(n.self[0]), Stripes: n.stripes}
 	for g := range swarm.GroupID(d.Groups()) {
 		group := d.Group(g)
 		if !n.stalled && (slices.Contains(group.Seats, n.self) || slices.ContainsFunc(group.Learners, func(l swarm.Learner) bool { return l.Node == n.self })) {
@@ -137,11 +139,12 @@ func (n *node) settled(t *testing.T) {
 func newHome(t *testing.T) config.Home { return config.Home(filepath.Join(t.TempDir(), "home")) }
 
 // try starts a node on loopback, whatever its settings say.
-func try(t *testing.T, home config.Home, o Options, with timing) (*node, error) {
+func try(t *testing.T, home config.Home, o Options, with Timing) (*node, error) {
 	if settings, _ := home.Settings(); o.Listen == nil && settings.Listen == nil {
 		o.Listen = loopback
 	}
-	s, err := start(t.Context(), home, o, with)
+	o.Timing = with
+	s, err := Start(t.Context(), home, o)
 	if err != nil {
 		return nil, err
 	}
@@ -211,19 +214,19 @@ func backUp(t *testing.T, from config.Home, dirs ...string) config.Home {
 }
 
 // bareHost is a libp2p host that knows n's swarm, and runs no membership.
-func bareHost(t *testing.T, n *node, cfg p2p.Config) *p2p.Host {
+func bareHost(t *testing.T, n *node, cfg p2p.Config) rpc.Network {
 	t.Helper()
 	if cfg.Identity == nil {
 		cfg.Identity = must(newHome(t).EnsureKeys())(t).Identity
 	}
 	cfg.Swarm, cfg.Listen, cfg.Peers = n.id, loopback, n.peer()
-	h := must(p2p.New(cfg, p2p.Policy{Members: []sign.PublicKey{n.self}}))(t)
+	h := must(rpc.Libp2p(cfg, p2p.Policy{Members: []sign.PublicKey{n.self}}))(t)
 	t.Cleanup(func() { check(t, h.Close()) })
 	return h
 }
 
 // getsNothing checks that h can fetch neither a descriptor nor a report from n.
-func getsNothing(t *testing.T, h *p2p.Host, n *node) {
+func getsNothing(t *testing.T, h rpc.Network, n *node) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
@@ -235,7 +238,7 @@ func getsNothing(t *testing.T, h *p2p.Host, n *node) {
 	}
 }
 
-func shutOut(t *testing.T, h *p2p.Host, n *node) {
+func shutOut(t *testing.T, h rpc.Network, n *node) {
 	t.Helper()
 	getsNothing(t, h, n)
 	eventually(t, "the gate refuses the node", func() bool {

@@ -44,7 +44,7 @@ func (s *Service) farewell(prev, next *swarm.Descriptor) {
 			gone = append(gone, m.Node)
 		}
 	}
-	askAll(s.ctx, gone, s.timing.glance, func(ctx context.Context, node sign.PublicKey) (struct{}, error) {
+	askAll(s.ctx, gone, s.timing.Glance, func(ctx context.Context, node sign.PublicKey) (struct{}, error) {
 		return struct{}{}, s.push(ctx, node, next, positionOf(prev))
 	})
 }
@@ -80,15 +80,14 @@ func (s *Service) policy(d *swarm.Descriptor) (p p2p.Policy) {
 	for _, m := range d.Members() {
 		p.Members = append(p.Members, m.Node)
 	}
-	for _, t := range liveTickets(d) {
+	for _, t := range liveTickets(d, s.now()) {
 		p.Invitees = append(p.Invitees, t.Key)
 	}
 	s.invitees, p.Neighbors = len(p.Invitees), neighbors(d, s.self)
 	return p
 }
 
-func liveTickets(d *swarm.Descriptor) []swarm.Ticket {
-	now := time.Now()
+func liveTickets(d *swarm.Descriptor, now time.Time) []swarm.Ticket {
 	return slices.DeleteFunc(d.Tickets(), func(t swarm.Ticket) bool { return !t.Live(now) })
 }
 
@@ -97,12 +96,12 @@ func liveTickets(d *swarm.Descriptor) []swarm.Ticket {
 func (s *Service) expireTickets(most time.Duration) time.Duration {
 	s.installing.Lock()
 	defer s.installing.Unlock()
-	live := liveTickets(s.Current())
+	live := liveTickets(s.Current(), s.now())
 	if len(live) != s.invitees {
 		s.host.SetPolicy(s.policy(s.Current()))
 	}
 	for _, t := range live {
-		most = min(most, time.Until(time.Unix(t.Expires, 0)))
+		most = min(most, time.Unix(t.Expires, 0).Sub(s.now()))
 	}
 	return most
 }

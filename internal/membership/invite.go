@@ -17,6 +17,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/units"
@@ -33,11 +34,11 @@ func (s *Service) Invite(ctx context.Context, req api.InviteRequest) (api.Invite
 		return api.Invite{}, err
 	}
 	t := swarm.Ticket{Role: role, Write: role != swarm.RoleReader && !req.NoWrite, Quota: req.Quota}
-	expires, err := units.ParseDate(cmp.Or(req.Expires, defaultInviteLife), time.Now())
+	expires, err := units.ParseDate(cmp.Or(req.Expires, defaultInviteLife), s.now())
 	switch d := s.Current(); {
 	case err != nil:
 		return api.Invite{}, err
-	case !expires.After(time.Now()):
+	case !expires.After(s.now()):
 		return api.Invite{}, fault.Malformed.Errorf("the invite would have expired already, at %s: give a later date, or a duration such as 7d", expires.Format(time.RFC3339))
 	case role == swarm.RoleWriter && req.NoWrite:
 		return api.Invite{}, fault.Malformed.Errorf("a writer that may not write is a reader: use --role reader")
@@ -162,20 +163,20 @@ func (a application) valid(id sign.SwarmID) bool {
 		(who.Ticket == sign.PublicKey{} || applicationDomain.Verify(who.Ticket, id, body, a.ByTicket))
 }
 
-var joinMethod = p2p.Method[application, struct{}]{Op: 3, Name: "join", Access: p2p.Invitee, MaxRequest: maxApplicationBytes, MaxReply: 64}
+var joinMethod = rpc.Method[application, struct{}]{Op: 3, Name: "join", Access: p2p.Invitee, MaxRequest: maxApplicationBytes, MaxReply: 64}
 
 var errInviteSpent = fault.Forbidden.Errorf("the invite has been used or revoked: each works once, so get another with `avidp2p swarm invite` on the admin's node")
 
 // answerJoin redeems an invite. A member that is not the admin passes it on,
 // which lets nodes join an admin that has moved or is behind NAT.
-func (s *Service) answerJoin(ctx context.Context, from sign.PublicKey, a application, _ *p2p.Body) (none struct{}, _ *pool.Buffer, err error) {
+func (s *Service) answerJoin(ctx context.Context, from sign.PublicKey, a application, _ rpc.Body) (none struct{}, _ *pool.Buffer, err error) {
 	d := s.Current()
 	ticket := func(d *swarm.Descriptor) (swarm.Ticket, error) {
 		t, ok := d.Ticket(a.Applicant.Ticket)
 		if !ok {
 			return t, errInviteSpent
 		}
-		if !t.Live(time.Now()) {
+		if !t.Live(s.now()) {
 			return t, errInviteExpired(time.Unix(t.Expires, 0))
 		}
 		return t, nil

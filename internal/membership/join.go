@@ -41,7 +41,7 @@ func (s *Service) enter(ctx context.Context, invite *swarm.Invite) error {
 	}
 	// Even after a refusal this node may be a member, by an earlier attempt whose
 	// answer was lost.
-	patience := s.timing.join
+	patience := s.timing.Join
 	if refusal != nil {
 		patience = 0
 	}
@@ -73,7 +73,7 @@ func (s *Service) joinedBy(d *swarm.Descriptor, invite swarm.Invite) bool {
 		return false
 	}
 	t, unused := d.Ticket(sign.Public(invite.Key))
-	return !unused || !t.Live(time.Now())
+	return !unused || !t.Live(s.now())
 }
 
 // restore fetches the descriptor for a guest, or for a home that has only keys/.
@@ -81,7 +81,7 @@ func (s *Service) restore(ctx context.Context) error {
 	if len(s.given) == 0 {
 		return fault.Unavailable.Errorf("the home %s has keys but no descriptor of their swarm: start it with --peer ADDRESS, using an address that `avidp2p status` shows on any other member", s.home)
 	}
-	err := s.fetch(ctx, s.timing.join, func(d *swarm.Descriptor) bool { return d != nil })
+	err := s.fetch(ctx, s.timing.Join, func(d *swarm.Descriptor) bool { return d != nil })
 	switch {
 	case err == nil:
 		return nil
@@ -108,7 +108,7 @@ func (s *Service) fetch(ctx context.Context, patience time.Duration, enough func
 			break
 		}
 		hopeless := !slices.ContainsFunc(errs, func(err error) bool { return !errors.Is(err, p2p.ErrRefused) })
-		if hopeless && time.Since(start) >= min(patience, s.timing.glance) || time.Since(start) >= patience || !wake.Sleep(ctx, s.timing.resync) {
+		if hopeless && time.Since(start) >= min(patience, s.timing.Glance) || time.Since(start) >= patience || !wake.Sleep(ctx, s.timing.Resync) {
 			return errs[0]
 		}
 	}
@@ -150,7 +150,7 @@ func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []strin
 	if loopbackOnly(s.settings.Listen) {
 		cfg.Listen = []string{"/ip4/127.0.0.1/tcp/0"} // which holds its dials to loopback too
 	}
-	host, err := p2p.New(cfg, p2p.Policy{})
+	host, err := s.openNetwork(cfg, p2p.Policy{})
 	if err != nil {
 		return err
 	}
@@ -159,7 +159,7 @@ func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []strin
 	nodes := slices.DeleteFunc(nodesOf(addrs), func(node sign.PublicKey) bool { return node == s.self })
 	for start := time.Now(); ; {
 		errs := firstSuccess(ctx, nodes, func(ctx context.Context, node sign.PublicKey) error {
-			ctx, cancel := context.WithTimeout(ctx, 4*s.timing.call)
+			ctx, cancel := context.WithTimeout(ctx, 4*s.timing.Call)
 			defer cancel()
 			_, _, err := joinMethod.Call(ctx, host, node, a)
 			return err
@@ -171,11 +171,11 @@ func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []strin
 		// refuse only because it is behind.
 		verdict := errs[0]
 		final := errors.Is(verdict, p2p.ErrRefused) || !fault.Unavailable.Is(verdict)
-		if !final && time.Since(start) < s.timing.join && time.Now().Before(invite.Expires) && wake.Sleep(ctx, s.timing.resync) {
+		if !final && time.Since(start) < s.timing.Join && s.now().Before(invite.Expires) && wake.Sleep(ctx, s.timing.Resync) {
 			continue
 		}
 		switch {
-		case time.Now().After(invite.Expires):
+		case s.now().After(invite.Expires):
 			return errInviteExpired(invite.Expires)
 		case errors.Is(verdict, p2p.ErrRefused), !final && slices.ContainsFunc(errs, func(err error) bool { return errors.Is(err, p2p.ErrRefused) || fault.Forbidden.Is(err) }):
 			return errInviteSpent

@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/p2p"
@@ -64,7 +65,7 @@ func TestOutsidersGetNothingFromAPrivateSwarm(t *testing.T) {
 	t.Parallel()
 	admin := create(t, CreateOptions{})
 	shutOut(t, bareHost(t, admin, p2p.Config{}), admin)
-	holder := func(invite string) *p2p.Host {
+	holder := func(invite string) rpc.Network {
 		return bareHost(t, admin, p2p.Config{Identity: must(swarm.ParseInvite(invite))(t).Key})
 	}
 	refusedWith := func(invite, reason string) {

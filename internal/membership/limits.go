@@ -6,8 +6,9 @@ import "time"
 const (
 	// An exchange's head is two numbers and a hash; descriptors travel in its body.
 	maxExchangeBytes = 256
-	// A report lists at most every group, in three bytes each.
-	maxReportBytes = 8 << 10
+	// A report lists every group at most once, in three bytes each, and maxFormer
+	// seats in six. Nodes of level 1 take no more, so this must not grow.
+	maxReportBytes, maxFormer = 8 << 10, 768
 	// An application is three keys, their signatures and two labels.
 	maxApplicationBytes = 1 << 10
 	// Exchanges with nodes that are not members, at a time. Members have one each.
@@ -41,24 +42,25 @@ const (
 	maxEvictionEpochs = 8
 )
 
-// timing holds every delay. None of them matters for safety.
-type timing struct {
-	call       time.Duration // for one request; a node that takes longer is down
-	glance     time.Duration // for what a user waits on, though a node may be frozen
-	join       time.Duration // of trying to join or restore
-	probe      time.Duration // of trying a node before `remove` takes it for dead
-	resync     time.Duration // between two exchanges with one node
-	gossip     time.Duration // between exchanges with a random member
-	busy, idle time.Duration // between the admin's rounds, with and without work
-	settle     time.Duration // after the members change, in case more changes follow
-	dead       time.Duration // of silence, after which a leaving node is not waited for
-	describe   time.Duration // between epochs that nodes cause by describing themselves
-	offer      time.Duration // between repeats of an offer
+// Timing holds every delay. None of them matters for safety.
+type Timing struct {
+	Call       time.Duration // for one request; a node that takes longer is down
+	Glance     time.Duration // for what a user waits on, though a node may be frozen
+	Join       time.Duration // of trying to join or restore
+	Probe      time.Duration // of trying a node before `remove` takes it for dead
+	Resync     time.Duration // between two exchanges with one node
+	Gossip     time.Duration // between exchanges with a random member
+	Busy, Idle time.Duration // between the admin's rounds, with and without work
+	Settle     time.Duration // after the members change, in case more changes follow
+	Dead       time.Duration // of silence, after which a leaving node is not waited for
+	Describe   time.Duration // between epochs that nodes cause by describing themselves
+	Offer      time.Duration // between repeats of an offer
 }
 
-var defaultTiming = timing{
-	call: 5 * time.Second, glance: 1500 * time.Millisecond, join: 10 * time.Second, probe: 4 * time.Second,
-	resync: 100 * time.Millisecond, gossip: 3 * time.Second,
-	busy: 500 * time.Millisecond, idle: 30 * time.Second, settle: 5 * time.Second,
-	dead: 30 * time.Second, describe: time.Minute, offer: 30 * time.Second,
+// DefaultTiming is what a daemon runs with.
+var DefaultTiming = Timing{
+	Call: 5 * time.Second, Glance: 1500 * time.Millisecond, Join: 10 * time.Second, Probe: 4 * time.Second,
+	Resync: 100 * time.Millisecond, Gossip: 3 * time.Second,
+	Busy: 500 * time.Millisecond, Idle: 30 * time.Second, Settle: 5 * time.Second,
+	Dead: 30 * time.Second, Describe: time.Minute, Offer: 30 * time.Second,
 }

@@ -31,8 +31,8 @@ func (s *Service) moveSeats() {
 	for {
 		changed, d := s.Changed(), s.Current()
 		// Asking a large swarm more often would be most of what it does.
-		pause := s.timing.busy * time.Duration(1+len(d.Members())/100)
-		wait := s.timing.idle
+		pause := s.timing.Busy * time.Duration(1+len(d.Members())/100)
+		wait := s.timing.Idle
 		if s.acting(d) && m.round(d) {
 			wait = 0
 		}
@@ -50,7 +50,7 @@ func (s *Service) moveSeats() {
 
 // round issues at most one epoch of its own, and reports whether work remains.
 func (m *mover) round(d *swarm.Descriptor) (busy bool) {
-	v := m.survey(m.ctx, d, m.timing.call, func(member swarm.Member) bool {
+	v := m.survey(m.ctx, d, m.timing.Call, func(member swarm.Member) bool {
 		// Others are asked only for their names, which is not worth a dial.
 		return stores(member) || member.Node == m.self || m.host.Connected(member.Node)
 	})
@@ -100,7 +100,7 @@ func (m *mover) describe(v survey, r *swarm.Draft) {
 	}
 	// With no more nodes than seats, each holds a seat in every group anyway.
 	choice := len(placeable(v.Descriptor)) > v.Seats()
-	if time.Since(m.described) < m.timing.describe && (weighed || !choice) {
+	if time.Since(m.described) < m.timing.Describe && (weighed || !choice) {
 		return
 	}
 	for _, member := range v.Members() {
@@ -146,7 +146,7 @@ func (m *mover) plan(v survey, r *swarm.Draft) (waiting bool) {
 		return false
 	}
 	// Nodes tend to come and go in batches, and one plan for all moves the least.
-	if time.Since(m.regrouped) < m.timing.settle {
+	if time.Since(m.regrouped) < m.timing.Settle {
 		return true
 	}
 	before := slices.Clone(r.Groups)
@@ -191,7 +191,7 @@ func (m *mover) leavers(v survey) (drained, dead []sign.PublicKey) {
 			if silent[node] = m.silentSince[node]; silent[node].IsZero() {
 				silent[node] = time.Now()
 			}
-			if time.Since(silent[node]) >= m.timing.dead && v.endangered(node) == nil {
+			if time.Since(silent[node]) >= m.timing.Dead && v.endangered(node) == nil {
 				dead = append(dead, node)
 			}
 		}

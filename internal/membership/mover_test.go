@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -27,8 +28,8 @@ func seatsOf(admin, n *node) int {
 // joinStalled adds a storage node that has caught up with nothing.
 func joinStalled(t *testing.T, admin *node, name string) *node {
 	t.Helper()
-	o := Options{Join: admin.invite(t, ""), Overrides: Overrides{Name: name, Listen: loopback}}
-	n := &node{Service: must(start(t.Context(), newHome(t), o, brisk))(t), stalled: true}
+	o := Options{Join: admin.invite(t, ""), Timing: brisk, Overrides: Overrides{Name: name, Listen: loopback}}
+	n := &node{Service: must(Start(t.Context(), newHome(t), o))(t), stalled: true}
 	t.Cleanup(func() { check(t, n.Close()) })
 	n.SetReporter(n.report)
 	return n
@@ -171,7 +172,7 @@ func TestDrainCanBeCalledOffAndEndsIfTheNodeDies(t *testing.T) {
 	nodes := devnet(t, 5)
 	check(t, nodes[0].Close())
 	hasty := brisk
-	hasty.dead = 100 * time.Millisecond
+	hasty.Dead = 100 * time.Millisecond
 	admin, leaver := must(try(t, nodes[0].home, Options{}, hasty))(t), nodes[4]
 	allUp(t, append(nodes[1:], admin)...)
 	admin.settled(t)
@@ -243,12 +244,12 @@ func TestOldReportsDoNotCount(t *testing.T) {
 	r.Groups[0].Learners = []swarm.Learner{learner}
 	v := survey{must(r.Sign(key))(t), make(map[sign.PublicKey]account)}
 	for _, m := range members {
-		v.up[m.Node] = account{Report: Report{Epoch: 1, Filled: []swarm.GroupID{0}}}
+		v.up[m.Node] = account{Report: health.Report{Epoch: 1, Filled: []swarm.GroupID{0}}}
 	}
 	if v.obstacle(0, learner) == "" {
 		t.Error("trusted a report from before the node was a learner")
 	}
-	v.up[learner.Node] = account{Report: Report{Epoch: 2, Filled: []swarm.GroupID{0}}}
+	v.up[learner.Node] = account{Report: health.Report{Epoch: 2, Filled: []swarm.GroupID{0}}}
 	if obstacle := v.obstacle(0, learner); obstacle != "" {
 		t.Error(obstacle)
 	}

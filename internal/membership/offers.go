@@ -14,12 +14,13 @@ import (
 	"github.com/avidp2p/avidp2p/internal/durable"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
-var offerMethod = p2p.Method[application, struct{}]{Op: 4, Name: "offer", Access: p2p.Guest, MaxRequest: maxApplicationBytes, MaxReply: 64}
+var offerMethod = rpc.Method[application, struct{}]{Op: 4, Name: "offer", Access: p2p.Guest, MaxRequest: maxApplicationBytes, MaxReply: 64}
 
 // offers live only in memory: a node repeats its offer until it is admitted.
 type offers struct {
@@ -53,7 +54,7 @@ func (s *Service) OfferStorage(ctx context.Context) (api.Change, error) {
 }
 
 func (s *Service) sendOffer(ctx context.Context, d *swarm.Descriptor) error {
-	ctx, cancel := context.WithTimeout(ctx, s.timing.call)
+	ctx, cancel := context.WithTimeout(ctx, s.timing.Call)
 	defer cancel()
 	_, _, err := offerMethod.Call(ctx, s.host, d.AdminNode(), newApplication(s.Keys(), nil, s.ownAccount()))
 	return err
@@ -74,12 +75,12 @@ func (s *Service) repeatOffer() {
 		case <-s.ctx.Done():
 			return
 		case <-changed:
-		case <-time.After(s.timing.offer):
+		case <-time.After(s.timing.Offer):
 		}
 	}
 }
 
-func (s *Service) answerOffer(_ context.Context, from sign.PublicKey, a application, _ *p2p.Body) (struct{}, *pool.Buffer, error) {
+func (s *Service) answerOffer(_ context.Context, from sign.PublicKey, a application, _ rpc.Body) (struct{}, *pool.Buffer, error) {
 	if d := s.Current(); !d.Public() || d.AdminNode() != s.self {
 		return struct{}{}, nil, fault.Forbidden.Errorf("this node takes no offers")
 	}
@@ -88,7 +89,7 @@ func (s *Service) answerOffer(_ context.Context, from sign.PublicKey, a applicat
 	}
 	s.offers.Lock()
 	defer s.offers.Unlock()
-	s.offers.byNode[from] = offer{a.Applicant, time.Now()}
+	s.offers.byNode[from] = offer{a.Applicant, s.now()}
 	if len(s.offers.byNode) > maxOffers {
 		stalest := slices.MinFunc(slices.Collect(maps.Values(s.offers.byNode)), func(a, b offer) int { return a.seen.Compare(b.seen) })
 		delete(s.offers.byNode, stalest.Node)
@@ -103,7 +104,7 @@ func (s *Service) openOffers(d *swarm.Descriptor) []offer {
 	defer s.offers.Unlock()
 	maps.DeleteFunc(s.offers.byNode, func(node sign.PublicKey, o offer) bool {
 		m, _ := d.Member(node)
-		return stores(m) || time.Since(o.seen) > offerLifetime
+		return stores(m) || s.now().Sub(o.seen) > offerLifetime
 	})
 	return slices.SortedFunc(maps.Values(s.offers.byNode), func(a, b offer) int {
 		return strings.Compare(a.Name+a.Node.String(), b.Name+b.Node.String())
@@ -129,7 +130,7 @@ func (s *Service) Admit(ctx context.Context, req api.AdmitRequest) (api.Change, 
 	if err != nil {
 		return api.Change{}, err
 	}
-	s.syncWith(ctx, []sign.PublicKey{m.Node}, s.timing.glance)
+	s.syncWith(ctx, []sign.PublicKey{m.Node}, s.timing.Glance)
 	return api.Change{Epoch: d.Epoch(), Message: fmt.Sprintf("%s is a storage node, and gets its part of the seats (see `avidp2p swarm ls`).", m.Name)}, nil
 }
 

@@ -12,7 +12,7 @@ import (
 
 // Overview asks every member how it is, and counts a slow one as down.
 func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
-	v := s.survey(ctx, s.Current(), s.timing.glance, everyone)
+	v := s.survey(ctx, s.Current(), s.timing.Glance, everyone)
 	if err := ctx.Err(); err != nil {
 		return api.Swarm{}, fault.Unavailable.Errorf("cut short while asking the members: %w", err)
 	}
@@ -49,7 +49,7 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 		w, _ := v.Writer(key)
 		out.Writers = append(out.Writers, api.Writer{Key: key.String(), Name: writerName(members, key), Quota: w.Quota})
 	}
-	for _, t := range liveTickets(v.Descriptor) {
+	for _, t := range liveTickets(v.Descriptor, s.now()) {
 		out.Invites = append(out.Invites, api.PendingInvite{ID: t.ID(), Role: t.Role.String(), Expires: time.Unix(t.Expires, 0).UTC()})
 	}
 	for _, o := range s.openOffers(v.Descriptor) {

@@ -1,69 +1,57 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
-// Report is what a node says of its own storage.
-type Report struct {
-	// Epoch is the one that the rest refers to. It is 0, and the rest means
-	// nothing, until the node's storage has opened.
-	Epoch uint64 `cbor:"epoch"`
-	State string `cbor:"state"`
-	// Capacity is the room for shares, used or not, in bytes.
-	Capacity int64 `cbor:"capacity"`
-	Used     int64 `cbor:"used"`
-	Stripes  int64 `cbor:"stripes"`
-	Missing  int64 `cbor:"missing"`
-	// Filled lists the groups in which the node, at its present seat index as
-	// holder or learner, has caught up since the group's View.
-	Filled []swarm.GroupID `cbor:"filled"`
-}
-
 // account is a Report with the node's settings. An empty name keeps the listed
 // one, so that a host name that changes does not rename the node.
 type account struct {
-	Report
+	health.Report
 	Name string `cbor:"name"`
 	Zone string `cbor:"zone"`
 }
 
-var reportMethod = p2p.Method[struct{}, account]{Op: 2, Name: "report", Access: p2p.Guest, MaxRequest: 64, MaxReply: maxReportBytes}
+var reportMethod = rpc.Method[struct{}, account]{Op: 2, Name: "report", Access: p2p.Guest, MaxRequest: 64, MaxReply: maxReportBytes}
 
 // SetReporter says where this node's reports come from. Any peer can cause a
 // call, and several at once, so report must be cheap.
-func (s *Service) SetReporter(report func() Report) { s.reporter.Store(&report) }
+func (s *Service) SetReporter(report func() health.Report) { s.reporter.Store(&report) }
 
-func (s *Service) answerReport(context.Context, sign.PublicKey, struct{}, *p2p.Body) (account, *pool.Buffer, error) {
+func (s *Service) answerReport(context.Context, sign.PublicKey, struct{}, rpc.Body) (account, *pool.Buffer, error) {
 	return s.ownAccount(), nil, nil
 }
 
 func (s *Service) ownAccount() account {
-	a := account{Report: Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone}
+	a := account{Report: health.Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone}
 	if report := s.reporter.Load(); report != nil {
-		a.Report = (*report)()
+		a.Report = tidy((*report)())
 	}
 	return a
 }
 
-// ReportOf asks a node, which may be this one, for its report. Filled is sorted.
-func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (Report, error) {
+// ReportOf asks a node, which may be this one, for its report. Its lists are sorted.
+func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (health.Report, error) {
 	a, err := s.accountOf(ctx, node)
 	return a.Report, err
 }
 
 func (s *Service) accountOf(ctx context.Context, node sign.PublicKey) (account, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.timing.call)
+	ctx, cancel := context.WithTimeout(ctx, s.timing.Call)
 	defer cancel()
 	a, _, err := reportMethod.Call(ctx, s.host, node, struct{}{})
 	if err != nil {
@@ -72,7 +60,7 @@ func (s *Service) accountOf(ctx context.Context, node sign.PublicKey) (account, 
 	if !a.valid() {
 		return account{}, fault.Unavailable.Errorf("%s sent a malformed report", s.Current().Name(node))
 	}
-	slices.Sort(a.Filled)
+	a.Report = tidy(a.Report)
 	if a.Epoch != 0 && a.Epoch != s.Current().Epoch() && node != s.self {
 		s.startSync(node)
 	}
@@ -81,7 +69,36 @@ func (s *Service) accountOf(ctx context.Context, node sign.PublicKey) (account, 
 
 func (a account) valid() bool {
 	return swarm.ValidLabel(a.State) && swarm.ValidLabel(a.Name) && swarm.ValidLabel(a.Zone) &&
-		len(a.Filled) <= swarm.MaxGroups && min(a.Capacity, a.Used, a.Stripes, a.Missing) >= 0
+		len(a.Filled)+len(a.Stuck) <= swarm.MaxGroups && len(a.Former) <= maxFormer &&
+		!slices.ContainsFunc(a.Former, func(s health.Seat) bool {
+			return s.Group >= swarm.MaxGroups || s.Index < 0 || s.Index >= encoding.MaxSeats
+		}) &&
+		min(a.Capacity, a.Used, a.Stripes, a.Missing) >= 0
+}
+
+// tidy returns r with its lists in order and short enough to send. A group that
+// is listed as both is Stuck. Former seats beyond the limit show as earlier ones go.
+func tidy(r health.Report) health.Report {
+	r.Stuck = slices.Compact(slices.Sorted(slices.Values(r.Stuck)))
+	r.Filled = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(r.Filled))), func(g swarm.GroupID) bool {
+		_, stuck := slices.BinarySearch(r.Stuck, g)
+		return stuck
+	})
+	r.Former = slices.Compact(slices.SortedFunc(slices.Values(r.Former), func(a, b health.Seat) int {
+		return cmp.Or(cmp.Compare(a.Group, b.Group), cmp.Compare(a.Index, b.Index))
+	}))
+	r.Former = r.Former[:min(len(r.Former), maxFormer)]
+	return r
+}
+
+// Survey returns the reports that the storage members, and this node, give within patience.
+func (s *Service) Survey(ctx context.Context, patience time.Duration) health.Reports {
+	reports := make(health.Reports)
+	for node, a := range s.survey(ctx, s.Current(), patience, stores).up {
+		reports[node] = a.Report
+	}
+	reports[s.self] = s.ownAccount().Report
+	return reports
 }
 
 // survey is the accounts of the members that are up, set against one epoch.

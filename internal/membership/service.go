@@ -18,11 +18,14 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
@@ -39,18 +42,27 @@ type Options struct {
 	Overrides
 	// Log may be nil.
 	Log *slog.Logger
+	// Network opens the node's end of the network. Nil is libp2p; with any other,
+	// no socket is touched.
+	Network rpc.Opener
+	// Timing is DefaultTiming if it is zero.
+	Timing Timing
+	// Now reads the wall clock, and is time.Now if nil. Delays do not depend on it.
+	Now func() time.Time
 }
 
 // Service is a running node's membership. It is safe for concurrent use.
 type Service struct {
-	home     config.Home
-	settings config.Settings
-	id       sign.SwarmID
-	self     sign.PublicKey
-	host     *p2p.Host
-	given    []sign.PublicKey // nodes whose addresses the user gave
-	timing   timing
-	log      *slog.Logger
+	home        config.Home
+	settings    config.Settings
+	id          sign.SwarmID
+	self        sign.PublicKey
+	host        rpc.Network
+	given       []sign.PublicKey // nodes whose addresses the user gave
+	timing      Timing
+	openNetwork rpc.Opener
+	now         func() time.Time
+	log         *slog.Logger
 
 	ctx     context.Context // ends on Close
 	cancel  context.CancelFunc
@@ -58,9 +70,9 @@ type Service struct {
 	close   func() error
 
 	epoch      atomic.Pointer[epoch]
-	installing sync.Mutex // orders changes of epoch and of the host's policy
-	invitees   int        // in the host's policy; installing guards it
-	reporter   atomic.Pointer[func() Report]
+	installing turn // orders changes of epoch and of the host's policy
+	invitees   int  // in the host's policy; installing guards it
+	reporter   atomic.Pointer[func() health.Report]
 	syncs      syncs
 	issuer     issuer
 	offers     offers
@@ -76,10 +88,6 @@ type Service struct {
 // joins by the invite, or fetches the descriptors that the home has lost. ctx
 // bounds only that; the service runs until Close.
 func Start(ctx context.Context, home config.Home, o Options) (*Service, error) {
-	return start(ctx, home, o, defaultTiming)
-}
-
-func start(ctx context.Context, home config.Home, o Options, t timing) (*Service, error) {
 	var invite *swarm.Invite
 	if o.Join != "" {
 		parsed, err := swarm.ParseInvite(o.Join)
@@ -94,10 +102,13 @@ func start(ctx context.Context, home config.Home, o Options, t timing) (*Service
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{home: home, timing: t, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{})}
+	s := &Service{home: home, timing: cmp.Or(o.Timing, DefaultTiming), openNetwork: o.Network, now: o.Now, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{})}
 	s.syncs.next, s.offers.byNode = make(map[sign.PublicKey]*syncRound), make(map[sign.PublicKey]offer)
 	s.fromMembers, s.fromOthers = semaphore.NewWeighted(maxPushedBytes), semaphore.NewWeighted(maxPushedBytes)
-	s.issuer.nudge = wake.New()
+	s.issuer.nudge, s.issuer.turn, s.installing = wake.New(), newTurn(), newTurn()
+	if s.now == nil {
+		s.now = time.Now
+	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.close = sync.OnceValue(func() error { return errors.Join(s.stop(), unlock()) })
 	if err := s.open(ctx, o, invite); err != nil {
@@ -179,12 +190,14 @@ func (s *Service) saveFirstSettings(o Options, joined bool) error {
 
 func (s *Service) startHost() (err error) {
 	listen := s.settings.Listen
-	if len(listen) == 0 {
-		if listen, err = defaultListen(s.home); err != nil {
-			return err
+	if s.openNetwork == nil {
+		if s.openNetwork = rpc.Libp2p; len(listen) == 0 {
+			if listen, err = defaultListen(s.home); err != nil {
+				return err
+			}
 		}
 	}
-	s.host, err = p2p.New(p2p.Config{
+	s.host, err = s.openNetwork(p2p.Config{
 		Identity: s.keys.Identity, Swarm: s.id, PSK: s.keys.PSK, AddressBook: swarmFile(s.home, "addresses.json"),
 		Listen: listen, Announce: s.settings.Announce, Log: s.log,
 		MDNS: s.settings.MDNS, PortMapping: s.settings.PortMapping, Relay: s.settings.Relay, DropGossip: !s.settings.Gossip,
@@ -230,8 +243,8 @@ func (s *Service) connected(node sign.PublicKey) {
 	}
 }
 
-// Host returns the node's end of the network, which Close closes.
-func (s *Service) Host() *p2p.Host { return s.host }
+// Network returns the node's end of the network, which Close closes.
+func (s *Service) Network() rpc.Network { return s.host }
 
 // Keys returns the node's keys.
 func (s *Service) Keys() config.Keys {

@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
@@ -23,7 +24,7 @@ import (
 // the part of the sender's lineage that the receiver lacks. Guests may send one
 // too: it proves itself, and a guest may be a member that this node has not
 // heard of.
-var exchangeMethod = p2p.Method[position, position]{
+var exchangeMethod = rpc.Method[position, position]{
 	Op: 1, Name: "epoch", Access: p2p.Guest, MaxRequest: maxExchangeBytes, MaxReply: maxExchangeBytes,
 	MaxBody: maxLineageBytes, MaxReplyBody: maxLineageBytes,
 }
@@ -50,7 +51,7 @@ func (p position) lacking(d *swarm.Descriptor) []byte {
 	return codec.Marshal(d.Lineage()[p.Anchors:])
 }
 
-func (s *Service) answerExchange(_ context.Context, from sign.PublicKey, theirs position, body *p2p.Body) (position, *pool.Buffer, error) {
+func (s *Service) answerExchange(_ context.Context, from sign.PublicKey, theirs position, body rpc.Body) (position, *pool.Buffer, error) {
 	if d := s.Current(); d != nil && body.Len() > 0 && theirs.Epoch > d.Epoch() {
 		room := s.fromOthers
 		if _, ok := d.Member(from); ok {
@@ -105,7 +106,7 @@ func (s *Service) follow(d *swarm.Descriptor, tail [][]byte) (*swarm.Descriptor,
 
 // exchange leaves both ends at the later of their epochs.
 func (s *Service) exchange(ctx context.Context, node sign.PublicKey) error {
-	ctx, cancel := context.WithTimeout(ctx, 4*s.timing.call) // a lineage can be large
+	ctx, cancel := context.WithTimeout(ctx, 4*s.timing.Call) // a lineage can be large
 	defer cancel()
 	theirs, tail, err := exchangeMethod.Call(ctx, s.host, node, positionOf(s.Current()))
 	defer tail.Release()
@@ -207,9 +208,9 @@ func (s *Service) syncWorker(node sign.PublicKey, outsider int) {
 		close(round.done)
 		if fault.Invalid.Is(round.err) {
 			s.log.Debug("cannot agree on an epoch with a node", "node", s.Current().Name(node), "error", round.err)
-			wake.Sleep(s.ctx, s.timing.gossip)
+			wake.Sleep(s.ctx, s.timing.Gossip)
 		}
-		wake.Sleep(s.ctx, s.timing.resync)
+		wake.Sleep(s.ctx, s.timing.Resync)
 	}
 }
 
@@ -269,7 +270,7 @@ func (s *Service) keepCurrent() {
 		s.startSync(node)
 	}
 	for {
-		wait := s.expireTickets(s.timing.gossip/2 + rand.N(s.timing.gossip))
+		wait := s.expireTickets(s.timing.Gossip/2 + rand.N(s.timing.Gossip))
 		select {
 		case <-s.ctx.Done():
 			return

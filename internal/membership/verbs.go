@@ -47,7 +47,7 @@ func (s *Service) Remove(ctx context.Context, req api.RemoveRequest) (api.Remova
 		})
 	} else {
 		if holds && !req.Force {
-			if dead := s.survey(ctx, d, s.timing.call, stores).endangered(m.Node); dead != nil {
+			if dead := s.survey(ctx, d, s.timing.Call, stores).endangered(m.Node); dead != nil {
 				return api.Removal{}, fault.Unavailable.Errorf("%s is down, as well as %s, which is more than a group can lose: removing it now could lose data for good; bring one of them back first, or use --force if none will return", m.Name, names(d, dead))
 			}
 		}
@@ -75,10 +75,10 @@ func (s *Service) Remove(ctx context.Context, req api.RemoveRequest) (api.Remova
 func (s *Service) alive(ctx context.Context, node sign.PublicKey) (bool, error) {
 	for start := time.Now(); ; {
 		_, err := s.accountOf(ctx, node)
-		if err != nil && !wake.Sleep(ctx, s.timing.resync) {
+		if err != nil && !wake.Sleep(ctx, s.timing.Resync) {
 			return false, fault.Unavailable.Errorf("cut short, and nothing was removed: %w", ctx.Err())
 		}
-		if err == nil || time.Since(start) > s.timing.probe {
+		if err == nil || time.Since(start) > s.timing.Probe {
 			return err == nil, nil
 		}
 	}

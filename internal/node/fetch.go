@@ -8,17 +8,17 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
-	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // fetch is one attempt of an avid.Fetcher over the network.
 type fetch struct {
 	node   *Node
-	method p2p.Method[wire.Fetch, wire.FetchReply]
+	method rpc.Method[wire.Fetch, wire.FetchReply]
 	seats  []sign.PublicKey
 	cid    kzgfree.CID
 	header *kzgfree.Header // nil while that is what is sought

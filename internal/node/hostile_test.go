@@ -12,17 +12,17 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/testing/forge"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
-	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // lie makes a seat change one bit of every part of a stripe that it gives out.
 func (n *Node) lie() {
-	spoil := func(ctx context.Context, from sign.PublicKey, req wire.Fetch, body *p2p.Body) (wire.FetchReply, *pool.Buffer, error) {
+	spoil := func(ctx context.Context, from sign.PublicKey, req wire.Fetch, body rpc.Body) (wire.FetchReply, *pool.Buffer, error) {
 		reply, data, err := n.onFetch(ctx, from, req, body)
 		if part := data.Bytes(); len(part) > 0 {
 			part[len(part)/2] ^= 1

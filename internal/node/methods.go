@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -28,32 +29,32 @@ const (
 )
 
 var (
-	disperseMethod = p2p.Method[wire.Disperse, wire.Receipt]{
+	disperseMethod = rpc.Method[wire.Disperse, wire.Receipt]{
 		Op: 32, Name: "disperse", Access: p2p.Guest, MaxRequest: stripeHead, MaxReply: smallHead, MaxBody: stripeBody}
-	spreadMethod = p2p.Method[wire.Spread, wire.Receipt]{
+	spreadMethod = rpc.Method[wire.Spread, wire.Receipt]{
 		Op: 33, Name: "spread", Access: p2p.Guest, MaxRequest: stripeHead + acksHead, MaxReply: smallHead, MaxBody: stripeBody}
-	statusMethod = p2p.Method[wire.Status, wire.StatusReply]{
+	statusMethod = rpc.Method[wire.Status, wire.StatusReply]{
 		Op: 34, Name: "status", Access: p2p.Guest, MaxRequest: batchHead, MaxReply: smallHead + 2*wire.MaxBatch}
-	describeMethod = p2p.Method[wire.Describe, wire.Description]{
+	describeMethod = rpc.Method[wire.Describe, wire.Description]{
 		Op: 35, Name: "describe", Access: p2p.Member, MaxRequest: smallHead, MaxReply: stripeHead}
 	// These two differ only in how they are counted, and in who may call them.
-	retrieveMethod = p2p.Method[wire.Fetch, wire.FetchReply]{
+	retrieveMethod = rpc.Method[wire.Fetch, wire.FetchReply]{
 		Op: 36, Name: "retrieve", Access: p2p.Guest, MaxRequest: smallHead, MaxReply: smallHead, MaxReplyBody: stripeBody}
-	recoverMethod = p2p.Method[wire.Fetch, wire.FetchReply]{
+	recoverMethod = rpc.Method[wire.Fetch, wire.FetchReply]{
 		Op: 37, Name: "recover", Access: p2p.Member, MaxRequest: smallHead, MaxReply: smallHead, MaxReplyBody: stripeBody}
-	attestMethod = p2p.Method[wire.Attest, wire.Attestation]{
+	attestMethod = rpc.Method[wire.Attest, wire.Attestation]{
 		Op: 38, Name: "attest", Access: p2p.Guest, MaxRequest: smallHead, MaxReply: smallHead}
-	sealMethod = p2p.Method[wire.Keep, wire.Records]{
+	sealMethod = rpc.Method[wire.Keep, wire.Records]{
 		Op: 39, Name: "seal", Access: p2p.Guest, MaxRequest: recordHead, MaxReply: smallHead + wire.MaxTwins*recordHead}
-	unpinMethod = p2p.Method[wire.Keep, wire.Records]{
+	unpinMethod = rpc.Method[wire.Keep, wire.Records]{
 		Op: 40, Name: "unpin", Access: p2p.Guest, MaxRequest: recordHead, MaxReply: smallHead}
-	headMethod = p2p.Method[wire.Keep, wire.Records]{
+	headMethod = rpc.Method[wire.Keep, wire.Records]{
 		Op: 41, Name: "head", Access: p2p.Guest, MaxRequest: recordHead, MaxReply: 2 * recordHead}
-	sealsMethod = p2p.Method[wire.Seals, wire.Records]{
+	sealsMethod = rpc.Method[wire.Seals, wire.Records]{
 		Op: 42, Name: "seals", Access: p2p.Guest, MaxRequest: recordHead, MaxReply: pageHead}
-	tombstonesMethod = p2p.Method[wire.Tombstones, wire.Records]{
+	tombstonesMethod = rpc.Method[wire.Tombstones, wire.Records]{
 		Op: 43, Name: "tombstones", Access: p2p.Guest, MaxRequest: batchHead, MaxReply: pageHead}
-	journalMethod = p2p.Method[wire.Journal, wire.JournalReply]{
+	journalMethod = rpc.Method[wire.Journal, wire.JournalReply]{
 		Op: 44, Name: "journal", Access: p2p.Member, MaxRequest: smallHead + 24*swarm.MaxGroups, MaxReply: pageHead}
 )
 
@@ -74,15 +75,15 @@ func (n *Node) serve() {
 }
 
 // handle serves a method that has no bodies.
-func handle[Req, Resp any](n *Node, m p2p.Method[Req, Resp], f func(context.Context, sign.PublicKey, Req) (Resp, error)) {
-	m.Handle(n.host, func(ctx context.Context, from sign.PublicKey, req Req, _ *p2p.Body) (Resp, *pool.Buffer, error) {
+func handle[Req, Resp any](n *Node, m rpc.Method[Req, Resp], f func(context.Context, sign.PublicKey, Req) (Resp, error)) {
+	m.Handle(n.host, func(ctx context.Context, from sign.PublicKey, req Req, _ rpc.Body) (Resp, *pool.Buffer, error) {
 		resp, err := f(ctx, from, req)
 		return resp, nil, err
 	})
 }
 
 // call runs a method, and notes what the outcome shows about the peer.
-func call[Req, Resp any](ctx context.Context, n *Node, m p2p.Method[Req, Resp], to sign.PublicKey, req Req, body ...[]byte) (Resp, *pool.Buffer, error) {
+func call[Req, Resp any](ctx context.Context, n *Node, m rpc.Method[Req, Resp], to sign.PublicKey, req Req, body ...[]byte) (Resp, *pool.Buffer, error) {
 	resp, data, err := m.Call(ctx, n.host, to, req, body...)
 	switch {
 	case !fault.Unavailable.Is(err):
@@ -101,7 +102,7 @@ func call[Req, Resp any](ctx context.Context, n *Node, m p2p.Method[Req, Resp], 
 var errTimeout = errors.New("no answer in time")
 
 // ask is call for a method that has no bodies, and so has a time limit.
-func ask[Req, Resp any](ctx context.Context, n *Node, m p2p.Method[Req, Resp], to sign.PublicKey, req Req) (Resp, error) {
+func ask[Req, Resp any](ctx context.Context, n *Node, m rpc.Method[Req, Resp], to sign.PublicKey, req Req) (Resp, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, callTimeout, errTimeout)
 	defer cancel()
 	resp, _, err := call(ctx, n, m, to, req)

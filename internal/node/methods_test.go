@@ -9,13 +9,13 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
-	"github.com/avidp2p/avidp2p/p2p"
 )
 
-func carries[Req, Resp any](t *testing.T, m p2p.Method[Req, Resp], request Req, reply Resp) {
+func carries[Req, Resp any](t *testing.T, m rpc.Method[Req, Resp], request Req, reply Resp) {
 	t.Helper()
 	if size := len(codec.Marshal(request)); size > m.MaxRequest {
 		t.Errorf("%s: a request of %d bytes is over its limit of %d", m.Name, size, m.MaxRequest)

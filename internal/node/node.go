@@ -18,17 +18,17 @@ import (
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
-	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // Node is one member of a swarm.
 type Node struct {
 	members  *membership.Service
-	host     *p2p.Host
+	host     rpc.Network
 	store    *datastore.Store
 	keys     config.Keys
 	settings config.Settings
@@ -69,8 +69,8 @@ var _ stripe.Store = (*Node)(nil)
 func Start(members *membership.Service, home config.Home, log *slog.Logger) (*Node, error) {
 	d, settings := members.Current(), members.Settings()
 	n := &Node{
-		members: members, host: members.Host(), keys: members.Keys(), settings: settings,
-		self: members.Host().Self(), swarm: d.ID(), log: log,
+		members: members, host: members.Network(), keys: members.Keys(), settings: settings,
+		self: members.Network().Self(), swarm: d.ID(), log: log,
 		peers: newPeers(), table: newTable(), outbox: outbox{wake: wake.New()},
 		inbound: newBudget(inboundBytes, inboundBytesPerPeer), healer: newHealer(settings.RebuildRate),
 		scrubber: scrubber{early: wake.New()}, unpinned: wake.New(), abandoned: abandoned{wake: wake.New()},

@@ -9,11 +9,11 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
-	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // view is an epoch, with the places that the store is ready for. It is immutable.
@@ -30,8 +30,8 @@ type place struct {
 	datastore.Place
 	tenure uint64 // of the store's Seating
 	group  swarm.Group
-	holder bool       // false for a learner
-	topic  *p2p.Topic // nil for a learner
+	holder bool      // false for a learner
+	topic  rpc.Topic // nil for a learner
 
 	mu     sync.Mutex
 	passed avid.Seats // whose journals it has read to the end under this seating
@@ -127,7 +127,7 @@ func waitAll(writes []*datastore.Write) (first error) {
 }
 
 func (n *Node) handOverTopic(before, after *place) {
-	var topic *p2p.Topic
+	var topic rpc.Topic
 	if before != nil {
 		topic = before.topic
 	}

@@ -8,10 +8,10 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
-	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // This file is a seat's side of the calls about stripes.
@@ -23,7 +23,7 @@ func (n *Node) receipt(p *place, claim avid.Claim, id avid.Instance) *avid.Recei
 }
 
 // receive reads a body once there is memory for it.
-func (n *Node) receive(ctx context.Context, from sign.PublicKey, body *p2p.Body) (data []byte, release func(), err error) {
+func (n *Node) receive(ctx context.Context, from sign.PublicKey, body rpc.Body) (data []byte, release func(), err error) {
 	if body.Len() == 0 {
 		return nil, func() {}, nil
 	}
@@ -39,7 +39,7 @@ func (n *Node) receive(ctx context.Context, from sign.PublicKey, body *p2p.Body)
 	return buffer.B, func() { buffer.Release(); giveBack() }, nil
 }
 
-func (n *Node) onDisperse(ctx context.Context, from sign.PublicKey, req wire.Disperse, body *p2p.Body) (wire.Receipt, *pool.Buffer, error) {
+func (n *Node) onDisperse(ctx context.Context, from sign.PublicKey, req wire.Disperse, body rpc.Body) (wire.Receipt, *pool.Buffer, error) {
 	a, err := n.admit(ctx, from, req)
 	if err == nil {
 		err = n.storeShare(ctx, from, a, body)
@@ -59,7 +59,7 @@ func (n *Node) onDisperse(ctx context.Context, from sign.PublicKey, req wire.Dis
 }
 
 // storeShare returns nil once the pin, and an intact share, are on disk.
-func (n *Node) storeShare(ctx context.Context, from sign.PublicKey, a admitted, body *p2p.Body) error {
+func (n *Node) storeShare(ctx context.Context, from sign.PublicKey, a admitted, body rpc.Body) error {
 	held, err := n.verify(a.place.Place, a.id.CID)
 	if err != nil {
 		return err
@@ -90,7 +90,7 @@ func (n *Node) storeShare(ctx context.Context, from sign.PublicKey, a admitted, 
 	return n.store.Save(update).Wait()
 }
 
-func (n *Node) onSpread(ctx context.Context, from sign.PublicKey, req wire.Spread, body *p2p.Body) (wire.Receipt, *pool.Buffer, error) {
+func (n *Node) onSpread(ctx context.Context, from sign.PublicKey, req wire.Spread, body rpc.Body) (wire.Receipt, *pool.Buffer, error) {
 	a, err := n.admit(ctx, from, req.Disperse)
 	if err != nil {
 		return wire.Receipt{}, nil, err
@@ -118,7 +118,7 @@ func (n *Node) onSpread(ctx context.Context, from sign.PublicKey, req wire.Sprea
 	return wire.Receipt{}, nil, err
 }
 
-func (n *Node) takeSpread(ctx context.Context, from sign.PublicKey, a admitted, e *instance, acks []avid.Receipt, body *p2p.Body) error {
+func (n *Node) takeSpread(ctx context.Context, from sign.PublicKey, a admitted, e *instance, acks []avid.Receipt, body rpc.Body) error {
 	wanted := true
 	if n.step(e, func() { wanted = e.seat.WantsSpread(len(acks)) }); !wanted {
 		n.learn(e, a.header, a.grant)
@@ -180,7 +180,7 @@ func (n *Node) onDescribe(_ context.Context, _ sign.PublicKey, req wire.Describe
 	return wire.Description{Grant: stored.Grant.Bytes(), Header: stored.Holding.Header.Bytes()}, nil
 }
 
-func (n *Node) onFetch(_ context.Context, _ sign.PublicKey, req wire.Fetch, _ *p2p.Body) (wire.FetchReply, *pool.Buffer, error) {
+func (n *Node) onFetch(_ context.Context, _ sign.PublicKey, req wire.Fetch, _ rpc.Body) (wire.FetchReply, *pool.Buffer, error) {
 	v := n.current()
 	g := v.GroupOf(req.CID)
 	seating, ok := n.store.Seatings()[g]

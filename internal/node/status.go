@@ -9,7 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/membership"
+	faults "github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -56,10 +56,10 @@ func (n *Node) filledGroups(v *view) (groups []swarm.GroupID) {
 	return groups
 }
 
-func (n *Node) report() membership.Report {
+func (n *Node) report() faults.Report {
 	v, totals := n.current(), n.store.Totals()
 	used := totals.ShareBytes + totals.ExtraBytes
-	return membership.Report{
+	return faults.Report{
 		Epoch: v.Epoch(), State: n.state(v), Filled: n.filledGroups(v),
 		Capacity: used + n.store.Room(), Used: used, Stripes: totals.Stripes, Missing: totals.Missing,
 	}

@@ -31,6 +31,10 @@ const (
 	MaxLineage, MaxLineageBytes = 128, 8 << 20
 )
 
+// NewestLevel is the highest format level that this release knows. A swarm's level
+// says which formats its nodes may use with each other, and only rises.
+const NewestLevel = 2
+
 // GroupID numbers a group, from 0.
 type GroupID uint16
 
@@ -134,6 +138,9 @@ func (d *Descriptor) Hash() [32]byte { return d.hash }
 
 // Epoch is 1 in the first descriptor, and rises.
 func (d *Descriptor) Epoch() uint64 { return d.body.Epoch }
+
+// Level returns the swarm's format level, from 1 to NewestLevel.
+func (d *Descriptor) Level() int { return int(d.body.Level) }
 
 // Seats returns the number of seats in each group.
 func (d *Descriptor) Seats() int { return d.body.Seats }

@@ -21,19 +21,22 @@ import (
 type Genesis struct {
 	Seats  int
 	Groups int // 0: DefaultGroups
+	Level  int // 0: NewestLevel
 	Public bool
 	// Members starts with the admin's node. A zero Role means storage. Each
 	// Writer key that is not zero may write without a quota, except a reader's.
 	Members []Member
 }
 
-// CheckShape refuses a number of seats or groups that no swarm can have.
+// CheckShape refuses a number of seats or groups, or a level, that no swarm can have.
 func (g Genesis) CheckShape() error {
 	switch {
 	case g.Seats < encoding.MinSeats || g.Seats > encoding.MaxSeats:
 		return fault.Malformed.Errorf("a group has %d to %d seats, not %d", encoding.MinSeats, encoding.MaxSeats, g.Seats)
 	case g.Groups < 0 || g.Groups > MaxGroups:
 		return fault.Malformed.Errorf("a swarm has 1 to %d groups, not %d", MaxGroups, g.Groups)
+	case g.Level < 0 || g.Level > NewestLevel:
+		return fault.Malformed.Errorf("the format levels are 1 to %d, not %d", NewestLevel, g.Level)
 	}
 	return nil
 }
@@ -48,7 +51,7 @@ func New(admin ed25519.PrivateKey, g Genesis) (*Descriptor, error) {
 		return nil, fault.Malformed.Errorf("a swarm needs a first member")
 	}
 	r := &Draft{
-		Admin: sign.Public(admin), AdminNode: g.Members[0].Node,
+		Admin: sign.Public(admin), AdminNode: g.Members[0].Node, Level: cmp.Or(g.Level, NewestLevel),
 		Writers: make(map[sign.PublicKey]int64), Groups: make([]Group, cmp.Or(g.Groups, DefaultGroups)), seats: g.Seats,
 	}
 	for _, m := range g.Members {
@@ -73,6 +76,7 @@ type Draft struct {
 	// Admin signs the epochs after this one. Change it to rotate the key.
 	Admin     sign.PublicKey
 	AdminNode sign.PublicKey
+	Level     int // may only rise
 	Members   []Member
 	Writers   map[sign.PublicKey]int64 // to quotas
 	Open      Open
@@ -89,7 +93,7 @@ type Draft struct {
 // Draft starts the epoch after d.
 func (d *Descriptor) Draft() *Draft {
 	r := &Draft{
-		Admin: d.Admin(), AdminNode: d.AdminNode(), Members: d.Members(), Writers: maps.Clone(d.writers),
+		Admin: d.Admin(), AdminNode: d.AdminNode(), Level: d.Level(), Members: d.Members(), Writers: maps.Clone(d.writers),
 		Open: d.Open(), Tickets: d.Tickets(), seats: d.Seats(), prev: d,
 	}
 	for _, g := range d.groups {
@@ -216,7 +220,7 @@ func (r *Draft) index(node sign.PublicKey) int {
 
 // pack fills in the rest of b, whose Epoch, Prev, Era and Public are set.
 func (r *Draft) pack(b body) body {
-	b.Version, b.Admin, b.AdminNode, b.Seats = descriptorVersion, r.Admin, r.AdminNode, r.seats
+	b.Level, b.Admin, b.AdminNode, b.Seats = uint(r.Level), r.Admin, r.AdminNode, r.seats
 	b.Open, b.Members, b.Tickets, b.Writers, b.Groups = r.Open, r.Members, r.Tickets, nil, nil
 	for key, quota := range r.Writers {
 		b.Writers = append(b.Writers, listedWriter{Key: key, Quota: quota})

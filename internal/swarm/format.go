@@ -14,16 +14,15 @@ import (
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
-const (
-	descriptorVersion             = 1
-	descriptorDomain  sign.Domain = "avidp2p/descriptor/1"
-)
+const descriptorDomain sign.Domain = "avidp2p/descriptor/1"
 
 // A signed descriptor is its body in CBOR, followed by the signature.
 type body struct {
-	Version uint     `cbor:"v"`
-	Epoch   uint64   `cbor:"epoch"`
-	Prev    [32]byte `cbor:"prev"`
+	// Level stands where every format has its version, so a release that does not
+	// know the level refuses the descriptor, and says that it needs upgrading.
+	Level uint     `cbor:"v"`
+	Epoch uint64   `cbor:"epoch"`
+	Prev  [32]byte `cbor:"prev"`
 	// Era counts the rotations of the admin key, up to and including this epoch.
 	Era       int            `cbor:"era"`
 	Admin     sign.PublicKey `cbor:"admin"`
@@ -62,7 +61,16 @@ func split(signed []byte) (raw []byte, hash [32]byte, sig sign.Signature, err er
 
 // unpack checks all that can be checked of one body alone, and indexes it.
 func unpack(raw []byte) (*Descriptor, error) {
-	b, err := codec.UnmarshalVersioned[body](raw, maxDescriptorBytes, descriptorVersion)
+	claim, err := codec.Unmarshal[struct {
+		Level uint `cbor:"v"`
+	}](raw, maxDescriptorBytes)
+	if err != nil {
+		return nil, err
+	}
+	if claim.Level < 1 || claim.Level > NewestLevel {
+		return nil, codec.CheckVersion(claim.Level, NewestLevel)
+	}
+	b, err := codec.UnmarshalCanonical[body](raw, maxDescriptorBytes)
 	if err != nil {
 		return nil, err
 	}

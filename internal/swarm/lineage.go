@@ -123,6 +123,8 @@ func (d *Descriptor) follow(signed []byte) (*Descriptor, error) {
 		return nil, fmt.Errorf("epoch %d follows a different epoch %d", next.Epoch(), d.Epoch())
 	case next.body.Era != era:
 		return nil, errors.New("it miscounts the rotations of the admin key")
+	case next.Level() < d.Level():
+		return nil, fmt.Errorf("it lowers the format level from %d to %d", d.Level(), next.Level())
 	case next.Seats() != d.Seats() || next.Groups() != d.Groups() || next.Public() != d.Public():
 		return nil, errors.New("it changes what was fixed when the swarm was created")
 	}

@@ -22,7 +22,7 @@ func wantError(t *testing.T, err error, kind fault.Kind, text string) {
 }
 
 func TestDescriptorVector(t *testing.T) {
-	d := create(t, Genesis{Seats: 4, Groups: 2, Public: true, Members: nodes(4)})
+	d := create(t, Genesis{Seats: 4, Groups: 2, Level: 1, Public: true, Members: nodes(4)})
 	d = edit(t, d, admin, func(r *Draft) {
 		m := node(4)
 		m.Zone, m.Capacity = "attic", 1<<40
@@ -90,7 +90,7 @@ func TestRefusesForgedOlderAndForeignDescriptors(t *testing.T) {
 		"distinct storage":     resigned("admin", func(b *body) { b.Members = b.Members[:3] }),
 		"cannot have 3 bytes":  {{1, 2, 3}},
 		"cannot grow by 0":     nil,
-		"unknown format versi": resigned("admin", func(b *body) { b.Version = 2 }),
+		"unknown format versi": resigned("admin", func(b *body) { b.Level = NewestLevel + 1 }),
 	} {
 		_, err := second.Advance(rest)
 		wantError(t, err, fault.Invalid, want)
