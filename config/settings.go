@@ -22,6 +22,7 @@ type Settings struct {
 	APIHosts  []string
 
 	S3Listen  string // empty: off
+	S3Domains []string
 	S3Class   string
 	S3Gamma   float64
 	S3Encrypt bool
@@ -45,6 +46,7 @@ func defaultSettings() Settings {
 	return Settings{
 		Relay: true, Gossip: true,
 		APIListen: "127.0.0.1:7400",
+		S3Domains: []string{"localhost"},
 		S3Class:   "standard", S3Gamma: 1.8, S3Encrypt: true,
 		Class: "standard", Gamma: 1.8,
 		Reserve:       1 << 30,
@@ -73,6 +75,7 @@ func (s *Settings) fields() []field {
 		{"api_hosts", "Further host names that the API answers to, such as a reverse proxy's.", list{&s.APIHosts, hostName}},
 
 		{"s3_listen", "HOST:PORT of the S3 API. Empty: off.", text{&s.S3Listen, optional(hostPort)}},
+		{"s3_domains", "The S3 API's own host names, such as a proxy's. BUCKET.NAME addresses a bucket.", list{&s.S3Domains, domain}},
 		{"s3_class", "Storage class of what is written through S3.", text{&s.S3Class, classes}},
 		{"s3_gamma", "Storage overhead when s3_class is regenerating.", gamma{&s.S3Gamma}},
 		{"s3_encrypt", "Encrypt what is written through S3, so that seats cannot read it.", toggle{&s.S3Encrypt}},

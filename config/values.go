@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math"
 	"net"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -226,4 +227,16 @@ func hostName(s string) (string, error) {
 		return "", fmt.Errorf("%.80q is not a host name: write it like archive.example.org", s)
 	}
 	return strings.ToLower(s), nil
+}
+
+var domainForm = regexp.MustCompile(`^(?:\*?\.)?((?:[a-z0-9_-]+\.)*[a-z0-9_-]+)\.?(?::\d+)?$`)
+
+// domain also takes the forms of a DNS zone and of a client's endpoint, as in
+// "*.example.org." and "example.org:7480".
+func domain(s string) (string, error) {
+	match := domainForm.FindStringSubmatch(strings.ToLower(s))
+	if match == nil {
+		return "", fmt.Errorf("%.80q is not a domain: write it in ASCII like s3.example.org, with no scheme and no bucket", s)
+	}
+	return match[1], nil
 }

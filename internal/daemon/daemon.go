@@ -131,7 +131,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	self := members.Network().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	served := gateway.Config{
-		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Hosts: ownNames(settings), Version: o.Version, Log: d.log,
+		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Hosts: ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
 		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
 			return cert.Write(ctx, w, d.Node, members.Current(), root)
 		},
@@ -165,6 +165,7 @@ func (d *Daemon) serveS3(socket net.Listener, objects *object.Service, keys conf
 	server, err := s3.New(s3.Options{
 		Store: d.Node, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
 		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, Log: d.log,
+		Domains: settings.S3Domains, Hosts: ownNames(settings, settings.S3Listen),
 	})
 	if err != nil {
 		return nil, err

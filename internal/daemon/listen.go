@@ -51,10 +51,10 @@ func localURL(socket net.Listener) string {
 	return "http://" + strings.ReplaceAll(address.String(), "%", "%25")
 }
 
-// ownNames returns the host names under which the API takes its token.
-func ownNames(settings config.Settings) []string {
+// ownNames returns the host names that are known to mean the API that listens at address.
+func ownNames(settings config.Settings, address string) []string {
 	names := append([]string{}, settings.APIHosts...)
-	if host, _, err := net.SplitHostPort(settings.APIListen); err == nil && host != "" {
+	if host, _, err := net.SplitHostPort(address); err == nil && host != "" {
 		names = append(names, host)
 	}
 	if host, err := os.Hostname(); err == nil {

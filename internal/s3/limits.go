@@ -4,12 +4,13 @@ import "time"
 
 // The limits of S3 itself, which clients plan by.
 const (
-	maxKeyBytes  = 1024
-	maxPutBytes  = 5 << 30
-	minPartBytes = 5 << 20
-	maxParts     = 10_000
-	maxDeletes   = 1000
-	maxTags      = 10
+	maxBucketBytes = 63
+	maxKeyBytes    = 1024
+	maxPutBytes    = 5 << 30
+	minPartBytes   = 5 << 20
+	maxParts       = 10_000
+	maxDeletes     = 1000
+	maxTags        = 10
 )
 
 // What a client can make the gateway hold.
@@ -22,6 +23,8 @@ const (
 	maxHeaderBytes = 16 << 10
 	// maxXMLBytes holds 10,000 parts with the longest checksums.
 	maxXMLBytes = 4 << 20
+	// maxHostNames is how many names outside the settings are remembered, of each kind.
+	maxHostNames = 256
 
 	// stallTimeout is how long a client may take over its headers, or an XML body,
 	// and how long it may send or take nothing of an object.

@@ -89,7 +89,8 @@ func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err
 		}
 	}()
 
-	on, err := parsePath(c)
+	host := hostOf(c)
+	on, err := parsePath(c, host)
 	if err != nil {
 		return nil, err
 	}
@@ -109,6 +110,11 @@ func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err
 	if err := s.authenticate(c, route.streams); err != nil {
 		return nil, err
 	}
+	if host.foreign {
+		if err := s.checkForeignHost(c, host.name); err != nil {
+			return nil, err
+		}
+	}
 	if err := s.backend.checkHeaders(c); err != nil {
 		return nil, err
 	}
@@ -125,12 +131,19 @@ func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err
 
 // parsePath unescapes the path, where versitygw looks for the key, and cleans
 // nothing: dots and slashes are a key's own.
-func parsePath(c fiber.Ctx) (target, error) {
+func parsePath(c fiber.Ctx, h host) (target, error) {
+	if h.bucket != "" && !utils.IsValidBucketName(h.bucket) {
+		return 0, apiError(http.StatusBadRequest, "InvalidBucketName",
+			"the host name %.253s does not start with a valid bucket name: if it is a proxy's, add it to s3_domains", h.name)
+	}
 	path, err := url.PathUnescape(string(c.Request().URI().PathOriginal()))
 	if err != nil {
 		return 0, s3err.GetAPIError(s3err.ErrInvalidURI)
 	}
 	if path == "/" {
+		if h.foreign && needsBucket(c) {
+			return onBucket, nil // for checkForeignHost to refuse, once the signature is checked
+		}
 		return onService, nil
 	}
 	bucket, key, _ := strings.Cut(strings.TrimPrefix(path, "/"), "/")
@@ -138,6 +151,10 @@ func parsePath(c fiber.Ctx) (target, error) {
 		return 0, s3err.GetBucketErr(s3err.ErrInvalidBucketName, bucket)
 	}
 	c.Path(path)
+	if h.bucket != "" {
+		// The signature is checked against the URI, and covers the path as it was sent.
+		c.Request().URI().SetPath(strings.TrimPrefix(path, "/"+bucket))
+	}
 	if key == "" {
 		return onBucket, nil
 	}

@@ -70,7 +70,7 @@ func (b *backend) routes() []route {
 		{method: put, target: onObject, needs: "uploadId partNumber", streams: true, controller: c.UploadPart},
 		{method: put, target: onObject, needs: "uploadId partNumber", copies: true, controller: anySource(c.UploadPartCopy)},
 		{method: get, target: onObject, needs: "uploadId", takes: "max-parts part-number-marker", controller: c.ListParts},
-		{method: post, target: onObject, needs: "uploadId", controller: c.CompleteMultipartUpload},
+		{method: post, target: onObject, needs: "uploadId", controller: locatedByHost(c.CompleteMultipartUpload)},
 		{method: remove, target: onObject, needs: "uploadId", controller: c.AbortMultipartUpload},
 	}
 }

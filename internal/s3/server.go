@@ -43,6 +43,10 @@ type Options struct {
 	// encrypted.
 	Encrypt bool
 
+	// Domains are the names under which BUCKET.NAME addresses a bucket. Under these
+	// themselves, under Hosts and under an IP address, the bucket is in the path.
+	Domains, Hosts []string
+
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 }
@@ -52,6 +56,7 @@ type Server struct {
 	backend  *backend
 	root     middlewares.RootUserConfig
 	routes   []route
+	hosts    *hostNames
 	requests chan struct{}
 	http     *fasthttp.Server
 	sockets  sockets
@@ -87,6 +92,7 @@ func New(o Options) (*Server, error) {
 	s := &Server{
 		backend: &backend{ctx: ctx, owner: o.AccessKey, encrypt: o.Encrypt, log: o.Log},
 		root:    middlewares.RootUserConfig{Access: o.AccessKey, Secret: o.SecretKey},
+		hosts:   newHostNames(o.Domains, o.Hosts),
 		cancel:  cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
 	}
 	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")
@@ -116,7 +122,7 @@ func (s *Server) newHTTP() *fasthttp.Server {
 	})
 	app.All("/:bucket/*", s.handle)
 	app.Use(s.handle)
-	app.Server().Handler = app.Handler()
+	app.Server().Handler = s.hosts.intoPath(app.Handler())
 	return app.Server()
 }
 

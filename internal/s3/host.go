@@ -1,0 +1,200 @@
+package s3
+
+import (
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/gofiber/fiber/v3"
+	"github.com/valyala/fasthttp"
+	"github.com/versity/versitygw/s3api/controllers"
+	"github.com/versity/versitygw/s3api/utils"
+	"github.com/versity/versitygw/s3response"
+)
+
+// A client names the bucket either in the path or in the host name, and the
+// request does not say which. Only the Host header counts here: the signature
+// covers it, and does not cover X-Forwarded-Host.
+
+// host is what a request's Host header says.
+type host struct {
+	name string
+	// bucket is set if name is BUCKET.DOMAIN.
+	bucket string
+	// foreign means that the settings do not explain name. It may be a proxy's, or
+	// hold a bucket.
+	foreign bool
+}
+
+type hostKey struct{}
+
+func hostOf(c fiber.Ctx) host {
+	h, _ := c.RequestCtx().UserValue(hostKey{}).(host)
+	return h
+}
+
+// hostNames knows the endpoint's own names, and what signed requests have shown
+// about others. What it learns only ever leads to a refusal.
+type hostNames struct {
+	domains []string
+	own     []string // includes domains
+
+	mu sync.Mutex
+	// proxies have served a bucket in the path. withBucket have been used as if
+	// they were a bucket. Both hold the latest maxHostNames.
+	proxies, withBucket []string
+}
+
+func newHostNames(domains, others []string) *hostNames {
+	n := new(hostNames)
+	for _, domain := range domains {
+		n.domains = append(n.domains, plainHost(domain))
+	}
+	// Of two domains that fit a name, the longer one is meant.
+	slices.SortFunc(n.domains, func(a, b string) int { return len(b) - len(a) })
+	for _, name := range slices.Concat(domains, others, []string{"localhost"}) {
+		n.own = append(n.own, plainHost(name))
+	}
+	return n
+}
+
+// plainHost drops the port, a final dot and the case, none of which changes a name.
+func plainHost(header string) string {
+	if name, _, err := net.SplitHostPort(header); err == nil {
+		header = name
+	}
+	return strings.ToLower(strings.TrimRight(strings.Trim(header, "[]"), "."))
+}
+
+func (n *hostNames) isOwn(name string) bool {
+	_, err := netip.ParseAddr(name)
+	return err == nil || slices.Contains(n.own, name)
+}
+
+func (n *hostNames) parse(header string) host {
+	name := plainHost(header)
+	if n.isOwn(name) {
+		return host{name: name}
+	}
+	for _, domain := range n.domains {
+		// "s3" is too short for a bucket, and is what people call a proxy.
+		if bucket, ok := strings.CutSuffix(name, "."+domain); ok && bucket != "" && bucket != "s3" {
+			return host{name: name, bucket: bucket}
+		}
+	}
+	return host{name: name, foreign: true}
+}
+
+// intoPath moves a bucket from the host name to the path, where the router and
+// versitygw look for it.
+func (n *hostNames) intoPath(next fasthttp.RequestHandler) fasthttp.RequestHandler {
+	return func(request *fasthttp.RequestCtx) {
+		h := n.parse(string(request.Request.Header.Host()))
+		request.SetUserValue(hostKey{}, h)
+		if h.bucket != "" {
+			request.URI().SetPath("/" + h.bucket + string(request.URI().PathOriginal()))
+		}
+		next(request)
+	}
+}
+
+// remember adds name to one of n's lists, and reports whether it is new there.
+func (n *hostNames) remember(list *[]string, name string) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if slices.Contains(*list, name) {
+		return false
+	}
+	*list = append((*list)[max(0, len(*list)+1-maxHostNames):], name)
+	return true
+}
+
+// holdsBucket reports whether a foreign name shows that it starts with a bucket,
+// whether or not that bucket exists.
+func (n *hostNames) holdsBucket(name string) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if slices.Contains(n.withBucket, name) {
+		return true
+	}
+	for _, bucket := range bucketsIn(name) {
+		rest := strings.TrimPrefix(name[len(bucket):], ".")
+		if rest != "" && (n.isOwn(rest) || slices.Contains(n.proxies, rest) || strings.HasPrefix(rest, "s3.") || strings.HasPrefix(rest, "s3-")) {
+			return true
+		}
+	}
+	return false
+}
+
+// bucketsIn returns the buckets that a host name could start with. A name with
+// dots could also be a bucket as a whole, as it is behind a CNAME.
+func bucketsIn(name string) (buckets []string) {
+	for end := range min(len(name), maxBucketBytes) + 1 {
+		whole := end == len(name)
+		if (whole && strings.Contains(name, ".") || !whole && name[end] == '.') && utils.IsValidBucketName(name[:end]) {
+			buckets = append(buckets, name[:end])
+		}
+	}
+	return buckets
+}
+
+// needsBucket reports whether a call on the path "/" makes sense only with a
+// bucket in the host name. It leaves out HEAD and the first version of listing,
+// which some clients also send to the endpoint itself.
+func needsBucket(c fiber.Ctx) bool {
+	query := c.Request().URI().QueryArgs()
+	return query.Has("list-type") || query.Has("location") ||
+		slices.Contains([]string{http.MethodPut, http.MethodPost, http.MethodDelete}, c.Method())
+}
+
+// checkForeignHost refuses a signed request whose foreign host name may hold the
+// bucket. Reading its path as BUCKET/KEY would then overwrite, delete or serve
+// another bucket's object. Any other name is taken for a proxy's.
+func (s *Server) checkForeignHost(c fiber.Ctx, name string) error {
+	inPath := c.Params("bucket")
+	if inPath == "" && needsBucket(c) {
+		s.hosts.remember(&s.hosts.withBucket, name)
+	}
+	if s.hosts.holdsBucket(name) {
+		return errForeignHost(name)
+	}
+	// Only this gateway makes buckets, so it need not ask the swarm for them.
+	view, err := s.backend.catalog.Peek()
+	if err != nil {
+		return err
+	}
+	// A proxy may be called after a bucket. A request that comes to that bucket by
+	// either reading, or says that it wants none, is still served.
+	listsBuckets := inPath == "" && c.Query("x-id") == "ListBuckets"
+	for _, bucket := range bucketsIn(name) {
+		if bucket != inPath && !listsBuckets && findBucket(view, bucket) == nil {
+			return errForeignHost(name)
+		}
+	}
+	if s.hosts.remember(&s.hosts.proxies, name) {
+		s.backend.log.Info("taking an S3 host name for a proxy's; add it to s3_domains if it is", "host", name)
+	}
+	return nil
+}
+
+func errForeignHost(name string) error {
+	return invalidRequest("the host name %.253s may hold a bucket, but is not under s3_domains: add the endpoint's own name, "+
+		"without any bucket, to s3_domains in the gateway's config.toml, or make the client use path style", name)
+}
+
+// locatedByHost corrects the URL of a completed upload, to which versitygw always
+// adds the bucket.
+func locatedByHost(complete controllers.Controller) controllers.Controller {
+	return func(c fiber.Ctx) (*controllers.Response, error) {
+		response, err := complete(c)
+		if bucket := hostOf(c).bucket; err == nil && bucket != "" {
+			if result, ok := response.Data.(s3response.CompleteMultipartUploadResult); ok && result.Location != nil {
+				*result.Location = strings.Replace(*result.Location, c.Host()+"/"+bucket+"/", c.Host()+"/", 1)
+			}
+		}
+		return response, err
+	}
+}
