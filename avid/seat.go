@@ -73,11 +73,27 @@ type Seat struct {
 	broadcast  Votes
 	// allAcked is set by a valid S that has every seat.
 	allAcked bool
+	// wary is set by NewWarySeat.
+	wary bool
+	// ended holds the seats that have said done or invalid.
+	ended Seats
+	// inherited is set if the node that held this seat before has said ready.
+	inherited bool
 }
 
 // NewSeat starts from what is on disk. Call UponHolding next.
 func NewSeat(thresholds Thresholds, self int, state State) *Seat {
 	return &Seat{thresholds: thresholds, self: self, state: state, written: state, durable: state}
+}
+
+// NewWarySeat is NewSeat for a group whose disks get replaced. An ack outlives the
+// disk that backed it, so a writer can keep acks until too few shares are left, and
+// only then spread them. Seats that voted ready on those would lack their shares for
+// ever. A wary seat that lacks its share therefore wants fresh evidence first.
+func NewWarySeat(thresholds Thresholds, self int, state State) *Seat {
+	s := NewSeat(thresholds, self, state)
+	s.wary = true
+	return s
 }
 
 // UponHolding notes what is now on disk: after a disperse, a recovery, a fraud
@@ -100,6 +116,9 @@ func (s *Seat) WantsSpread(acks int) bool {
 // Only the first one's are kept: a seat without its share is outside every valid S.
 func (s *Seat) UponSpread(spread *Spread) Step {
 	if s.holding.Header == nil || s.holding.Invalid {
+		return s.advance()
+	}
+	if s.wary && !spread.late.Has(s.self) && !s.holding.Whole() { // its own ack in S is stale
 		return s.advance()
 	}
 	s.allAcked = s.allAcked || spread.late.Len() == 0
@@ -126,6 +145,17 @@ func (s *Seat) UponVotes(from int, votes Votes) Step {
 	return s.advance()
 }
 
+// UponPredecessor takes the votes of the node that held this seat before, or that
+// still does while this one is learning it. A stripe may have been acknowledged on that
+// node's word, so its ready counts for this seat among the t+1 that confirm.
+func (s *Seat) UponPredecessor(votes Votes) Step {
+	s.inherited = s.inherited || votes.Has(VoteReady)
+	if votes.Has(VoteDone | VoteInvalid) {
+		s.ended.Add(s.self)
+	}
+	return s.advance()
+}
+
 // UponPersisted reports that a Step's state is on disk.
 func (s *Seat) UponPersisted(state State) Step {
 	s.durable.Spread = s.durable.Spread || state.Spread
@@ -142,6 +172,7 @@ func (s *Seat) count(from int, votes Votes) {
 	}
 	if votes.Has(VoteDone | VoteInvalid) {
 		s.state.Owed.Remove(from)
+		s.ended.Add(from)
 	}
 }
 
@@ -166,11 +197,23 @@ func (s *Seat) advance() (step Step) {
 // any late seat its row. If every seat acked, no honest one is late. Of t+1 that
 // are ready, one is honest and knows as much.
 func (s *Seat) uponEnoughToBeReady() bool {
-	if s.state.Ready || s.holding.Header == nil || !s.Confirmed() {
+	if s.state.Ready || s.holding.Header == nil || !s.Confirmed() || s.Unproven() {
 		return false
 	}
 	s.state.Ready = true
 	return true
+}
+
+// Unproven reports whether a wary seat holds back its ready, though the instance is
+// Confirmed, because nothing but acks of unknown age says that it can get its share.
+//
+// Holding back costs no stripe that was stored. The seat WantsShare all the same, and
+// votes once it has it. It also votes once k seats say that they keep their parts now,
+// or once the stripe may have been acknowledged: k are ready, or one has ended.
+func (s *Seat) Unproven() bool {
+	k := s.thresholds.Quorum
+	return s.wary && !s.state.Ready && s.holding.Header != nil && s.Confirmed() && !s.holding.Whole() && !s.holding.Invalid &&
+		s.infoSent.Len() < k && s.ready.Len() < k && s.ended.Len() == 0
 }
 
 // Of k seats that are ready, t+1 are honest, which makes every honest seat ready.
@@ -208,8 +251,15 @@ func (s State) Votes(holding Holding) (votes Votes) {
 // Confirmed reports whether the acks or the votes show that the instance must
 // complete. A seat that has no header yet should then get it, and the grant, from a Voter.
 func (s *Seat) Confirmed() bool {
-	return s.state.Ready || s.allAcked || s.infoSent.Len() >= s.thresholds.Quorum || s.ready.Len() >= s.thresholds.OneHonest
+	ready := s.ready
+	if s.inherited {
+		ready.Add(s.self)
+	}
+	return s.state.Ready || s.allAcked || s.infoSent.Len() >= s.thresholds.Quorum || ready.Len() >= s.thresholds.OneHonest
 }
+
+// Ended returns the seats that have said done or invalid.
+func (s *Seat) Ended() Seats { return s.ended }
 
 // Voters returns the seats that have voted.
 func (s *Seat) Voters() Seats { return s.infoSent.With(s.ready) }
@@ -224,11 +274,14 @@ func (s *Seat) Unheard() Seats {
 	if !s.state.Ready { // a seat's ready may have arrived without its info_sent
 		unheard = unheard.With(s.ready.Without(s.infoSent))
 	}
+	if s.Unproven() { // any seat may have ended since
+		unheard = s.thresholds.All()
+	}
 	unheard.Remove(s.self)
 	return unheard
 }
 
 // WantsShare reports whether the seat should run a Recovery.
 func (s *Seat) WantsShare() bool {
-	return (s.state.Spread || s.state.Ready) && !s.holding.Whole() && !s.holding.Invalid
+	return (s.state.Spread || s.state.Ready) && !s.holding.Whole() && !s.holding.Invalid || s.Unproven()
 }

@@ -3,6 +3,7 @@ package datastore
 import (
 	"maps"
 	"math/rand/v2"
+	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -25,6 +26,11 @@ type Seating struct {
 	Informed bool `cbor:"4,keyasint,omitempty"`
 	// Dropping is set while the group's data is being deleted.
 	Dropping bool `cbor:"5,keyasint,omitempty"`
+	// Predecessor is the other node that holds the seat or held it last, for as long as
+	// this one may have something to learn from it. It is zero if there is none.
+	Predecessor [32]byte `cbor:"6,keyasint,omitzero"`
+	// Since is when Informed was set, in Unix seconds, or 0 if that is not known.
+	Since int64 `cbor:"7,keyasint,omitempty"`
 }
 
 var errMoved = fault.Stale.Errorf("this node does not hold that seat")
@@ -58,10 +64,29 @@ func (s *Store) Occupy(at Place) *Write {
 
 // SetInformed changes Seating.Informed, unless that seating has ended.
 func (s *Store) SetInformed(of Seating, informed bool) *Write {
+	return s.changeSeating(of, func(seating *Seating) {
+		if informed && !seating.Informed {
+			seating.Since = time.Now().Unix()
+		}
+		seating.Informed = informed
+	})
+}
+
+// SetPredecessor changes Seating.Predecessor, unless that seating has ended. A node
+// that has a new one is not Informed.
+func (s *Store) SetPredecessor(of Seating, node [32]byte) *Write {
+	return s.changeSeating(of, func(seating *Seating) {
+		seating.Informed = seating.Informed && node == [32]byte{}
+		seating.Predecessor = node
+	})
+}
+
+func (s *Store) changeSeating(of Seating, change func(*Seating)) *Write {
 	return s.write(func(t *tx) error {
-		if seating := t.ledger.seatings[of.Group]; seating.Tenure == of.Tenure && seating.Informed != informed {
-			seating.Informed = informed
-			t.setSeating(seating)
+		before := t.ledger.seatings[of.Group]
+		after := before
+		if change(&after); before.Tenure == of.Tenure && after != before {
+			t.setSeating(after)
 		}
 		return nil
 	})

@@ -215,6 +215,11 @@ func (s *Store) Owed(g swarm.GroupID, late int, after *avid.Instance, limit int)
 	return s.listInstances(ofKept(g, late), after, limit)
 }
 
+// Instances is like Unfinished, for every instance that the store has.
+func (s *Store) Instances(g swarm.GroupID, after *avid.Instance, limit int) ([]avid.Instance, error) {
+	return s.listInstances(key(instanceKey).group(g), after, limit)
+}
+
 func (s *Store) listInstances(prefix dbKey, after *avid.Instance, limit int) (ids []avid.Instance, err error) {
 	var start dbKey
 	if after != nil {

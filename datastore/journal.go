@@ -100,40 +100,66 @@ func (s *Store) Journal(cursors []wire.Cursor, limit int) (reply wire.JournalRep
 // Cursor is how far this node has followed one group's journal on one peer.
 type Cursor struct {
 	At wire.Cursor `cbor:"1,keyasint"`
-	// Doubts holds the ready votes before At that could be neither confirmed nor refuted.
+	// Doubts holds ready votes before At that could be neither confirmed nor refuted.
+	// A node keeps Trail.Parked in their place.
 	Doubts []avid.Instance `cbor:"2,keyasint,omitempty"`
 }
 
-// savedCursor holds for as long as the Seating that it was followed for.
-type savedCursor struct {
+// Trail is a Cursor with the parts of the journal before it that must be read again.
+type Trail struct {
 	Cursor
+	Parked []Span `cbor:"5,keyasint,omitempty"`
+}
+
+// Span is the entries of a journal whose sequences are above After, up to Last.
+type Span struct {
+	_           struct{} `cbor:",toarray"`
+	After, Last uint64
+	// Owed is set if the node has not caught up with that journal until it has settled them.
+	Owed bool
+}
+
+// savedTrail holds for as long as the Seating that it was followed for.
+type savedTrail struct {
+	Trail
 	Group  swarm.GroupID `cbor:"3,keyasint"`
 	Tenure uint64        `cbor:"4,keyasint"`
 }
 
-// Cursor returns a saved cursor, or one at the start.
-func (s *Store) Cursor(g swarm.GroupID, peer sign.PublicKey) (c Cursor, err error) {
+// Trail returns a saved trail, or one at the start.
+func (s *Store) Trail(g swarm.GroupID, peer sign.PublicKey) (trail Trail, err error) {
 	err = s.view(func(t *tx) error {
 		// One with many doubts lies in the value log, and may be damaged.
 		return t.lend(key(cursorKey).group(g).id(peer), func(raw []byte) error {
-			saved, _ := codec.Unmarshal[savedCursor](raw, maxRecordBytes)
+			saved, _ := codec.Unmarshal[savedTrail](raw, maxRecordBytes)
 			if s.Seatings()[saved.Group].Tenure == saved.Tenure {
-				c = saved.Cursor
+				trail = saved.Trail
 			}
 			return nil
 		})
 	})
-	c.At.Group = g
-	return c, err
+	trail.At.Group = g
+	return trail, err
 }
 
-// SaveCursor stores a cursor, unless the Seating that it was followed for has
+// SaveTrail stores a trail, unless the Seating that it was followed for has
 // ended. Call it after the writes that its entries led to have succeeded.
-func (s *Store) SaveCursor(peer sign.PublicKey, c Cursor, seating Seating) *Write {
+func (s *Store) SaveTrail(peer sign.PublicKey, trail Trail, seating Seating) *Write {
 	return s.enqueue(false, func(t *tx) error {
 		if t.ledger.seatings[seating.Group].Tenure == seating.Tenure {
-			set(t, key(cursorKey).group(c.At.Group).id(peer), savedCursor{c, seating.Group, seating.Tenure})
+			set(t, key(cursorKey).group(trail.At.Group).id(peer), savedTrail{trail, seating.Group, seating.Tenure})
 		}
 		return nil
 	})
+}
+
+// Cursor is Trail for a caller that parks nothing.
+func (s *Store) Cursor(g swarm.GroupID, peer sign.PublicKey) (Cursor, error) {
+	trail, err := s.Trail(g, peer)
+	return trail.Cursor, err
+}
+
+// SaveCursor is SaveTrail for a caller that parks nothing.
+func (s *Store) SaveCursor(peer sign.PublicKey, c Cursor, seating Seating) *Write {
+	return s.SaveTrail(peer, Trail{Cursor: c}, seating)
 }

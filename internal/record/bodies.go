@@ -51,6 +51,9 @@ type Seal struct {
 // Tombstone ends a pin for good.
 type Tombstone struct {
 	Grant Grant `cbor:"grant"`
+	// Issued, in Unix seconds, is when the unpin of a retained pin was signed. It is
+	// never before the retention's end. It needs format level 2.
+	Issued int64 `cbor:"issued,omitempty"`
 }
 
 // Head sets a named value. With Sequence 0 it has no value, and claims its term.
@@ -93,9 +96,15 @@ func (s Seal) check() error {
 	return errors.Join(s.Grant.check(), checkLength("name", len(s.Name), MaxName), checkLength("space", len(s.Space), MaxLabel))
 }
 
-func (t Tombstone) check() error { return t.Grant.check() }
-func (h Head) check() error      { return checkLength("head's name", len(h.Name), MaxLabel) }
-func (Pass) check() error        { return nil }
+func (t Tombstone) check() error {
+	if t.Issued != 0 && (t.Grant.RetainUntil == 0 || t.Issued < t.Grant.RetainUntil) {
+		return fault.Malformed.Errorf("only the unpin of a retained pin has a date, which is not before the retention's end")
+	}
+	return t.Grant.check()
+}
+
+func (h Head) check() error { return checkLength("head's name", len(h.Name), MaxLabel) }
+func (Pass) check() error   { return nil }
 
 func (g Grant) grant() Grant     { return g }
 func (s Seal) grant() Grant      { return s.Grant }

@@ -38,7 +38,7 @@ func signed[B Body](body B) Signed[B] {
 
 // samples has one record of each kind, in the order of kindsOf.
 func samples() [][]byte {
-	return [][]byte{signed(grant).Bytes(), signed(seal).Bytes(), signed(Tombstone{grant}).Bytes(), signed(head).Bytes(), signed(Pass{grant.Node}).Bytes()}
+	return [][]byte{signed(grant).Bytes(), signed(seal).Bytes(), signed(Tombstone{Grant: grant}).Bytes(), signed(head).Bytes(), signed(Pass{grant.Node}).Bytes()}
 }
 
 func reads[B Body](raw []byte, verify bool) bool {
@@ -134,17 +134,19 @@ func TestLimits(t *testing.T) {
 	refused(t, Seal{Size: -1}, fault.Malformed)
 	refused(t, Grant{RetainUntil: -1}, fault.Malformed)
 	refused(t, Seal{Grant: Grant{RetainUntil: maxUnixSeconds + 1}}, fault.Malformed)
-	refused(t, Tombstone{Grant{RetainUntil: math.MaxInt64}}, fault.Malformed)
+	refused(t, Tombstone{Grant: Grant{RetainUntil: math.MaxInt64}}, fault.Malformed)
+	refused(t, Tombstone{Grant: Grant{RetainUntil: 10}, Issued: 9}, fault.Malformed)
+	refused(t, Tombstone{Issued: 9}, fault.Malformed)
 }
 
 func TestAPinBelongsToOneWriterSwarmAndRetention(t *testing.T) {
 	pin := PinOf(signed(grant))
-	if PinOf(signed(seal)) != pin || PinOf(signed(Tombstone{grant})) != pin {
+	if PinOf(signed(seal)) != pin || PinOf(signed(Tombstone{Grant: grant})) != pin {
 		t.Error("the records of one pin disagree on its id")
 	}
-	byBob, _ := Sign(bob, swarm, Tombstone{grant})
-	elsewhere, _ := Sign(alice, sign.SwarmID{2}, Tombstone{grant})
-	for i, other := range []Signed[Tombstone]{byBob, elsewhere, signed(Tombstone{Grant{Node: grant.Node, Nonce: grant.Nonce}})} {
+	byBob, _ := Sign(bob, swarm, Tombstone{Grant: grant})
+	elsewhere, _ := Sign(alice, sign.SwarmID{2}, Tombstone{Grant: grant})
+	for i, other := range []Signed[Tombstone]{byBob, elsewhere, signed(Tombstone{Grant: Grant{Node: grant.Node, Nonce: grant.Nonce}})} {
 		if PinOf(other) == pin {
 			t.Errorf("tombstone %d names the pin", i)
 		}

@@ -37,3 +37,6 @@ func (s Signal) Wait(ctx context.Context, d time.Duration) bool {
 
 // Sleep is Wait without a signal.
 func Sleep(ctx context.Context, d time.Duration) bool { return Signal(nil).Wait(ctx, d) }
+
+// Doubled returns the next wait of a backoff.
+func Doubled(wait, least, most time.Duration) time.Duration { return min(max(2*wait, least), most) }

@@ -70,6 +70,9 @@ type Status struct {
 // StatusReply has the votes on each instance, in order.
 type StatusReply struct {
 	Votes []avid.Votes `cbor:"1,keyasint,omitempty"`
+	// Time answers a ping with the node's clock, in Unix seconds. A node of format
+	// level 1 leaves it out.
+	Time int64 `cbor:"2,keyasint,omitempty"`
 }
 
 // Describe asks a seat what an instance is about.

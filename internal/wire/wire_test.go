@@ -42,7 +42,7 @@ var (
 		sampleOf(Spread{disperse, []avid.Receipt{receipt}}),
 		sampleOf(Receipt{&receipt}),
 		sampleOf(Status{[]avid.Instance{id}}),
-		sampleOf(StatusReply{[]avid.Votes{avid.VoteDone, avid.VoteInvalid}}),
+		sampleOf(StatusReply{Votes: []avid.Votes{avid.VoteDone, avid.VoteInvalid}}),
 		sampleOf(Describe{id}),
 		sampleOf(Description{[]byte("grant"), []byte("header")}),
 		sampleOf(Fetch{id.CID, avid.Ask{Seat: 7, Part: avid.RunPart, For: 8, From: 9, To: 10}}),

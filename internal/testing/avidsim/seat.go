@@ -57,7 +57,7 @@ func (s *seat) machine() *avid.Seat {
 		if s.sabotage.Thresholds != nil {
 			s.sabotage.Thresholds(&thresholds)
 		}
-		s.running = avid.NewSeat(thresholds, s.index, s.disk.state)
+		s.running = avid.NewWarySeat(thresholds, s.index, s.disk.state)
 	}
 	return s.running
 }
