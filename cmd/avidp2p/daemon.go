@@ -1,7 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -17,7 +20,9 @@ func newDaemon(g *globals) *cobra.Command {
 		Long: `Run a node, until Ctrl-C or SIGTERM.
 
 Flags override config.toml for this run. Those given with a home's first --join
-are also saved there.`,
+are also saved there.
+
+$AVIDP2P_JOIN does what --join does, and keeps the invite out of the process list.`,
 		Example: `  avidp2p daemon
   avidp2p daemon --join INVITE
   avidp2p daemon --s3-listen 127.0.0.1:7480
@@ -43,10 +48,11 @@ are also saved there.`,
 			if err != nil {
 				return err
 			}
+			options.Join = cmp.Or(options.Join, strings.TrimSpace(os.Getenv("AVIDP2P_JOIN")))
 			return daemon.Run(command.Context(), home, options)
 		},
 	}
-	command.Flags().StringVar(&options.Join, "join", "", "join a swarm with this `invite`; makes the home, and is harmless when repeated")
+	command.Flags().StringVar(&options.Join, "join", "", "join a swarm with this `invite`; makes the home, and is harmless when repeated (default $AVIDP2P_JOIN)")
 	command.Flags().StringArrayVar(&options.Peers, "peer", nil, "the `multiaddr` of a member, ending in /p2p/PEER; may be repeated")
 	addOverrides(command, &options.Overrides)
 	return command

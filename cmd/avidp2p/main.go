@@ -20,6 +20,7 @@ import (
 const exitInterrupted = 130
 
 func main() {
+	hideInvites()
 	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
 		signals = append(signals, syscall.SIGHUP)

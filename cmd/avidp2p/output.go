@@ -57,7 +57,7 @@ func report[T any](o *output, result T, show func(*output, T) error) error {
 // warn writes to standard error. Later lines are indented, so that none can pass
 // for a message of its own.
 func warn(format string, args ...any) {
-	lines := strings.Split(fmt.Sprintf(format, args...), "\n")
+	lines := strings.Split(withoutInvites(fmt.Sprintf(format, args...)), "\n")
 	for i := range lines {
 		lines[i] = fault.Printable(lines[i])
 	}
