@@ -194,3 +194,25 @@ func TestS3BackupOutlivesItsGateway(t *testing.T) {
 		restic.run("backup", source)
 	})
 }
+
+// TestS3cmd names the bucket in the host. The endpoint is also the client's HTTP
+// proxy, so that no name has to be resolved.
+func TestS3cmd(t *testing.T) {
+	thorough(t)
+	t.Parallel()
+	e := startCluster(t, 4).joinS3()
+	host, port, _ := strings.Cut(strings.TrimPrefix(e.url, "http://"), ":")
+	settings := filepath.Join(t.TempDir(), "s3cfg")
+	must(t, os.WriteFile(settings, fmt.Appendf(nil, "[default]\naccess_key = %s\nsecret_key = %s\nuse_https = False\n"+
+		"host_base = localhost:%[4]s\nhost_bucket = %%(bucket)s.localhost:%[4]s\nproxy_host = %[3]s\nproxy_port = %[4]s\n",
+		e.keys.Access, e.keys.Secret, host, port), 0o600))
+	s3cmd, source, restored := e.tool(t, "s3cmd", "--version"), sampleFolder(t, 16*mib), t.TempDir()
+	s3cmd.run("-c", settings, "mb", "s3://papers")
+	s3cmd.run("-c", settings, "sync", source+"/", "s3://papers/"+testBucket+"/")
+	s3cmd.run("-c", settings, "sync", "s3://papers/"+testBucket+"/", restored+"/")
+	sameFiles(t, restored, source)
+	if strays := e.list(t, ""); len(strays) > 0 {
+		t.Errorf("another bucket got %q", strays)
+	}
+	s3cmd.run("-c", settings, "rb", "--recursive", "--force", "s3://papers")
+}

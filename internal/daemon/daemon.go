@@ -42,26 +42,11 @@ type Daemon struct {
 	Node       *node.Node
 
 	log *slog.Logger
-	// serving ends with stop, or when a server fails.
+	// serving ends with stop, or when a part that the daemon depends on fails.
 	serving context.Context
 	stop    context.CancelFunc
 	servers *errgroup.Group
 	closers []func() error
-}
-
-// Run runs a daemon as the whole process, until ctx ends.
-func Run(ctx context.Context, home config.Home, o Options) error {
-	TuneProcess(ctx)
-	d, err := Start(ctx, home, o)
-	if err != nil {
-		return err
-	}
-	select {
-	case <-ctx.Done():
-	case <-d.serving.Done():
-	}
-	d.log.Info("stopping")
-	return d.Close()
 }
 
 // Start returns once the APIs are served, which may be before the node has
@@ -145,7 +130,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 		log = log.With("s3", localURL(s3Socket))
 	}
 	server := gateway.New(served)
-	d.servers.Go(func() error { return server.Serve(d.serving, apiSocket) })
+	d.depend("the HTTP API", func() error { return server.Serve(d.serving, apiSocket) })
 	if err := home.SetAPIURL(d.URL); err != nil {
 		return err
 	}
@@ -170,7 +155,7 @@ func (d *Daemon) serveS3(socket net.Listener, objects *object.Service, keys conf
 	if err != nil {
 		return nil, err
 	}
-	d.servers.Go(func() error { return server.Serve(socket) })
+	d.depend("the S3 API", func() error { return server.Serve(socket) })
 	d.servers.Go(func() error {
 		<-d.serving.Done()
 		return server.Close()
@@ -193,7 +178,7 @@ func (n withBuckets) GC(ctx context.Context) (api.GC, error) {
 	return n.Node.GC(ctx)
 }
 
-// Close stops the daemon, and returns why a server failed if one did. Call it once.
+// Close stops the daemon, and returns why a part failed if one did. Call it once.
 func (d *Daemon) Close() error {
 	d.stop()
 	err := d.servers.Wait()

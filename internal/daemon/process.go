@@ -2,10 +2,13 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"log"
 	"log/slog"
 	"os"
+	"runtime"
+	"strings"
 
 	golog "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/gologshim"
@@ -19,10 +22,28 @@ func TuneProcess(ctx context.Context) {
 	if os.Getenv("GOLOG_LOG_LEVEL") == "" {
 		gologshim.SetDefaultHandler(slog.DiscardHandler)
 		golog.SetAllLoggers(golog.LevelFatal)
-		log.SetOutput(io.Discard)
+		log.SetOutput(lastWords{os.Stderr})
 	}
 	loosenTimers()
 	go manageMemory(ctx)
+}
+
+// lastWords drops what libraries write to the standard log, unless they end the
+// process with it. Badger does that for some files that it cannot open.
+type lastWords struct{ to io.Writer }
+
+func (w lastWords) Write(line []byte) (int, error) {
+	var callers [8]uintptr
+	frames := runtime.CallersFrames(callers[:runtime.Callers(2, callers[:])])
+	for more := true; more; {
+		var frame runtime.Frame
+		frame, more = frames.Next()
+		if strings.HasPrefix(frame.Function, "log.Fatal") || strings.HasPrefix(frame.Function, "log.(*Logger).Fatal") {
+			fmt.Fprintf(w.to, "avidp2p: cannot go on: %s", line)
+			break
+		}
+	}
+	return len(line), nil
 }
 
 // NewLogger returns a logger whose format is "json" or else text.

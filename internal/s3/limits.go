@@ -34,6 +34,8 @@ const (
 	// drainTimeout is spent on discarding the body of a refused request. Many
 	// clients read no answer before they have sent it all.
 	drainTimeout = 2 * time.Second
+	// acceptPause is the wait for a free file descriptor.
+	acceptPause = 50 * time.Millisecond
 	// closeTimeout is what requests in flight get when the gateway stops.
 	closeTimeout = 5 * time.Second
 )

@@ -1,8 +1,10 @@
 package s3
 
 import (
+	"errors"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -52,6 +54,11 @@ type listener struct {
 
 func (l listener) Accept() (net.Conn, error) {
 	accepted, err := l.Listener.Accept()
+	// The server would give up for good, where clients need only hang up.
+	for isShortage(err) {
+		time.Sleep(acceptPause)
+		accepted, err = l.Listener.Accept()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -69,6 +76,12 @@ func (l listener) Accept() (net.Conn, error) {
 	s.conns[c] = struct{}{}
 	s.served.Add(1)
 	return c, nil
+}
+
+// isShortage reports whether the process or the system is out of files or buffers.
+func isShortage(err error) bool {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return errno == syscall.EMFILE || errno == syscall.ENFILE || errno == syscall.ENOBUFS || errno == syscall.ENOMEM
 }
 
 type conn struct {
