@@ -12,7 +12,6 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
 // Addrs returns the addresses at which others can dial this host, each ending in
@@ -20,7 +19,7 @@ import (
 func (h *Host) Addrs() []string { return format(h.p2p.ID(), h.p2p.Addrs()) }
 
 // AddrsOf returns the addresses known for a node, in the form of Addrs.
-func (h *Host) AddrsOf(key sign.PublicKey) []string {
+func (h *Host) AddrsOf(key PublicKey) []string {
 	if key == h.self {
 		return h.Addrs()
 	}
@@ -46,7 +45,7 @@ func (h *Host) AddAddrs(addrs ...string) error {
 	delete(byPeer, h.p2p.ID())
 	for id, addrs := range byPeer {
 		if h.book.give(id, addrs) {
-			h.link(id).hope()
+			h.link(id).resetBackoff()
 		}
 	}
 	h.wake()
@@ -85,7 +84,7 @@ func parseOwnAddrs(cfg Config) (listen, announce []ma.Multiaddr, err error) {
 			return nil, nil, err
 		}
 		addr, id := peer.SplitAddr(full)
-		if len(addr) < 2 || manet.IsIPUnspecified(addr) || id != "" && id != PeerID(sign.Public(cfg.Identity)) {
+		if len(addr) < 2 || manet.IsIPUnspecified(addr) || id != "" && id != PeerID(PublicKeyOf(cfg.Identity)) {
 			return nil, nil, fault.Malformed.Errorf("cannot announce %.200q: expected an address that others can dial to reach this node, such as /dns4/example.org/tcp/7300", text)
 		}
 		announce = append(announce, addr)
@@ -130,9 +129,9 @@ func ipOf(addr ma.Multiaddr) netip.Addr {
 	return ip.Unmap()
 }
 
-// tidy returns the most useful of addrs, in a fixed order and without repeats.
+// bestAddrs returns the most useful of addrs, in a fixed order and without repeats.
 // Relayed addresses keep a part of the room, since they may be the only way in.
-func tidy(addrs []ma.Multiaddr) []ma.Multiaddr {
+func bestAddrs(addrs []ma.Multiaddr) []ma.Multiaddr {
 	rank := func(addr ma.Multiaddr) int {
 		switch r := int(routeOf(addr)); {
 		case isLoopback(addr):
@@ -159,7 +158,7 @@ func tidy(addrs []ma.Multiaddr) []ma.Multiaddr {
 
 func format(id peer.ID, addrs []ma.Multiaddr) []string {
 	var texts []string
-	for _, addr := range tidy(addrs) {
+	for _, addr := range bestAddrs(addrs) {
 		if text := addr.String(); text == fault.Printable(text) {
 			texts = append(texts, text+"/p2p/"+id.String())
 		}

@@ -16,14 +16,14 @@ import (
 // beyond that, the bytes stay with the caller.
 type Body struct {
 	size  int
-	fetch func() (*pool.Buffer, error)
+	fetch func() (*Buffer, error)
 }
 
 // Len returns the body's length in bytes.
 func (b *Body) Len() int { return b.size }
 
 // Read returns the whole body, once. The handler releases it.
-func (b *Body) Read() (*pool.Buffer, error) {
+func (b *Body) Read() (*Buffer, error) {
 	fetch := b.fetch
 	if fetch == nil {
 		return nil, errors.New("the request's body was already read")
@@ -39,13 +39,13 @@ type inbound struct {
 	handler *handler
 	link    *link
 	tier    *tier
-	wire    *wire
+	stream  *callStream
 
 	wanted   chan struct{} // closed when the handler calls Read
 	returned chan struct{} // closed when the handler has returned
 	answered chan struct{} // closed when the answer is sent
 	// arrived gets the body, or nil when the caller has to be asked for it.
-	arrived chan *pool.Buffer
+	arrived chan *Buffer
 	asked   atomic.Bool  // kindProceed is sent and kindBody is due
 	ahead   atomic.Int64 // bytes charged for reading before the handler asked
 }
@@ -59,18 +59,18 @@ func (in *inbound) receive() error {
 	}
 	if size > callBytes && !in.worthReading(size) {
 		in.arrived <- nil
-		return in.wire.discard(size)
+		return in.stream.discard(size)
 	}
 	return in.deliver(size)
 }
 
 func (in *inbound) deliver(size int) error {
-	body, err := in.wire.readBody(size)
+	body, err := in.stream.readBody(size)
 	if err == nil {
 		in.arrived <- body
 	}
 	if isClosed(in.wanted) || isClosed(in.returned) {
-		in.settle()
+		in.uncharge()
 	}
 	return err
 }
@@ -88,33 +88,33 @@ func (in *inbound) worthReading(size int) bool {
 			in.ahead.Store(int64(size))
 			return true
 		}
-		in.tier.lastDiscardedBodyUnixNs.Store(time.Now().UnixNano())
+		in.tier.discardedAt.set(time.Now())
 	}
 	return isClosed(in.wanted)
 }
 
 func (in *inbound) aheadQuotas() quotas { return quotas{&in.link.inAhead, &in.tier.allAhead} }
 
-// settle stops charging for a body that is now the handler's, or nobody's.
-func (in *inbound) settle() {
+// uncharge stops charging for a body that is now the handler's, or nobody's.
+func (in *inbound) uncharge() {
 	if size := in.ahead.Swap(0); size > 0 {
 		in.aheadQuotas().add(-int(size))
 	}
 }
 
 // fetch is Body.Read for a request from another node.
-func (in *inbound) fetch(ctx context.Context) (*pool.Buffer, error) {
+func (in *inbound) fetch(ctx context.Context) (*Buffer, error) {
 	if in.request.body == 0 {
 		return pool.Get(0), nil
 	}
 	close(in.wanted)
-	defer in.settle()
+	defer in.uncharge()
 	body, err := in.await(ctx)
 	if body == nil && err == nil {
 		// The timer covers a caller that is asked and never starts.
 		timer := time.AfterFunc(in.tier.stall, func() {
 			if in.asked.Load() {
-				in.wire.abort()
+				in.stream.abort()
 			}
 		})
 		defer timer.Stop()
@@ -129,7 +129,7 @@ func (in *inbound) fetch(ctx context.Context) (*pool.Buffer, error) {
 	return body, nil
 }
 
-func (in *inbound) await(ctx context.Context) (*pool.Buffer, error) {
+func (in *inbound) await(ctx context.Context) (*Buffer, error) {
 	select {
 	case body := <-in.arrived:
 		return body, nil

@@ -12,7 +12,6 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -45,7 +44,7 @@ func (r request) frame() frame {
 type answer struct {
 	frame
 	headBytes []byte
-	bodyBytes *pool.Buffer
+	bodyBytes *Buffer
 }
 
 // unavailable reports trouble in reaching a node. Transport errors can quote
@@ -66,7 +65,7 @@ func clip(text string) string {
 	return text
 }
 
-func (h *Host) call(ctx context.Context, to sign.PublicKey, r request) ([]byte, *pool.Buffer, error) {
+func (h *Host) call(ctx context.Context, to PublicKey, r request) ([]byte, *Buffer, error) {
 	if to == h.self {
 		return h.callSelf(ctx, r)
 	}
@@ -85,7 +84,7 @@ func (h *Host) call(ctx context.Context, to sign.PublicKey, r request) ([]byte, 
 	return a.headBytes, a.bodyBytes, nil
 }
 
-func (h *Host) callSelf(ctx context.Context, r request) ([]byte, *pool.Buffer, error) {
+func (h *Host) callSelf(ctx context.Context, r request) ([]byte, *Buffer, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, nil, unavailable(h.p2p.ID(), err)
 	}
@@ -100,7 +99,7 @@ func (h *Host) callSelf(ctx context.Context, r request) ([]byte, *pool.Buffer, e
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(h.ctx, cancel)()
-	head, body, err := m.run(ctx, h.self, r.head, &Body{size: r.size, fetch: func() (*pool.Buffer, error) {
+	head, body, err := m.run(ctx, h.self, r.head, &Body{size: r.size, fetch: func() (*Buffer, error) {
 		joined := pool.Get(r.size)
 		rest := joined.B
 		for _, segment := range r.body {
@@ -145,7 +144,7 @@ func (l *link) call(ctx context.Context, r request) (answer, error) {
 			return answer{}, err
 		default:
 			// What broke one pooled stream has probably broken the rest.
-			l.expireWires(0)
+			l.expireStreams(0)
 			retried = true
 		}
 	}
@@ -158,14 +157,14 @@ func isBusy(err error) bool {
 
 // exchange makes one attempt at r on a stream of conn.
 func (l *link) exchange(ctx context.Context, conn network.Conn, r request) (answer, error) {
-	w, err := l.takeWire(ctx, conn)
+	w, err := l.takeStream(ctx, conn)
 	if err != nil {
 		return answer{}, err
 	}
 	stop := context.AfterFunc(ctx, w.abort)
-	a, err := l.converse(w, r)
+	a, err := l.roundTrip(w, r)
 	if stop() && err == nil {
-		l.putWire(w)
+		l.putStream(w)
 	} else {
 		w.abort()
 	}
@@ -175,7 +174,7 @@ func (l *link) exchange(ctx context.Context, conn network.Conn, r request) (answ
 	return a, err
 }
 
-func (l *link) converse(w *wire, r request) (a answer, err error) {
+func (l *link) roundTrip(w *callStream, r request) (a answer, err error) {
 	traffic := l.host.traffic.of(r.Name)
 	f, body := r.frame(), r.body
 	if r.size > callBytes {
@@ -194,7 +193,7 @@ func (l *link) converse(w *wire, r request) (a answer, err error) {
 		if a.frame, err = w.readFrame(); err != nil {
 			return a, err
 		}
-		l.heed(a.flags)
+		l.applyFlags(a.flags)
 		if a.kind != kindProceed || f.kind == kindBody {
 			break
 		}
@@ -220,8 +219,8 @@ func (l *link) converse(w *wire, r request) (a answer, err error) {
 	return a, err
 }
 
-// heed adopts the limits that the peer's latest answer asks for.
-func (l *link) heed(flags uint8) {
+// applyFlags adopts the limits that the peer's latest answer asks for.
+func (l *link) applyFlags(flags uint8) {
 	l.crowded.Store(flags&flagCrowded != 0)
 	if member := flags&flagMember != 0; l.memberThere.Swap(member) != member {
 		l.outCalls.add(0)

@@ -178,11 +178,11 @@ func TestCloseWaitsForHandlers(t *testing.T) {
 	wantError(t, ping(t, server, key(1)), fault.Unavailable, "shutting down")
 }
 
-func pooled(h *Host, to sign.PublicKey) []*wire {
+func pooled(h *Host, to sign.PublicKey) []*callStream {
 	l := h.link(PeerID(to))
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return slices.Clone(l.wires)
+	return slices.Clone(l.idleStreams)
 }
 
 func TestStreamsAreReusedAndReplaced(t *testing.T) {
@@ -203,7 +203,7 @@ func TestStreamsAreReusedAndReplaced(t *testing.T) {
 	}
 	wantEcho(t, client, key(1), random(50<<10))
 
-	client.link(PeerID(key(1))).expireWires(0)
+	client.link(PeerID(key(1))).expireStreams(0)
 	if len(pooled(client, key(1))) != 0 {
 		t.Fatal("an idle stream outlived its time")
 	}

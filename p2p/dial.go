@@ -21,7 +21,7 @@ type dialer struct {
 	attempt  *attempt // in progress
 	failures int      // in a row
 	lastErr  error
-	retryAt  time.Time // after a success it binds only upkeep, not callers
+	retryAt  time.Time // after a success it binds only maintain, not callers
 }
 
 // attempt is one dial, shared by all who want the connection.
@@ -32,7 +32,7 @@ type attempt struct {
 	release func()
 }
 
-// connect returns a greeted connection. It fails fast for a peer that is down.
+// connect returns a connection whose handshake succeeded. It fails fast for a peer that is down.
 func (l *link) connect(ctx context.Context) (network.Conn, error) {
 	if conn := l.best(); conn != nil {
 		return conn, nil
@@ -73,9 +73,9 @@ func (l *link) startDial() *attempt {
 	return l.attempt
 }
 
-// hope forgets past failures, because something has changed. An attempt in
+// resetBackoff forgets past failures, because something has changed. An attempt in
 // progress does not know of the change, so the next caller starts another.
-func (l *link) hope() {
+func (l *link) resetBackoff() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.failures, l.attempt, l.retryAt = 0, nil, time.Time{}
@@ -120,19 +120,19 @@ func (l *link) dial(a *attempt, failures int) {
 	}
 	l.mu.Unlock()
 	if err != nil && failures == briefFailures && h.ctx.Err() == nil {
-		h.log.Warn("cannot reach a node; still trying", "node", h.policy.Load().name(l.key), "error", printable{err})
+		h.log.Warn("cannot reach a node; still trying", "node", l.name(), "error", printable{err})
 	}
 	h.wake()
 }
 
-func (h *Host) hopeForAll() {
+func (h *Host) resetAllBackoffs() {
 	for _, l := range h.allLinks() {
-		l.hope()
+		l.resetBackoff()
 	}
 	h.wake()
 }
 
-// dialKnown dials the addresses at hand and greets the peer.
+// dialKnown dials the addresses at hand and shakes hands with the peer.
 func (l *link) dialKnown() error {
 	h := l.host
 	ctx, cancel := context.WithTimeout(h.ctx, dialTimeout)
@@ -144,7 +144,7 @@ func (l *link) dialKnown() error {
 	if err != nil {
 		return h.explainDial(err)
 	}
-	g := l.greet(conn)
+	g := l.startHandshake(conn)
 	<-g.done
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -171,9 +171,14 @@ func (h *Host) explainDial(err error) error {
 	var causes []string
 	for _, e := range failed.DialErrors[:min(len(failed.DialErrors), 3)] {
 		cause := e.Cause.Error()
-		switch {
+		switch skew := clockError(e.Cause); {
+		case skew != nil:
+			cause = skew.Error()
 		case errors.Is(e.Cause, swarm.ErrGaterDisallowedConnection):
 			cause = "this node listens only on loopback, so it dials nothing else (see --listen)"
+		case strings.Contains(cause, "tls: ") || strings.Contains(cause, "x509: "):
+			// TLS starts only once the pre-shared keys have matched.
+			cause = "the TLS handshake failed: " + cause[strings.LastIndex(cause, ": ")+2:]
 		case strings.Contains(cause, "failed to negotiate security protocol"):
 			cause = "the handshake failed, as it does when two nodes differ in their pre-shared key"
 		default:
@@ -188,7 +193,7 @@ func (h *Host) explainDial(err error) error {
 // time until the next one is.
 func (h *Host) keepConnected() time.Duration {
 	p := h.policy.Load()
-	next := upkeepInterval
+	next := maintainInterval
 	want := func(l *link) {
 		if l.best() != nil {
 			return

@@ -20,7 +20,7 @@ import (
 func (h *Host) startDiscovery() error {
 	guarded := h.guarded(Guest)
 	guarded.maxMessage = maxDHTRequestBytes
-	guarded.check = func(l *link, _ []byte) error { return l.pace(h.ctx) }
+	guarded.filter = func(l *link, request []byte) ([]byte, error) { return request, l.pace(h.ctx) }
 	var err error
 	h.dht, err = dht.New(guarded,
 		dht.ProtocolPrefix(protocol.ID(protocolRoot+h.swarm.String())),
@@ -28,7 +28,7 @@ func (h *Host) startDiscovery() error {
 		dht.DisableProviders(),
 		dht.DisableValues(),
 		dht.BootstrapPeers(),
-		dht.AddressFilter(tidy),
+		dht.AddressFilter(bestAddrs),
 		dht.RoutingTableFilter(func(_ any, id peer.ID) bool { return h.standing(id) == Member }),
 		dht.QueryFilter(func(_ any, info peer.AddrInfo) bool { return h.standing(info.ID) == Member }),
 	)
@@ -70,11 +70,11 @@ func (h *Host) remember(id peer.ID) {
 // memberConnected runs when a member connects, or a connected peer becomes one.
 func (h *Host) memberConnected(l *link) {
 	h.remember(l.id)
-	h.gossip.meet(l.id)
+	h.gossip.addMember(l.id)
 	h.nat.changed.Send()
 	h.route(l)
 	if len(h.connectedMembers()) == 1 {
-		h.hopeForAll() // whoever could not be found so far can now be looked up
+		h.resetAllBackoffs() // whoever could not be found so far can now be looked up
 	}
 }
 
@@ -94,10 +94,10 @@ func (h *Host) lookUp(id peer.ID) bool {
 	}
 	ctx, cancel := context.WithTimeout(h.ctx, lookupTimeout)
 	defer cancel()
-	before := tidy(h.p2p.Peerstore().Addrs(id))
+	before := bestAddrs(h.p2p.Peerstore().Addrs(id))
 	_, _ = h.dht.FindPeer(ctx, id) // even a search that times out may have found something
 	return h.network.Connectedness(id) == network.Connected ||
-		!slices.EqualFunc(before, tidy(h.p2p.Peerstore().Addrs(id)), ma.Multiaddr.Equal)
+		!slices.EqualFunc(before, bestAddrs(h.p2p.Peerstore().Addrs(id)), ma.Multiaddr.Equal)
 }
 
 func (h *Host) startMDNS() error {
@@ -117,7 +117,7 @@ func (n localNetwork) HandlePeerFound(info peer.AddrInfo) {
 	if n.standing(info.ID) != Member || info.ID == n.p2p.ID() {
 		return
 	}
-	n.p2p.Peerstore().AddAddrs(info.ID, tidy(info.Addrs), peerstore.AddressTTL)
+	n.p2p.Peerstore().AddAddrs(info.ID, bestAddrs(info.Addrs), peerstore.AddressTTL)
 	if l := n.link(info.ID); l.best() == nil {
 		l.startDial()
 	}

@@ -138,6 +138,9 @@ func TestRestartReplacesSilentConnection(t *testing.T) {
 	if !receive(t, "the new connection", heard) {
 		t.Fatal("the dead connection is still open")
 	}
+	if got := append(client.Duplicates(), server.Duplicates()...); len(got) > 0 {
+		t.Errorf("a restart was taken for a second daemon: %+v", got)
+	}
 	must(t, ping(t, client, key(1)))
 }
 

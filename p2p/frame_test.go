@@ -21,13 +21,13 @@ func unhex(t testing.TB, text string) []byte {
 	return b
 }
 
-// rawWire returns a call stream on which a test can send anything.
-func rawWire(t testing.TB, from, to *Host) *wire {
+// rawStream returns a call stream on which a test can send anything.
+func rawStream(t testing.TB, from, to *Host) *callStream {
 	t.Helper()
 	s, rw, err := openStream(testContext(t), from.link(to.p2p.ID()).best(), to.callProtocol)
 	must(t, err)
 	must(t, s.SetDeadline(time.Now().Add(patience)))
-	return newWire(s, rw, patience)
+	return newCallStream(s, rw, patience)
 }
 
 func wantReset(t testing.TB, r io.Reader) {
@@ -43,7 +43,7 @@ func TestWireVectors(t *testing.T) {
 	if want := "/avidp2p/aeaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa/call/1"; string(server.callProtocol) != want {
 		t.Errorf("the protocol is %s", server.callProtocol)
 	}
-	w := rawWire(t, client, server)
+	w := rawStream(t, client, server)
 	const head = " a1 6474657874 626869 " // {"text": "hi"}
 	large := strings.Repeat("ab", callBytes+1)
 	for _, step := range [][2]string{
@@ -67,7 +67,7 @@ func TestWireVectors(t *testing.T) {
 func TestUnknownVersionIsRefusedByName(t *testing.T) {
 	t.Parallel()
 	client, server := pair(t)
-	w := rawWire(t, client, server)
+	w := rawStream(t, client, server)
 	must(t, w.write(unhex(t, "02 01 01 00 00000000 00000000")))
 	f, err := w.readFrame()
 	must(t, err)
@@ -90,7 +90,7 @@ func TestBrokenFramesEndTheStream(t *testing.T) {
 		pending + pending,                         // two calls at once
 		pending + "01 03 00 00 00000000 00000000", // a body that was not asked for
 	} {
-		w := rawWire(t, client, server)
+		w := rawStream(t, client, server)
 		must(t, w.write(unhex(t, sent)))
 		wantReset(t, w.rw)
 	}

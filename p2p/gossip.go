@@ -31,16 +31,16 @@ type gossip struct {
 	members event.Emitter // tells gossipsub of peers; it never hears of the others
 	traffic *counter
 	drop    bool
-	changed wake.Signal // wakes heal
+	changed wake.Signal // wakes watchSubscriptions
 
 	inbox      chan delivery
 	inboxBytes quota
 
-	joining sync.Mutex // orders joins and leaves
-	mu      sync.Mutex
-	topics  map[string]*Topic
-	outlets map[peer.ID]*outlet
-	healing map[peer.ID]bool
+	joining       sync.Mutex // orders joins and leaves
+	mu            sync.Mutex
+	topics        map[string]*Topic
+	streams       map[peer.ID]*gossipStream
+	resubscribing map[peer.ID]bool
 }
 
 type delivery struct {
@@ -53,14 +53,14 @@ func startGossip(h *Host, drop bool) (*gossip, error) {
 	g := &gossip{
 		host: h, traffic: h.traffic.of("gossip"), drop: drop, changed: wake.New(),
 		inbox:  make(chan delivery, gossipQueue),
-		topics: map[string]*Topic{}, outlets: map[peer.ID]*outlet{}, healing: map[peer.ID]bool{},
+		topics: map[string]*Topic{}, streams: map[peer.ID]*gossipStream{}, resubscribing: map[peer.ID]bool{},
 	}
 	g.inboxBytes.limit = func() int { return gossipQueueBytes }
 	view := &gossipHost{guardedHost: h.guarded(Member), gossip: g, bus: eventbus.NewBus()}
 	view.maxMessage = maxGossipRPCBytes
-	view.check = func(_ *link, rpc []byte) error {
+	view.filter = func(_ *link, rpc []byte) ([]byte, error) {
 		g.traffic.received.Add(int64(protowire.SizeBytes(len(rpc))))
-		return checkGossipRPC(rpc)
+		return filterGossipRPC(rpc)
 	}
 	var err error
 	if g.members, err = view.bus.Emitter(new(event.EvtPeerIdentificationCompleted)); err != nil {
@@ -87,25 +87,30 @@ func startGossip(h *Host, drop bool) (*gossip, error) {
 	}
 	resubscribe.Handle(h, g.answerResubscribe)
 	h.spawn(g.deliver)
-	h.spawn(g.heal)
+	h.spawn(g.watchSubscriptions)
 	return g, nil
 }
 
-// checkGossipRPC refuses what would decode to far more than its size: control
-// messages, which only a mesh needs, and long runs of empty fields.
-func checkGossipRPC(rpc []byte) error {
+// filterGossipRPC keeps out what would decode to far more than its size. It drops
+// control messages, which stock gossipsub sends and only a mesh needs, and refuses
+// long runs of empty fields. It reuses rpc's memory.
+func filterGossipRPC(rpc []byte) ([]byte, error) {
 	const subscriptionsField, messagesField = 1, 2
-	for fields := 0; len(rpc) > 0; fields++ {
+	kept := rpc[:0]
+	for fields := 0; len(rpc) > 0; {
 		field, _, size := protowire.ConsumeField(rpc)
-		switch {
-		case size < 0:
-			return protowire.ParseError(size)
-		case field != subscriptionsField && field != messagesField, fields >= maxTopics:
-			return errors.New("gossip holds more than subscriptions and messages")
+		if size < 0 {
+			return nil, protowire.ParseError(size)
+		}
+		if field == subscriptionsField || field == messagesField {
+			if fields++; fields > maxTopics {
+				return nil, errors.New("gossip holds too many subscriptions and messages")
+			}
+			kept = append(kept, rpc[:size]...)
 		}
 		rpc = rpc[size:]
 	}
-	return nil
+	return kept, nil
 }
 
 // inspect sees all that arrives. It takes the messages out of gossipsub's hands,
@@ -116,7 +121,9 @@ func (g *gossip) inspect(from peer.ID, rpc *pubsub.RPC) error {
 	})
 	for _, m := range rpc.Publish {
 		t := g.topic(m.GetTopic())
-		if peer.ID(m.From) != from || !t.hasAuthor(from) || len(m.Data) > maxGossipBytes || !g.inboxBytes.try(len(m.Data)) {
+		// Unsigned gossip names no author by the specification, and is then its sender's.
+		forwarded := len(m.From) > 0 && peer.ID(m.From) != from
+		if forwarded || !t.hasAuthor(from) || len(m.Data) > maxGossipBytes || !g.inboxBytes.try(len(m.Data)) {
 			continue
 		}
 		select {
@@ -144,13 +151,13 @@ func (g *gossip) deliver() {
 	}
 }
 
-// meet makes gossipsub open a stream to a member, unless it has one.
-func (g *gossip) meet(id peer.ID) {
-	g.introduce(id)
+// addMember makes gossipsub open a stream to a member, unless it has one.
+func (g *gossip) addMember(id peer.ID) {
+	g.announceToPubsub(id)
 	g.changed.Send()
 }
 
-func (g *gossip) introduce(id peer.ID) {
+func (g *gossip) announceToPubsub(id peer.ID) {
 	// Emit fails only on a closed emitter, and this one never is.
 	_ = g.members.Emit(event.EvtPeerIdentificationCompleted{Peer: id, Protocols: []protocol.ID{pubsub.GossipSubID_v11}})
 }

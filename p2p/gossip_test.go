@@ -134,7 +134,7 @@ func TestGossipStaysAmongAuthors(t *testing.T) {
 	forged, err := proto.Marshal(&pb.RPC{Publish: []*pb.Message{{From: []byte(PeerID(key(2))), Topic: &votesA.name}}})
 	must(t, err)
 	a.gossip.mu.Lock()
-	out := a.gossip.outlets[PeerID(key(1))]
+	out := a.gossip.streams[PeerID(key(1))]
 	a.gossip.mu.Unlock()
 	_, err = out.Write(protowire.AppendBytes(nil, forged))
 	must(t, err)
@@ -232,7 +232,7 @@ func FuzzGossipRPC(f *testing.F) {
 	f.Add([]byte{0xff, 0xff, 0xff, 0x7f})
 	f.Fuzz(func(t *testing.T, data []byte) {
 		const limit = 4 << 10
-		passed, _ := io.ReadAll(&messageReader{from: bytes.NewReader(data), limit: limit, check: checkGossipRPC})
+		passed, _ := io.ReadAll(&messageReader{from: bytes.NewReader(data), limit: limit, filter: filterGossipRPC})
 		for len(passed) > 0 {
 			message, n := protowire.ConsumeBytes(passed)
 			if n < 0 || len(message) > limit {

@@ -16,8 +16,8 @@ type guardedHost struct {
 	host.Host
 	owner *Host
 	least Standing
-	// check, if set, sees each length-prefixed message before the service does.
-	check      func(l *link, message []byte) error
+	// filter, if set, sees each length-prefixed message, and returns what the service gets.
+	filter     func(l *link, message []byte) ([]byte, error)
 	maxMessage int
 }
 
@@ -31,32 +31,32 @@ func (g *guardedHost) SetStreamHandler(id protocol.ID, handle network.StreamHand
 		switch {
 		case l.standing() < g.least:
 			_ = s.ResetWithError(network.StreamGated)
-		case g.check == nil:
+		case g.filter == nil:
 			handle(s)
 		default:
-			handle(&checkedStream{Stream: s, messages: messageReader{from: s, limit: g.maxMessage, check: func(message []byte) error {
+			handle(&filteredStream{Stream: s, messages: messageReader{from: s, limit: g.maxMessage, filter: func(message []byte) ([]byte, error) {
 				if l.standing() < g.least {
-					return network.ErrReset
+					return nil, network.ErrReset
 				}
-				return g.check(l, message)
+				return g.filter(l, message)
 			}}})
 		}
 	})
 }
 
-type checkedStream struct {
+type filteredStream struct {
 	network.Stream
 	messages messageReader
 }
 
-func (s *checkedStream) Read(b []byte) (int, error) { return s.messages.Read(b) }
+func (s *filteredStream) Read(b []byte) (int, error) { return s.messages.Read(b) }
 
 // messageReader passes on varint-prefixed messages that are short enough and
-// pass a check. The services' own limits are far above what a swarm needs.
+// pass a filter. The services' own limits are far above what a swarm needs.
 type messageReader struct {
 	from    io.Reader
 	limit   int
-	check   func(message []byte) error
+	filter  func(message []byte) ([]byte, error)
 	pending []byte
 	err     error
 }
@@ -78,15 +78,14 @@ func (r *messageReader) next() ([]byte, error) {
 	if size > uint64(r.limit) {
 		return nil, fmt.Errorf("a message of %d bytes is over the limit of %d", size, r.limit)
 	}
-	prefix := binary.AppendUvarint(make([]byte, 0, binary.MaxVarintLen32+size), size)
-	message := prefix[len(prefix) : len(prefix)+int(size)]
+	message := make([]byte, size)
 	if _, err := io.ReadFull(r.from, message); err != nil {
 		return nil, err
 	}
-	if err := r.check(message); err != nil {
+	if message, err = r.filter(message); err != nil {
 		return nil, err
 	}
-	return prefix[:len(prefix)+len(message)], nil
+	return append(binary.AppendUvarint(nil, uint64(len(message))), message...), nil
 }
 
 type byteReader struct{ io.Reader }

@@ -31,7 +31,6 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -41,7 +40,7 @@ const protocolRoot = "/avidp2p/"
 // Config holds a host's settings. Addresses are multiaddrs.
 type Config struct {
 	Identity ed25519.PrivateKey
-	Swarm    sign.SwarmID
+	Swarm    SwarmID
 
 	// Listen holds TCP and QUIC addresses. With none, the host only dials out.
 	Listen []string
@@ -71,8 +70,8 @@ type Config struct {
 
 // Host is one node's end of the network. It is safe for concurrent use.
 type Host struct {
-	self         sign.PublicKey
-	swarm        sign.SwarmID
+	self         PublicKey
+	swarm        SwarmID
 	run          uint64
 	callProtocol protocol.ID
 	loopbackOnly bool
@@ -83,7 +82,7 @@ type Host struct {
 	network  *swarm.Swarm
 	identify identify.IDService
 	dht      *dht.IpfsDHT
-	book     *book
+	book     *addrBook
 	gossip   *gossip
 	nat      *nat
 	services []io.Closer // in the order that they started
@@ -94,18 +93,21 @@ type Host struct {
 	guestConns                *rate.Limiter
 	maxGuests                 int
 
+	clockWarning, duplicateWarning rate.Sometimes
+
 	handlers [256]atomic.Pointer[handler]
 	traffic  counters
 
 	ctx     context.Context // ends on Close
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-	changed wake.Signal // wakes upkeep
+	changed wake.Signal // wakes maintain
 	closer  func() error
 
 	mu        sync.Mutex
 	links     map[peer.ID]*link
-	onConnect []func(sign.PublicKey)
+	onConnect []func(PublicKey)
+	duplicate duplicateReport // the latest about this host
 }
 
 // New starts a host. It listens at once, and connects in the background.
@@ -117,7 +119,7 @@ func newHost(cfg Config, p Policy, adjust func(*Host)) (*Host, error) {
 		return nil, fault.Malformed.Errorf("the node's identity is not an Ed25519 key")
 	}
 	h := &Host{
-		self: sign.Public(cfg.Identity), swarm: cfg.Swarm, run: rand.Uint64(), hasPSK: len(cfg.PSK) > 0,
+		self: PublicKeyOf(cfg.Identity), swarm: cfg.Swarm, run: rand.Uint64(), hasPSK: len(cfg.PSK) > 0,
 		callProtocol: protocol.ID(protocolRoot + cfg.Swarm.String() + "/call/1"),
 		log:          cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
 
@@ -128,6 +130,7 @@ func newHost(cfg Config, p Policy, adjust func(*Host)) (*Host, error) {
 		changed: wake.New(),
 		links:   map[peer.ID]*link{},
 	}
+	h.clockWarning.Interval, h.duplicateWarning.Interval = warningGap, warningGap
 	adjust(h)
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.closer = sync.OnceValue(h.shutDown)
@@ -149,7 +152,7 @@ func (h *Host) start(cfg Config, p Policy) error {
 		h.log.Warn("mDNS and port mapping stay off, because this node listens only on loopback")
 		cfg.MDNS, cfg.PortMapping = false, false
 	}
-	if h.book, err = openBook(cfg.AddressBook, h.log); err != nil {
+	if h.book, err = openAddrBook(cfg.AddressBook, h.log); err != nil {
 		return err
 	}
 	h.nat = newNAT(h, announce)
@@ -166,15 +169,12 @@ func (h *Host) start(cfg Config, p Policy) error {
 		return err
 	}
 	hello.Handle(h, h.answerHello)
+	duplicate.Handle(h, h.answerDuplicate)
 	h.p2p.SetStreamHandler(h.callProtocol, h.serveStream)
 	h.network.Notify(&network.NotifyBundle{
-		ConnectedF:    func(_ network.Network, c network.Conn) { h.link(c.RemotePeer()).greet(c) },
+		ConnectedF:    func(_ network.Network, c network.Conn) { h.link(c.RemotePeer()).startHandshake(c) },
 		DisconnectedF: func(network.Network, network.Conn) { h.wake() },
-		ListenCloseF: func(_ network.Network, addr ma.Multiaddr) {
-			if h.ctx.Err() == nil {
-				h.log.Error("a listener failed; restart the node to listen there again", "address", addr)
-			}
-		},
+		ListenCloseF:  func(_ network.Network, addr ma.Multiaddr) { h.spawn(func() { h.listenAgain(addr) }) },
 	})
 	h.SetPolicy(p)
 	if err := h.AddAddrs(cfg.Peers...); err != nil {
@@ -190,16 +190,16 @@ func (h *Host) start(cfg Config, p Policy) error {
 			return err
 		}
 	}
-	h.spawn(h.upkeep)
+	h.spawn(h.maintain)
 	return nil
 }
 
 // Self returns the host's own identity.
-func (h *Host) Self() sign.PublicKey { return h.self }
+func (h *Host) Self() PublicKey { return h.self }
 
 // Connected reports whether a node is this one, or has a connection to it that
 // both ends accepted.
-func (h *Host) Connected(key sign.PublicKey) bool {
+func (h *Host) Connected(key PublicKey) bool {
 	l := h.knownLink(PeerID(key))
 	return key == h.self || l != nil && l.best() != nil
 }
@@ -207,7 +207,7 @@ func (h *Host) Connected(key sign.PublicKey) bool {
 // OnConnect adds f to the functions that learn of each new connection, and soon
 // calls it for the nodes that are connected already. f may hear of a node more
 // than once, and concurrently. It must not block.
-func (h *Host) OnConnect(f func(sign.PublicKey)) {
+func (h *Host) OnConnect(f func(PublicKey)) {
 	h.mu.Lock()
 	h.onConnect = append(h.onConnect, f)
 	h.mu.Unlock()
@@ -282,15 +282,15 @@ func (h *Host) spawn(f func()) bool {
 
 func (h *Host) wake() { h.changed.Send() }
 
-func (h *Host) upkeep() {
-	for tidied := time.Now(); h.pause(h.changed, h.keepConnected()); {
-		if time.Since(tidied) < upkeepInterval {
+func (h *Host) maintain() {
+	for maintained := time.Now(); h.pause(h.changed, h.keepConnected()); {
+		if time.Since(maintained) < maintainInterval {
 			continue
 		}
-		tidied = time.Now()
+		maintained = time.Now()
 		for _, l := range h.allLinks() {
-			l.expireWires(streamIdleTimeout)
-			l.dropDetours()
+			l.expireStreams(streamIdleTimeout)
+			l.closeRelayed()
 			l.forgetIfUnused()
 		}
 		h.book.save()

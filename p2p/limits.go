@@ -1,7 +1,6 @@
 package p2p
 
 import (
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -41,7 +40,7 @@ const (
 	// What a reply's body is assumed to weigh until its handler returns.
 	replyGuessBytes = 1 << 20
 	// A peer that lost its standing may still get the replies under way.
-	farewellTimeout = 2 * time.Second
+	drainTimeout = 2 * time.Second
 )
 
 // Connections.
@@ -61,6 +60,9 @@ const (
 	maxHandshakesPerAddress = 128
 	// Both ends may dial at once, over TCP, QUIC and a relay.
 	maxConnsPerPeer = 8
+	// A QUIC connection starts with a window of 768 KiB, which libp2p lets nobody
+	// change. So guests, and invitees, have only this many; one more evicts the quietest.
+	maxVisitorQUICConns = 16
 	// One more guest evicts the guest that has been quiet for longest.
 	maxGuests = 128
 	// New connections a second from all guests together.
@@ -71,9 +73,9 @@ const (
 
 // Dialling and discovery.
 const (
-	dialTimeout   = 5 * time.Second
-	greetTimeout  = 10 * time.Second
-	lookupTimeout = 5 * time.Second
+	dialTimeout      = 5 * time.Second
+	handshakeTimeout = 10 * time.Second
+	lookupTimeout    = 5 * time.Second
 	// A dial that takes this long is joined by a search of the DHT.
 	slowDial = time.Second
 	// How long a call waits for news of a peer that has already failed a dial.
@@ -88,7 +90,17 @@ const (
 	maxAddrsPerPeer    = 16
 	maxAddrBytes       = 512
 	maxBookBytes       = 16 << 20 // thousands of members with every address used
-	upkeepInterval     = time.Second
+	maintainInterval   = time.Second
+)
+
+// Warnings.
+const (
+	// A lasting condition is logged at most this often.
+	warningGap = 10 * time.Minute
+	// Clocks that differ by less than this are not worth a warning.
+	maxQuietSkew = 10 * time.Minute
+	// Daemons that share an identity are told so this often, and believe it for so long.
+	duplicateInterval, duplicateMemory = 10 * time.Second, 30 * time.Second
 )
 
 // NAT.
@@ -116,7 +128,7 @@ const (
 	gossipQueue      = 4096
 	gossipQueueBytes = 16 << 20
 	// How often topics are checked for authors that gossipsub has lost.
-	healInterval = 2 * time.Second
+	subscriptionInterval = 2 * time.Second
 )
 
 // limits bounds what the peers of one standing can make a host hold. Fields
@@ -131,6 +143,7 @@ type limits struct {
 	replyBytes      int           // replies being built or waiting for their reader
 	allReplyBytes   int           // past it a member gets one reply at a time, others none
 	unreadBytes     int           // in the multiplexers of all these peers; see meter
+	quicGrowthBytes int           // added to all their QUIC windows; one connection gets up to half
 	stall           time.Duration // to move one chunk, on an uplink that many streams share
 	idle            time.Duration // between calls on a stream
 }
@@ -139,25 +152,26 @@ var (
 	memberLimits = limits{
 		streams: 768, calls: 512, allCalls: 1 << 30 / callBytes, rate: rate.Inf, allRate: rate.Inf,
 		aheadBytes: 24 << 20, allAheadBytes: 32 << 20, replyBytes: 16 << 20, allReplyBytes: 48 << 20,
-		unreadBytes: 32 << 20, stall: time.Minute, idle: 2 * streamIdleTimeout,
+		unreadBytes: 32 << 20, quicGrowthBytes: 32 << 20, stall: time.Minute, idle: 2 * streamIdleTimeout,
 	}
 	// Guests and invitees each have a set of these to themselves.
 	visitorLimits = limits{
 		streams: 48, calls: 16, allCalls: 128, rate: 500, allRate: 2000,
 		aheadBytes: 1 << 20, allAheadBytes: 4 << 20, replyBytes: 4 << 20, allReplyBytes: 16 << 20,
-		unreadBytes: 8 << 20, stall: 10 * time.Second, idle: 2 * streamIdleTimeout,
+		unreadBytes: 8 << 20, quicGrowthBytes: 4 << 20, stall: 10 * time.Second, idle: 2 * streamIdleTimeout,
 	}
 )
 
 // tier is what the peers of one standing hold together.
 type tier struct {
 	limits
-	member                  bool
-	allInCalls              quota
-	allAhead, allReplies    quota
-	pace                    *rate.Limiter
-	unread                  meter
-	lastDiscardedBodyUnixNs atomic.Int64
+	member               bool
+	allInCalls           quota
+	allAhead, allReplies quota
+	pace                 *rate.Limiter
+	unread               meter
+	quic                 quicWindows
+	discardedAt          timestamp // of the last body that was discarded
 }
 
 func newTier(l limits, member bool) *tier {
@@ -165,6 +179,7 @@ func newTier(l limits, member bool) *tier {
 	t.allInCalls.limit = func() int { return l.allCalls * callBytes }
 	t.allAhead.limit = func() int { return l.allAheadBytes }
 	t.allReplies.limit = func() int { return l.allReplyBytes }
+	t.quic.growth.limit = func() int { return l.quicGrowthBytes }
 	t.unread.limit = int64(l.unreadBytes)
 	return t
 }
@@ -173,5 +188,5 @@ func newTier(l limits, member bool) *tier {
 func newPace(r rate.Limit) *rate.Limiter { return rate.NewLimiter(r, int(min(r/4, 1<<20))+1) }
 
 func (t *tier) crowded() bool {
-	return time.Now().UnixNano()-t.lastDiscardedBodyUnixNs.Load() < int64(crowdedPeriod)
+	return t.discardedAt.age() < crowdedPeriod
 }

@@ -212,7 +212,7 @@ func TestWaitingBodiesStayWithTheCaller(t *testing.T) {
 	}
 
 	// A crowded host is asked first, so nothing more is sent in vain.
-	server.members.lastDiscardedBodyUnixNs.Store(time.Now().Add(time.Hour).UnixNano())
+	server.members.discardedAt.set(time.Now().Add(time.Hour))
 	must(t, ping(t, client, key(1)))
 	before := client.Traffic()["upload"].Sent
 	gate = newTurnstile(server, body)
@@ -239,7 +239,7 @@ func TestSlowReaderHoldsFewReplies(t *testing.T) {
 	slow, quick := start(t, config(0, server), members(1)), start(t, config(2, server), members(1))
 	awaitConnected(t, slow, server)
 	for range calls {
-		must(t, rawWire(t, slow, server).send(frame{kind: kindRequest, code: download.Op, head: 1}, []byte{0xa0}))
+		must(t, rawStream(t, slow, server).send(frame{kind: kindRequest, code: download.Op, head: 1}, []byte{0xa0}))
 	}
 	replies := &server.link(slow.p2p.ID()).inReplies
 	eventually(t, "the calls to queue", func() bool {
@@ -263,7 +263,7 @@ func TestStalledStreamsAreCut(t *testing.T) {
 	download.Handle(server, func(_ context.Context, _ sign.PublicKey, req note, _ *Body) (note, *pool.Buffer, error) {
 		return req, pool.Get(download.MaxReplyBody), nil
 	})
-	var wires []*wire
+	var idleStreams []*callStream
 	for _, sent := range []string{
 		"01 01",                               // half a frame
 		"01 01 01 00 00000009 00000000 a1",    // half a head
@@ -272,12 +272,12 @@ func TestStalledStreamsAreCut(t *testing.T) {
 		"01 01 01 00 00000001 00000000 a0",    // nothing after the first call
 		"01 01 03 00 00000001 00000000 a0",    // a reply that is never read
 	} {
-		w := rawWire(t, client, server)
+		w := rawStream(t, client, server)
 		must(t, w.write(unhex(t, sent)))
-		wires = append(wires, w)
+		idleStreams = append(idleStreams, w)
 	}
-	for i, w := range wires {
-		if i == len(wires)-1 {
+	for i, w := range idleStreams {
+		if i == len(idleStreams)-1 {
 			eventually(t, "the unread reply to be dropped", func() bool {
 				return server.Traffic()["download"].Sent > 0 && server.members.allInCalls.inUse() == 0
 			})

@@ -12,15 +12,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	multistream "github.com/multiformats/go-multistream"
 	"golang.org/x/time/rate"
-
-	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
 // link is all that a host keeps about one peer, across its connections.
 type link struct {
 	host *Host
 	id   peer.ID
-	key  sign.PublicKey
+	key  PublicKey
 
 	// What the peer holds here.
 	inStreams, inCalls, inAhead, inReplies quota
@@ -31,11 +29,14 @@ type link struct {
 	memberThere, crowded atomic.Bool
 
 	// Any stream counts as a use, even libp2p's own. Only a call shows that the peer is active.
-	usedUnixNs, calledUnixNs atomic.Int64
+	usedAt, calledAt timestamp
 
-	mu        sync.Mutex
-	greetings []*greeting // oldest first
-	wires     []*wire     // idle, oldest first
+	clockWarning, duplicateWarning rate.Sometimes
+
+	mu          sync.Mutex
+	handshakes  []*handshake   // oldest first
+	idleStreams []*callStream  // idle, oldest first
+	displaced   []displacedRun // the latest few
 	dialer
 }
 
@@ -48,7 +49,7 @@ func (h *Host) link(id peer.ID) *link {
 		l = newLink(h, id)
 		h.links[id] = l
 	}
-	l.usedUnixNs.Store(time.Now().UnixNano())
+	l.usedAt.set(time.Now())
 	return l
 }
 
@@ -72,7 +73,8 @@ func (h *Host) allLinks() []*link {
 func newLink(h *Host, id peer.ID) *link {
 	l := &link{host: h, id: id, inPace: newPace(h.guests.rate)}
 	l.key, _ = keyOf(id)
-	l.calledUnixNs.Store(time.Now().UnixNano())
+	l.clockWarning.Interval, l.duplicateWarning.Interval = warningGap, warningGap
+	l.calledAt.set(time.Now())
 	l.inStreams.limit = func() int { return l.tier().streams }
 	l.inCalls.limit = func() int { return l.tier().calls * callBytes }
 	l.inAhead.limit = func() int { return l.tier().aheadBytes }
@@ -96,6 +98,7 @@ func newLink(h *Host, id peer.ID) *link {
 }
 
 func (l *link) standing() Standing { return l.host.standing(l.id) }
+func (l *link) name() string       { return l.host.policy.Load().name(l.key) }
 func (l *link) tier() *tier        { return l.host.tierOf(l.id) }
 
 // pace delays a request that exceeds the peer's rate, or its tier's.
@@ -104,7 +107,7 @@ func (l *link) pace(ctx context.Context) error {
 	if t.member {
 		return nil
 	}
-	l.usedUnixNs.Store(time.Now().UnixNano())
+	l.usedAt.set(time.Now())
 	if err := l.inPace.Wait(ctx); err != nil {
 		return err
 	}
@@ -124,16 +127,16 @@ func openStream(ctx context.Context, conn network.Conn, id protocol.ID) (network
 	return s, multistream.NewMSSelect(s, id), nil
 }
 
-// takeWire returns the most recently used stream on conn, or a new one.
-func (l *link) takeWire(ctx context.Context, conn network.Conn) (*wire, error) {
+// takeStream returns the most recently used stream on conn, or a new one.
+func (l *link) takeStream(ctx context.Context, conn network.Conn) (*callStream, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	l.mu.Lock()
-	for len(l.wires) > 0 {
-		last := len(l.wires) - 1
-		w := l.wires[last]
-		l.wires = slices.Delete(l.wires, last, last+1)
+	for len(l.idleStreams) > 0 {
+		last := len(l.idleStreams) - 1
+		w := l.idleStreams[last]
+		l.idleStreams = slices.Delete(l.idleStreams, last, last+1)
 		if w.stream.Conn() == conn {
 			l.mu.Unlock()
 			return w, nil
@@ -145,21 +148,21 @@ func (l *link) takeWire(ctx context.Context, conn network.Conn) (*wire, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newWire(s, rw, l.host.members.stall), nil
+	return newCallStream(s, rw, l.host.members.stall), nil
 }
 
-func (l *link) putWire(w *wire) {
+func (l *link) putStream(w *callStream) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	w.idleSince = time.Now()
-	l.wires = append(l.wires, w)
+	l.idleStreams = append(l.idleStreams, w)
 }
 
-// expireWires closes the streams that have been idle for at least age.
-func (l *link) expireWires(age time.Duration) {
+// expireStreams closes the streams that have been idle for at least age.
+func (l *link) expireStreams(age time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.wires = slices.DeleteFunc(l.wires, func(w *wire) bool {
+	l.idleStreams = slices.DeleteFunc(l.idleStreams, func(w *callStream) bool {
 		expired := time.Since(w.idleSince) >= age
 		if expired {
 			w.abort()
@@ -176,7 +179,7 @@ func (l *link) forgetIfUnused() {
 		return
 	}
 	h.mu.Lock()
-	unused := !dialable || time.Now().UnixNano()-l.usedUnixNs.Load() > int64(failureMemory)
+	unused := !dialable || l.usedAt.age() > failureMemory
 	if unused {
 		delete(h.links, l.id)
 	}

@@ -6,8 +6,6 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/pool"
-	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
 // Method describes one kind of call. A request and a reply are each a CBOR head
@@ -35,16 +33,16 @@ type spec Method[struct{}, struct{}]
 type handler struct {
 	spec
 	traffic *counter
-	run     func(ctx context.Context, from sign.PublicKey, head []byte, body *Body) ([]byte, *pool.Buffer, error)
+	run     func(ctx context.Context, from PublicKey, head []byte, body *Body) ([]byte, *Buffer, error)
 }
 
 // Call runs the method on a node, which may be h itself. The body is the
 // segments end to end; Call does not touch them after it returns. The caller
 // releases the reply's body, which is nil if there is none.
 //
-// A handler's error keeps its fault.Kind. Every other failure, including the
-// end of ctx, is fault.Unavailable. Calls beyond the peer's limits wait.
-func (m Method[Req, Resp]) Call(ctx context.Context, h *Host, to sign.PublicKey, req Req, body ...[]byte) (Resp, *pool.Buffer, error) {
+// A handler's error keeps its ErrorKind. Every other failure, including the
+// end of ctx, is KindUnavailable. Calls beyond the peer's limits wait.
+func (m Method[Req, Resp]) Call(ctx context.Context, h *Host, to PublicKey, req Req, body ...[]byte) (Resp, *Buffer, error) {
 	var none Resp
 	r := newRequest(spec(m), codec.Marshal(req), body)
 	if err := r.checkRequest(len(r.head), r.size); err != nil {
@@ -65,8 +63,8 @@ func (m Method[Req, Resp]) Call(ctx context.Context, h *Host, to sign.PublicKey,
 // Handle makes f the method's handler on h, in place of any before it. Its ctx
 // ends when the caller gives up or h closes. The body is valid until f returns,
 // and h releases the buffer that f returns.
-func (m Method[Req, Resp]) Handle(h *Host, f func(ctx context.Context, from sign.PublicKey, req Req, body *Body) (Resp, *pool.Buffer, error)) {
-	run := func(ctx context.Context, from sign.PublicKey, head []byte, body *Body) ([]byte, *pool.Buffer, error) {
+func (m Method[Req, Resp]) Handle(h *Host, f func(ctx context.Context, from PublicKey, req Req, body *Body) (Resp, *Buffer, error)) {
+	run := func(ctx context.Context, from PublicKey, head []byte, body *Body) ([]byte, *Buffer, error) {
 		req, err := codec.Unmarshal[Req](head, m.MaxRequest)
 		if err != nil {
 			return nil, nil, fault.Malformed.Errorf("malformed %s request: %w", m.Name, err)

@@ -21,8 +21,6 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/pool"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -48,13 +46,13 @@ type nat struct {
 
 	mu           sync.Mutex
 	observed     map[network.Conn]ma.Multiaddr // this host, as the other end sees it
-	verdicts     map[network.Conn]*verdict
+	probeResults map[network.Conn]*probeResult
 	reservations map[network.Conn]*reservation
 	probing      map[peer.ID]bool // callers that are being dialled back
 }
 
-// verdict is the outcome of a dialBack. The zero value is one in progress.
-type verdict struct {
+// probeResult is the outcome of a dialBack. The zero value is one in progress.
+type probeResult struct {
 	reached []ma.Multiaddr
 	hidden  bool
 	expires time.Time
@@ -63,7 +61,7 @@ type verdict struct {
 func newNAT(h *Host, announce []ma.Multiaddr) *nat {
 	n := &nat{
 		host: h, announce: announce, changed: wake.New(),
-		observed: map[network.Conn]ma.Multiaddr{}, verdicts: map[network.Conn]*verdict{},
+		observed: map[network.Conn]ma.Multiaddr{}, probeResults: map[network.Conn]*probeResult{},
 		reservations: map[network.Conn]*reservation{}, probing: map[peer.ID]bool{},
 	}
 	n.extra.Store(new([]ma.Multiaddr))
@@ -101,7 +99,7 @@ func (n *nat) advertised(own []ma.Multiaddr) []ma.Multiaddr {
 	if len(n.announce) > 0 {
 		own = n.announce
 	}
-	return tidy(slices.Concat(own, *n.extra.Load()))
+	return bestAddrs(slices.Concat(own, *n.extra.Load()))
 }
 
 func (n *nat) observe(conn network.Conn, as ma.Multiaddr) {
@@ -132,11 +130,11 @@ func (n *nat) punchAddrs() []ma.Multiaddr {
 			}
 		}
 	}
-	return tidy(addrs)
+	return bestAddrs(addrs)
 }
 
 func (n *nat) keepReachable() {
-	for n.host.pause(n.changed, upkeepInterval) {
+	for n.host.pause(n.changed, maintainInterval) {
 		extra := n.review()
 		if !slices.EqualFunc(extra, *n.extra.Load(), ma.Multiaddr.Equal) {
 			n.extra.Store(&extra)
@@ -159,11 +157,11 @@ func (n *nat) review() []ma.Multiaddr {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	maps.DeleteFunc(n.observed, func(c network.Conn, _ ma.Multiaddr) bool { return c.IsClosed() })
-	maps.DeleteFunc(n.verdicts, func(c network.Conn, _ *verdict) bool { return !slices.Contains(conns, c) })
+	maps.DeleteFunc(n.probeResults, func(c network.Conn, _ *probeResult) bool { return !slices.Contains(conns, c) })
 
 	var extra []ma.Multiaddr
 	hidden, asked := false, map[netip.Addr]int{}
-	for conn, v := range n.verdicts {
+	for conn, v := range n.probeResults {
 		extra, hidden = append(extra, v.reached...), hidden || v.hidden
 		asked[ipOf(n.observed[conn])]++
 		if !v.expires.IsZero() && time.Now().After(v.expires) {
@@ -172,10 +170,10 @@ func (n *nat) review() []ma.Multiaddr {
 	}
 	// Members that see different addresses are on different sides of a NAT.
 	for _, conn := range conns {
-		if ip := ipOf(n.observed[conn]); ip.IsValid() && n.verdicts[conn] == nil && asked[ip] < probesPerAddress {
+		if ip := ipOf(n.observed[conn]); ip.IsValid() && n.probeResults[conn] == nil && asked[ip] < probesPerAddress {
 			asked[ip]++
-			n.verdicts[conn] = new(verdict)
-			n.probe(conn, n.verdicts[conn])
+			n.probeResults[conn] = new(probeResult)
+			n.probe(conn, n.probeResults[conn])
 		}
 	}
 	if len(n.announce) > 0 {
@@ -184,15 +182,15 @@ func (n *nat) review() []ma.Multiaddr {
 	if !hidden {
 		conns = nil
 	}
-	return tidy(append(extra, n.useRelays(conns)...))
+	return bestAddrs(append(extra, n.useRelays(conns)...))
 }
 
 // probe renews v in the background. The caller holds n.mu.
-func (n *nat) probe(conn network.Conn, v *verdict) {
+func (n *nat) probe(conn network.Conn, v *probeResult) {
 	h, ip := n.host, ipOf(n.observed[conn])
 	v.expires = time.Time{}
 	h.spawn(func() {
-		ctx, cancel := context.WithTimeout(h.ctx, greetTimeout)
+		ctx, cancel := context.WithTimeout(h.ctx, handshakeTimeout)
 		defer cancel()
 		key, _ := keyOf(conn.RemotePeer())
 		tried := n.ownPorts()
@@ -201,10 +199,10 @@ func (n *nat) probe(conn network.Conn, v *verdict) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		if err != nil { // most likely it does not know yet that this host is a member
-			v.expires = time.Now().Add(upkeepInterval)
+			v.expires = time.Now().Add(maintainInterval)
 			return
 		}
-		*v = verdict{expires: time.Now().Add(jitter(probeInterval))}
+		*v = probeResult{expires: time.Now().Add(jitter(probeInterval))}
 		for _, port := range tried {
 			if slices.Contains(reached.TCP, port) {
 				v.reached = append(v.reached, tcpAddr(ip, port))
@@ -234,7 +232,7 @@ func tcpAddr(ip netip.Addr, port uint16) ma.Multiaddr {
 }
 
 // answerDialBack dials only the address that the caller is connected from.
-func (n *nat) answerDialBack(ctx context.Context, from sign.PublicKey, try ports, _ *Body) (reached ports, _ *pool.Buffer, _ error) {
+func (n *nat) answerDialBack(ctx context.Context, from PublicKey, try ports, _ *Body) (reached ports, _ *Buffer, _ error) {
 	id := PeerID(from)
 	conn := n.host.link(id).best()
 	if conn == nil || isRelayed(conn.RemoteMultiaddr()) {

@@ -9,7 +9,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -30,14 +29,14 @@ const (
 
 // Policy gives every peer its standing.
 type Policy struct {
-	Members  []sign.PublicKey
-	Invitees []sign.PublicKey
+	Members  []PublicKey
+	Invitees []PublicKey
 	// Others is Stranger in a private swarm and Guest in a public one.
 	Others Standing
 	// Neighbors are the members to stay connected to.
-	Neighbors []sign.PublicKey
+	Neighbors []PublicKey
 	// Name, if set, says what the log calls a peer.
-	Name func(sign.PublicKey) string `json:"-"`
+	Name func(PublicKey) string `json:"-"`
 }
 
 // policy is a Policy made ready for look-ups. It never changes.
@@ -45,13 +44,13 @@ type policy struct {
 	listed    map[peer.ID]Standing
 	others    Standing
 	neighbors map[peer.ID]bool
-	name      func(sign.PublicKey) string
+	name      func(PublicKey) string
 }
 
-func compile(p Policy, self sign.PublicKey) *policy {
+func compile(p Policy, self PublicKey) *policy {
 	c := &policy{listed: map[peer.ID]Standing{}, others: min(p.Others, Guest), neighbors: map[peer.ID]bool{}, name: p.Name}
 	if c.name == nil {
-		c.name = func(key sign.PublicKey) string { return PeerID(key).String() }
+		c.name = func(key PublicKey) string { return PeerID(key).String() }
 	}
 	for _, key := range p.Invitees {
 		c.listed[PeerID(key)] = max(Invitee, c.others)
@@ -116,9 +115,9 @@ func (h *Host) SetPolicy(p Policy) {
 		switch was, is := before.standing(l.id), now.standing(l.id); {
 		case is < was:
 			conns := h.network.ConnsToPeer(l.id)
-			h.spawn(func() { l.dismiss(conns) })
+			h.spawn(func() { l.disconnect(conns) })
 		case is > was:
-			l.hope()
+			l.resetBackoff()
 			if is == Member && l.best() != nil {
 				h.memberConnected(l)
 			}
@@ -127,11 +126,11 @@ func (h *Host) SetPolicy(p Policy) {
 	h.wake()
 }
 
-// dismiss lets a handler that revoked its own caller's standing, as by using up
+// disconnect lets a handler that revoked its own caller's standing, as by using up
 // an invite, deliver its reply.
-func (l *link) dismiss(conns []network.Conn) {
+func (l *link) disconnect(conns []network.Conn) {
 	const poll = 200 * time.Millisecond // also lets the last reply leave the queue
-	ctx, cancel := context.WithTimeout(l.host.ctx, farewellTimeout)
+	ctx, cancel := context.WithTimeout(l.host.ctx, drainTimeout)
 	defer cancel()
 	for busy := true; busy && ctx.Err() == nil; wake.Sleep(ctx, poll) {
 		busy = l.inCalls.inUse() > 0
@@ -171,10 +170,12 @@ func (g gate) InterceptUpgraded(conn network.Conn) (bool, control.DisconnectReas
 	case conn.Stat().Direction == network.DirOutbound:
 		// A node that is joining knows nobody's standing yet.
 		return g.mayDial(id), 0
-	case standing == Guest:
-		return g.guestConns.Allow() && g.makeRoomForGuest(id), 0
+	case standing == Stranger, standing == Guest && (!g.guestConns.Allow() || !g.makeRoomForGuest(id)):
+		return false, 0
+	case standing < Member && routeOf(conn.RemoteMultiaddr()) == routeQUIC:
+		g.admitQUIC(conn)
 	}
-	return standing > Stranger, 0
+	return true, 0
 }
 
 // makeRoomForGuest evicts rather than refuses, so that idle guests cannot keep
@@ -187,13 +188,13 @@ func (h *Host) makeRoomForGuest(newcomer peer.ID) bool {
 			continue
 		}
 		guests++
-		if quietest == nil || l.calledUnixNs.Load() < quietest.calledUnixNs.Load() {
+		if quietest == nil || l.calledAt.age() > quietest.calledAt.age() {
 			quietest = l
 		}
 	}
 	if guests < h.maxGuests {
 		return true
 	}
-	quietest.calledUnixNs.Store(time.Now().UnixNano()) // the next newcomer picks another
+	quietest.calledAt.set(time.Now()) // the next newcomer picks another
 	return h.spawn(func() { _ = h.network.ClosePeer(quietest.id) })
 }

@@ -3,8 +3,10 @@ package p2p
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -81,7 +83,7 @@ func (n *nat) useRelays(conns []network.Conn) []ma.Multiaddr {
 
 // rankRelay is lowest for the best relay. Each penalty outweighs all those after it.
 func (n *nat) rankRelay(conn network.Conn, now time.Time) (rank int) {
-	r, v := n.reservations[conn], n.verdicts[conn]
+	r, v := n.reservations[conn], n.probeResults[conn]
 	for _, penalty := range []bool{
 		r != nil && r.refused && now.Before(r.renewAt),
 		slices.ContainsFunc(n.host.p2p.Peerstore().Addrs(conn.RemotePeer()), isRelayed), // hidden itself
@@ -99,9 +101,12 @@ func (n *nat) reserve(id peer.ID, r *reservation) {
 	h := n.host
 	r.renewAt = time.Time{}
 	h.spawn(func() {
-		ctx, cancel := context.WithTimeout(h.ctx, greetTimeout)
+		ctx, cancel := context.WithTimeout(h.ctx, handshakeTimeout)
 		defer cancel()
 		_, err := client.Reserve(network.WithNoDial(ctx, "reserving"), h.p2p, peer.AddrInfo{ID: id})
+		if refusal, ok := errors.AsType[client.ReservationError](err); ok && strings.Contains(refusal.Reason, "expiration date in the past") {
+			err = nil // the place is held; this host's clock is only ahead of the relay's
+		}
 		wait := reservationTTL / 4
 		if err != nil {
 			wait = maxBackoff
@@ -115,7 +120,7 @@ func (n *nat) reserve(id peer.ID, r *reservation) {
 }
 
 func (n *nat) addrsThrough(conn network.Conn) []ma.Multiaddr {
-	direct := slices.DeleteFunc(tidy(n.host.p2p.Peerstore().Addrs(conn.RemotePeer())), isRelayed)
+	direct := slices.DeleteFunc(bestAddrs(n.host.p2p.Peerstore().Addrs(conn.RemotePeer())), isRelayed)
 	direct = direct[:min(len(direct), 1)]
 	if conn.Stat().Direction == network.DirOutbound {
 		direct = append(direct, conn.RemoteMultiaddr())

@@ -11,8 +11,8 @@ import (
 )
 
 // resources replaces libp2p's resource manager, whose limits go by address and
-// know nothing of standing. It bounds inbound handshakes and streams, and never
-// refuses anything that this host starts.
+// know nothing of standing. It bounds inbound handshakes and streams, and QUIC's
+// windows. It never refuses a connection or a stream that this host starts.
 type resources struct {
 	network.NullResourceManager
 	host *Host
@@ -36,7 +36,7 @@ func (r *resources) VerifySourceAddress(net.Addr) bool {
 
 func (r *resources) OpenConnection(dir network.Direction, _ bool, remote ma.Multiaddr) (network.ConnManagementScope, error) {
 	if dir != network.DirInbound {
-		return &network.NullScope{}, nil
+		return &connScope{host: r.host, endHandshake: func() {}}, nil
 	}
 	ip := ipOf(remote)
 	source, _ := ip.Prefix(min(ip.BitLen(), 56)) // one IPv6 subscriber has a /56
@@ -47,7 +47,7 @@ func (r *resources) OpenConnection(dir network.Direction, _ bool, remote ma.Mult
 	}
 	r.total++
 	r.handshakes[source]++
-	return &scope{release: sync.OnceFunc(func() {
+	return &connScope{host: r.host, endHandshake: sync.OnceFunc(func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.total--
@@ -65,21 +65,56 @@ func (r *resources) OpenStream(id peer.ID, dir network.Direction) (network.Strea
 	if !streams.try(1) {
 		return nil, network.ErrResourceLimitExceeded
 	}
-	return &scope{release: sync.OnceFunc(func() { streams.add(-1) })}, nil
+	return &streamScope{release: sync.OnceFunc(func() { streams.add(-1) })}, nil
 }
 
-// scope holds one handshake or one stream.
-type scope struct {
+type streamScope struct {
 	network.NullScope
 	release func()
 }
 
-// PeerScope is nil so that libp2p calls SetPeer when the handshake ends.
-func (*scope) PeerScope() network.PeerScope { return nil }
+func (s *streamScope) Done() { s.release() }
 
-func (s *scope) SetPeer(peer.ID) error {
-	s.release()
+// connScope holds a connection's handshake, and then what its QUIC window has grown by.
+type connScope struct {
+	network.NullScope
+	host         *Host
+	endHandshake func()
+
+	mu    sync.Mutex
+	peer  peer.ID // empty before the handshake and after the end
+	grown map[*tier]int
+}
+
+// PeerScope is nil so that libp2p calls SetPeer when the handshake ends.
+func (*connScope) PeerScope() network.PeerScope { return nil }
+
+func (s *connScope) SetPeer(id peer.ID) error {
+	s.endHandshake()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.peer, s.grown = id, map[*tier]int{}
 	return nil
 }
 
-func (s *scope) Done() { s.release() }
+// ReserveMemory is how QUIC asks to widen the connection's window.
+func (s *connScope) ReserveMemory(size int, _ uint8) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	t := s.host.tierOf(s.peer)
+	if s.peer == "" || s.grown[t]+size > t.quicGrowthBytes/2 || !t.quic.growth.try(size) {
+		return network.ErrResourceLimitExceeded
+	}
+	s.grown[t] += size
+	return nil
+}
+
+func (s *connScope) Done() {
+	s.endHandshake()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for t, size := range s.grown {
+		t.quic.growth.add(-size)
+	}
+	s.peer, s.grown = "", nil
+}

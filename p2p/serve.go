@@ -9,28 +9,27 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/pool"
 )
 
 // server answers the calls on one stream.
 type server struct {
-	link *link
-	wire *wire
-	idle *time.Timer // runs between calls
-	last *inbound
+	link   *link
+	stream *callStream
+	idle   *time.Timer // runs between calls
+	last   *inbound
 	// jobs go to one goroutine, which thus grows its stack only once.
 	jobs chan func()
 }
 
 func (h *Host) serveStream(stream network.Stream) {
 	l := h.link(stream.Conn().RemotePeer())
-	s := &server{link: l, wire: newWire(stream, stream, l.tier().stall), jobs: make(chan func(), 1)}
-	defer s.wire.abort()
+	s := &server{link: l, stream: newCallStream(stream, stream, l.tier().stall), jobs: make(chan func(), 1)}
+	defer s.stream.abort()
 	if !h.enter() {
 		return
 	}
 	defer h.running.Done()
-	s.idle = time.AfterFunc(l.tier().idle, s.wire.abort)
+	s.idle = time.AfterFunc(l.tier().idle, s.stream.abort)
 	defer s.idle.Stop()
 	defer close(s.jobs)
 	go func() {
@@ -40,13 +39,13 @@ func (h *Host) serveStream(stream network.Stream) {
 	}()
 
 	ctx, cancel := context.WithCancel(h.ctx)
-	defer context.AfterFunc(ctx, s.wire.abort)()
+	defer context.AfterFunc(ctx, s.stream.abort)()
 	err := s.serve(ctx)
 	if errors.Is(err, codec.ErrVersion) && (s.last == nil || isClosed(s.last.answered)) {
 		// A reset could overtake the explanation, so let the caller hang up.
-		in := &inbound{link: l, tier: l.tier(), wire: s.wire}
+		in := &inbound{link: l, tier: l.tier(), stream: s.stream}
 		if in.answer(nil, nil, fault.Unavailable.Errorf("%w", err)) == nil {
-			_ = s.wire.discard(maxHeadBytes + maxBodyBytes)
+			_ = s.stream.discard(maxHeadBytes + maxBodyBytes)
 		}
 	}
 	cancel()
@@ -58,7 +57,7 @@ func (h *Host) serveStream(stream network.Stream) {
 // serve reads until the stream ends or the caller breaks the protocol.
 func (s *server) serve(ctx context.Context) error {
 	for {
-		f, err := s.wire.readFrame()
+		f, err := s.stream.readFrame()
 		if err != nil {
 			return err
 		}
@@ -84,32 +83,32 @@ func (s *server) serve(ctx context.Context) error {
 // begin refuses a request, or starts its handler and receives its body.
 func (s *server) begin(ctx context.Context, f frame) error {
 	l := s.link
-	in := &inbound{request: f, handler: l.host.handlers[f.code].Load(), link: l, tier: l.tier(), wire: s.wire}
-	l.calledUnixNs.Store(time.Now().UnixNano())
+	in := &inbound{request: f, handler: l.host.handlers[f.code].Load(), link: l, tier: l.tier(), stream: s.stream}
+	l.calledAt.set(time.Now())
 	if err := l.pace(ctx); err != nil {
 		return err
 	}
 	release, refusal := in.admit()
 	if refusal != nil {
 		defer s.idle.Reset(in.tier.idle)
-		if err := s.wire.discard(f.head + f.following()); err != nil {
+		if err := s.stream.discard(f.head + f.following()); err != nil {
 			return err
 		}
 		return in.answer(nil, nil, refusal)
 	}
-	head, err := s.wire.readHead(f.head)
+	head, err := s.stream.readHead(f.head)
 	if err != nil {
 		release()
 		return err
 	}
 	in.wanted, in.returned, in.answered = make(chan struct{}), make(chan struct{}), make(chan struct{})
-	in.arrived = make(chan *pool.Buffer, 1)
+	in.arrived = make(chan *Buffer, 1)
 	s.last = in
 	s.jobs <- func() {
 		defer close(in.answered)
 		defer release()
 		if in.run(ctx, head) != nil {
-			s.wire.abort()
+			s.stream.abort()
 		}
 		s.idle.Reset(in.tier.idle)
 	}
@@ -142,11 +141,11 @@ func (in *inbound) admit() (release func(), refusal error) {
 // run calls the handler and sends its answer.
 func (in *inbound) run(ctx context.Context, head []byte) error {
 	replies := quotas{&in.link.inReplies, &in.tier.allReplies}
-	var body *pool.Buffer
+	var body *Buffer
 	guess, err := in.reserveReply(ctx, replies)
 	if err == nil {
 		callCtx, cancel := context.WithCancel(ctx)
-		fetch := func() (*pool.Buffer, error) { return in.fetch(callCtx) }
+		fetch := func() (*Buffer, error) { return in.fetch(callCtx) }
 		head, body, err = in.handler.run(callCtx, in.link.key, head, &Body{size: in.request.body, fetch: fetch})
 		cancel()
 		defer body.Release()
@@ -155,7 +154,7 @@ func (in *inbound) run(ctx context.Context, head []byte) error {
 		defer replies.add(-size)
 	}
 	close(in.returned)
-	in.settle()
+	in.uncharge()
 	select {
 	case unread := <-in.arrived:
 		unread.Release()
@@ -206,5 +205,5 @@ func (in *inbound) send(f frame, head, body []byte) error {
 	if in.handler != nil {
 		in.handler.traffic.sent.Add(f.wireBytes())
 	}
-	return in.wire.send(f, head, body)
+	return in.stream.send(f, head, body)
 }

@@ -10,14 +10,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
 // Topic carries messages among a set of members. Delivery is not guaranteed.
 type Topic struct {
 	gossip  *gossip
 	name    string // on the wire
-	deliver func(author sign.PublicKey, data []byte)
+	deliver func(author PublicKey, data []byte)
 	authors atomic.Pointer[map[peer.ID]bool]
 
 	topic *pubsub.Topic
@@ -27,7 +26,7 @@ type Topic struct {
 // Join enters a topic, which has no authors until SetAuthors. deliver gets the
 // messages of the other authors, one at a time, and may keep data. It must not
 // block, since all topics share one queue.
-func (h *Host) Join(topic string, deliver func(author sign.PublicKey, data []byte)) (*Topic, error) {
+func (h *Host) Join(topic string, deliver func(author PublicKey, data []byte)) (*Topic, error) {
 	g := h.gossip
 	g.joining.Lock()
 	defer g.joining.Unlock()
@@ -64,7 +63,7 @@ func (h *Host) Join(topic string, deliver func(author sign.PublicKey, data []byt
 
 // SetAuthors names the members whose messages are accepted, and who get this
 // host's. They have to be connected, so make them Neighbors.
-func (t *Topic) SetAuthors(keys []sign.PublicKey) {
+func (t *Topic) SetAuthors(keys []PublicKey) {
 	authors := make(map[peer.ID]bool, len(keys))
 	for _, key := range keys {
 		authors[PeerID(key)] = true

@@ -7,7 +7,6 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
@@ -48,7 +47,7 @@ func (h *Host) startLibp2p(cfg Config) error {
 		libp2p.ProtocolVersion(protocolRoot + h.swarm.String()),
 		libp2p.NoListenAddrs,
 		libp2p.Transport(h.newTCP),
-		libp2p.Security(libp2ptls.ID, newBatchedTLS),
+		libp2p.Security(libp2ptls.ID, newTLSTransport),
 		libp2p.Muxer(libp2pyamux.ID, muxer{h}),
 		libp2p.EnableRelay(),
 		libp2p.ConnectionGater(gate{h}),
@@ -67,7 +66,7 @@ func (h *Host) startLibp2p(cfg Config) error {
 	if len(cfg.PSK) > 0 {
 		options = append(options, libp2p.PrivateNetwork(cfg.PSK))
 	} else {
-		options = append(options, libp2p.Transport(quic.NewTransport))
+		options = append(options, libp2p.QUICReuse(h.newQUICSockets), libp2p.Transport(quic.NewTransport, quic.WithTLSIdentityOption(undatedCertificate())))
 	}
 	if h.loopbackOnly {
 		options = append(options, libp2p.MultiaddrResolver(localResolver{}))
@@ -92,30 +91,6 @@ func (h *Host) newTCP(upgrader transport.Upgrader, limits network.ResourceManage
 		return plain, err
 	}
 	return tcp.NewTCPTransport(upgrader, limits, nil)
-}
-
-func (h *Host) listen(addr ma.Multiaddr) error {
-	free, err := addr, error(nil)
-	if routeOf(addr) == routeTCP && !h.loopbackOnly {
-		// libp2p would share the port with another process, and say nothing.
-		var probe manet.Listener
-		if probe, err = manet.Listen(addr); err == nil {
-			free, err = probe.Multiaddr(), probe.Close()
-		}
-	}
-	if err == nil {
-		err = h.network.AddListenAddr(free)
-	}
-	const windowsAddrInUse = syscall.Errno(10048)
-	switch {
-	case errors.Is(err, syscall.EADDRINUSE), errors.Is(err, windowsAddrInUse):
-		return fault.Conflict.Errorf("cannot listen on %s: port %s is already in use; stop the program that holds it, or choose another with --listen", addr, addr[1].Value())
-	case err != nil && addr[0].Code() == ma.P_IP6 && manet.IsIPUnspecified(addr) && len(h.network.ListenAddresses()) > 1:
-		h.log.Debug("this machine has no IPv6", "error", err)
-	case err != nil:
-		return fmt.Errorf("cannot listen on %s (see --listen): %w", addr, err)
-	}
-	return nil
 }
 
 // rankDials gives each transport a head start on the slower ones. libp2p moves

@@ -22,9 +22,9 @@ var (
 	gatherBuffers = sync.Pool{New: func() any { return new([muxFrameBytes / 2]byte) }}
 )
 
-// wire carries frames on one stream, for one call at a time. One goroutine may
+// callStream carries frames on one stream, for one call at a time. One goroutine may
 // read while another writes.
-type wire struct {
+type callStream struct {
 	stream network.Stream
 	rw     io.ReadWriter // stream, or a protocol negotiation wrapped around it
 	stall  time.Duration
@@ -35,8 +35,8 @@ type wire struct {
 	idleSince             time.Time // while pooled
 }
 
-func newWire(s network.Stream, rw io.ReadWriter, stall time.Duration) *wire {
-	w := &wire{stream: s, rw: rw, stall: stall}
+func newCallStream(s network.Stream, rw io.ReadWriter, stall time.Duration) *callStream {
+	w := &callStream{stream: s, rw: rw, stall: stall}
 	giveUp := func() {
 		w.stalled.Store(true)
 		w.abort()
@@ -49,12 +49,12 @@ func newWire(s network.Stream, rw io.ReadWriter, stall time.Duration) *wire {
 
 // abort fails every read and write, now and later. It never blocks, although a
 // reset does when the peer is frozen and the connection's queue is full.
-func (w *wire) abort() {
+func (w *callStream) abort() {
 	_ = w.stream.SetDeadline(time.Unix(1, 0))
 	go func() { _ = w.stream.Reset() }()
 }
 
-func (w *wire) explain(err error) error {
+func (w *callStream) explain(err error) error {
 	if err != nil && w.stalled.Load() {
 		return errStalled
 	}
@@ -62,14 +62,14 @@ func (w *wire) explain(err error) error {
 }
 
 // readFrame waits for as long as it takes.
-func (w *wire) readFrame() (frame, error) {
+func (w *callStream) readFrame() (frame, error) {
 	if _, err := io.ReadFull(w.rw, w.header[:]); err != nil {
 		return frame{}, w.explain(err)
 	}
 	return parseFrame(w.header)
 }
 
-func (w *wire) read(b []byte) error {
+func (w *callStream) read(b []byte) error {
 	defer w.readTimer.Stop()
 	for len(b) > 0 {
 		w.readTimer.Reset(w.stall)
@@ -82,12 +82,12 @@ func (w *wire) read(b []byte) error {
 	return nil
 }
 
-func (w *wire) readHead(size int) ([]byte, error) {
+func (w *callStream) readHead(size int) ([]byte, error) {
 	head := make([]byte, size)
 	return head, w.read(head)
 }
 
-func (w *wire) readBody(size int) (*pool.Buffer, error) {
+func (w *callStream) readBody(size int) (*Buffer, error) {
 	body := pool.Get(size)
 	if err := w.read(body.B); err != nil {
 		body.Release()
@@ -96,7 +96,7 @@ func (w *wire) readBody(size int) (*pool.Buffer, error) {
 	return body, nil
 }
 
-func (w *wire) discard(size int) error {
+func (w *callStream) discard(size int) error {
 	defer w.readTimer.Stop()
 	for ; size > 0; size -= chunkBytes {
 		w.readTimer.Reset(w.stall)
@@ -108,7 +108,7 @@ func (w *wire) discard(size int) error {
 }
 
 // send writes a frame, its head and its body. A small call takes one write.
-func (w *wire) send(f frame, head []byte, body ...[]byte) error {
+func (w *callStream) send(f frame, head []byte, body ...[]byte) error {
 	defer w.writeTimer.Stop()
 	scratch := gatherBuffers.Get().(*[muxFrameBytes / 2]byte)
 	defer gatherBuffers.Put(scratch)
@@ -134,7 +134,7 @@ func (w *wire) send(f frame, head []byte, body ...[]byte) error {
 	return w.write(gathered)
 }
 
-func (w *wire) write(b []byte) error {
+func (w *callStream) write(b []byte) error {
 	for len(b) > 0 {
 		w.writeTimer.Reset(w.stall)
 		n, err := w.rw.Write(b[:min(len(b), chunkBytes)])

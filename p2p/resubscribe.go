@@ -7,8 +7,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/avidp2p/avidp2p/internal/pool"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -17,32 +15,32 @@ import (
 // breaks. That leaves a restarted peer connected but in no topic.
 var resubscribe = Method[struct{}, struct{}]{Op: 241, Name: "resubscribe", Access: Member, MaxRequest: 256, MaxReply: 256}
 
-func (g *gossip) answerResubscribe(_ context.Context, from sign.PublicKey, _ struct{}, _ *Body) (struct{}, *pool.Buffer, error) {
+func (g *gossip) answerResubscribe(_ context.Context, from PublicKey, _ struct{}, _ *Body) (struct{}, *Buffer, error) {
 	id := PeerID(from)
 	g.mu.Lock()
-	o := g.outlets[id]
+	o := g.streams[id]
 	g.mu.Unlock()
 	if o == nil {
-		g.introduce(id)
+		g.announceToPubsub(id)
 		return struct{}{}, nil, nil
 	}
 	shared := slices.DeleteFunc(g.allTopics(), func(t *Topic) bool { return !t.hasAuthor(id) })
 	return struct{}{}, nil, o.subscribe(shared)
 }
 
-// heal keeps asking the connected authors that gossipsub does not know of.
-func (g *gossip) heal() {
-	wait := healInterval
+// watchSubscriptions keeps asking the connected authors that gossipsub does not know of.
+func (g *gossip) watchSubscriptions() {
+	wait := subscriptionInterval
 	for g.host.pause(g.changed, wait) {
 		missing := g.missing()
 		switch {
 		case len(missing) == 0:
-			wait = healInterval
-		case wait == healInterval:
+			wait = subscriptionInterval
+		case wait == subscriptionInterval:
 			wait = minBackoff
 		default:
-			// Stopping short of healInterval keeps the backoff from starting over.
-			wait = min(2*wait, healInterval-minBackoff)
+			// Stopping short of subscriptionInterval keeps the backoff from starting over.
+			wait = min(2*wait, subscriptionInterval-minBackoff)
 		}
 		for id := range missing {
 			g.ask(id)
@@ -71,19 +69,19 @@ func (g *gossip) missing() map[peer.ID]bool {
 }
 
 func (g *gossip) ask(id peer.ID) {
-	g.introduce(id)
+	g.announceToPubsub(id)
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.healing[id] {
+	if g.resubscribing[id] {
 		return
 	}
-	g.healing[id] = g.host.spawn(func() {
-		ctx, cancel := context.WithTimeout(g.host.ctx, greetTimeout)
+	g.resubscribing[id] = g.host.spawn(func() {
+		ctx, cancel := context.WithTimeout(g.host.ctx, handshakeTimeout)
 		defer cancel()
 		key, _ := keyOf(id)
 		_, _, _ = resubscribe.Call(ctx, g.host, key, struct{}{}) // the next round sees whether it helped
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		delete(g.healing, id)
+		delete(g.resubscribing, id)
 	})
 }

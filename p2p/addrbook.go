@@ -25,8 +25,8 @@ type bookFile struct {
 	Addrs   []string `json:"addrs"`
 }
 
-// book holds addresses for longer than libp2p's peerstore does.
-type book struct {
+// addrBook holds addresses for longer than libp2p's peerstore does.
+type addrBook struct {
 	path string
 	log  *slog.Logger
 	// saving is held while the file is written.
@@ -38,9 +38,9 @@ type book struct {
 	dirty   bool
 }
 
-// openBook starts afresh if the file is damaged, since it is only a cache.
-func openBook(path string, log *slog.Logger) (*book, error) {
-	b := &book{path: path, log: log, given: map[peer.ID][]ma.Multiaddr{}, learned: map[peer.ID][]ma.Multiaddr{}}
+// openAddrBook starts afresh if the file is damaged, since it is only a cache.
+func openAddrBook(path string, log *slog.Logger) (*addrBook, error) {
+	b := &addrBook{path: path, log: log, given: map[peer.ID][]ma.Multiaddr{}, learned: map[peer.ID][]ma.Multiaddr{}}
 	if path == "" {
 		return b, nil
 	}
@@ -53,7 +53,7 @@ func openBook(path string, log *slog.Logger) (*book, error) {
 	return b, nil
 }
 
-func (b *book) load() error {
+func (b *addrBook) load() error {
 	f, err := os.Open(b.path)
 	if err != nil {
 		return err
@@ -67,14 +67,14 @@ func (b *book) load() error {
 	for _, text := range file.Addrs {
 		full, _ := parseAddr(text)
 		if addr, id := peer.SplitAddr(full); id != "" {
-			b.learned[id] = tidy(append(b.learned[id], addr))
+			b.learned[id] = bestAddrs(append(b.learned[id], addr))
 		}
 	}
 	return err
 }
 
 // save writes the file if it is out of date.
-func (b *book) save() {
+func (b *addrBook) save() {
 	b.saving.Lock()
 	defer b.saving.Unlock()
 	b.mu.Lock()
@@ -97,16 +97,16 @@ func (b *book) save() {
 }
 
 // give reports whether any of addrs is new.
-func (b *book) give(id peer.ID, addrs []ma.Multiaddr) bool {
+func (b *addrBook) give(id peer.ID, addrs []ma.Multiaddr) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	addrs = slices.DeleteFunc(tidy(addrs), func(a ma.Multiaddr) bool { return ma.Contains(b.given[id], a) })
+	addrs = slices.DeleteFunc(bestAddrs(addrs), func(a ma.Multiaddr) bool { return ma.Contains(b.given[id], a) })
 	all := slices.Concat(addrs, b.given[id])
 	b.given[id] = all[:min(len(all), maxAddrsPerPeer)]
 	return len(addrs) > 0
 }
 
-func (b *book) wasGiven(id peer.ID) bool {
+func (b *addrBook) wasGiven(id peer.ID) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return len(b.given[id]) > 0
@@ -114,8 +114,8 @@ func (b *book) wasGiven(id peer.ID) bool {
 
 // learn saves the first address at once: a node that was killed with none on disk
 // could not find its swarm again.
-func (b *book) learn(id peer.ID, addrs []ma.Multiaddr) {
-	addrs = tidy(addrs)
+func (b *addrBook) learn(id peer.ID, addrs []ma.Multiaddr) {
+	addrs = bestAddrs(addrs)
 	b.mu.Lock()
 	first := len(b.learned) == 0
 	if len(addrs) > 0 && !slices.EqualFunc(b.learned[id], addrs, ma.Multiaddr.Equal) {
@@ -127,7 +127,7 @@ func (b *book) learn(id peer.ID, addrs []ma.Multiaddr) {
 	}
 }
 
-func (b *book) forget(id peer.ID) {
+func (b *addrBook) forget(id peer.ID) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.dirty = b.dirty || b.learned[id] != nil
@@ -135,14 +135,14 @@ func (b *book) forget(id peer.ID) {
 	delete(b.learned, id)
 }
 
-func (b *book) addrs(id peer.ID) []ma.Multiaddr {
+func (b *addrBook) addrs(id peer.ID) []ma.Multiaddr {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return slices.Concat(b.given[id], b.learned[id])
 }
 
 // entryPoints returns the peers through which to look for the swarm.
-func (b *book) entryPoints(p *policy) []peer.ID {
+func (b *addrBook) entryPoints(p *policy) []peer.ID {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	var ids []peer.ID

@@ -36,15 +36,15 @@ func (h *gossipHost) NewStream(ctx context.Context, id peer.ID, protocols ...pro
 	if err != nil {
 		return nil, err
 	}
-	o := &outlet{Stream: s, rw: rw, gossip: h.gossip, to: id}
+	o := &gossipStream{Stream: s, rw: rw, gossip: h.gossip, to: id}
 	h.gossip.mu.Lock()
 	defer h.gossip.mu.Unlock()
-	h.gossip.outlets[id] = o
+	h.gossip.streams[id] = o
 	return o, nil
 }
 
-// outlet is gossipsub's stream to one member.
-type outlet struct {
+// gossipStream is gossipsub's stream to one member.
+type gossipStream struct {
 	network.Stream
 	rw     io.ReadWriter
 	gossip *gossip
@@ -53,12 +53,12 @@ type outlet struct {
 }
 
 // Read returns when the stream dies: the peer never writes to it.
-func (o *outlet) Read(b []byte) (int, error) {
+func (o *gossipStream) Read(b []byte) (int, error) {
 	n, err := o.rw.Read(b)
 	o.gossip.mu.Lock()
 	defer o.gossip.mu.Unlock()
-	if o.gossip.outlets[o.to] == o {
-		delete(o.gossip.outlets, o.to)
+	if o.gossip.streams[o.to] == o {
+		delete(o.gossip.streams, o.to)
 		o.gossip.changed.Send()
 	}
 	return n, err
@@ -66,7 +66,7 @@ func (o *outlet) Read(b []byte) (int, error) {
 
 // Write is given one whole RPC. It drops a message for a former author, which
 // gossipsub sends for as long as the peer stays subscribed.
-func (o *outlet) Write(b []byte) (int, error) {
+func (o *gossipStream) Write(b []byte) (int, error) {
 	var rpc pb.RPC
 	encoded, _ := protowire.ConsumeBytes(b)
 	if err := proto.Unmarshal(encoded, &rpc); err != nil {
@@ -85,7 +85,7 @@ func (o *outlet) Write(b []byte) (int, error) {
 }
 
 // subscribe tells the peer of topics, as gossipsub does only on a new stream.
-func (o *outlet) subscribe(topics []*Topic) error {
+func (o *gossipStream) subscribe(topics []*Topic) error {
 	var rpc pb.RPC
 	for _, t := range topics {
 		rpc.Subscriptions = append(rpc.Subscriptions, &pb.RPC_SubOpts{Topicid: &t.name, Subscribe: new(true)})

@@ -13,58 +13,72 @@ import (
 	multistream "github.com/multiformats/go-multistream"
 
 	"github.com/avidp2p/avidp2p/internal/codec"
-	"github.com/avidp2p/avidp2p/internal/pool"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // hello is the first call on a connection, each way. Its success shows that the
 // peer is of this swarm and has let this host in.
-var hello = Method[struct{}, helloReply]{Op: 240, Name: "hello", Access: Stranger, MaxRequest: 256, MaxReply: 256}
+var hello = Method[helloRequest, helloReply]{Op: 240, Name: "hello", Access: Stranger, MaxRequest: 256, MaxReply: 256}
+
+type helloRequest struct {
+	// Time asks for the peer's clock. The first release neither asks nor tells.
+	Time bool `cbor:"time,omitempty"`
+}
 
 type helloReply struct {
 	// Run is chosen at random when a host starts.
 	Run uint64 `cbor:"run"`
+	// Time is the host's clock, in Unix seconds.
+	Time int64 `cbor:"time,omitempty"`
 }
 
 // ErrRefused is in the chain of a call's error if the node was reached, and kept this one out.
 var ErrRefused = errors.New("it refused this node")
 
-// greeting is the hello on one connection.
-type greeting struct {
-	conn network.Conn
-	done chan struct{}
+// handshake is the hello on one connection.
+type handshake struct {
+	conn    network.Conn
+	started time.Time
+	done    chan struct{}
 	// Set under link.mu before done is closed.
 	ok  bool
 	run uint64
 	err error
+	// returned is set if this run had been displaced by another; see displace.
+	returned bool
 }
 
-func (h *Host) answerHello(context.Context, sign.PublicKey, struct{}, *Body) (helloReply, *pool.Buffer, error) {
-	return helloReply{h.run}, nil, nil
+func (g *handshake) usable() bool { return g.ok && !g.conn.IsClosed() }
+
+func (h *Host) answerHello(_ context.Context, _ PublicKey, req helloRequest, _ *Body) (helloReply, *Buffer, error) {
+	reply := helloReply{Run: h.run}
+	if req.Time {
+		reply.Time = time.Now().Unix()
+	}
+	return reply, nil, nil
 }
 
-// greet returns conn's greeting, starting it if need be.
-func (l *link) greet(conn network.Conn) *greeting {
+// startHandshake returns conn's handshake, starting it if need be.
+func (l *link) startHandshake(conn network.Conn) *handshake {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.greetings = slices.DeleteFunc(l.greetings, func(g *greeting) bool { return g.conn != conn && g.conn.IsClosed() })
-	if i := slices.IndexFunc(l.greetings, func(g *greeting) bool { return g.conn == conn }); i >= 0 {
-		return l.greetings[i]
+	l.handshakes = slices.DeleteFunc(l.handshakes, func(g *handshake) bool { return g.conn != conn && g.conn.IsClosed() })
+	if i := slices.IndexFunc(l.handshakes, func(g *handshake) bool { return g.conn == conn }); i >= 0 {
+		return l.handshakes[i]
 	}
-	g := &greeting{conn: conn, done: make(chan struct{})}
-	l.greetings = append(l.greetings, g)
-	if !l.host.spawn(func() { l.finishGreeting(g) }) {
+	g := &handshake{conn: conn, started: time.Now(), done: make(chan struct{})}
+	l.handshakes = append(l.handshakes, g)
+	if !l.host.spawn(func() { l.finishHandshake(g) }) {
 		g.err = errClosed
 		close(g.done)
 	}
 	return g
 }
 
-func (l *link) finishGreeting(g *greeting) {
-	ctx, cancel := context.WithTimeout(l.host.ctx, greetTimeout)
+func (l *link) finishHandshake(g *handshake) {
+	ctx, cancel := context.WithTimeout(l.host.ctx, handshakeTimeout)
 	defer cancel()
-	run, err := l.sayHello(ctx, g.conn)
+	run, err := l.callHello(ctx, g.conn)
 
 	l.mu.Lock()
 	g.ok, g.run, g.err = err == nil, run, err
@@ -74,20 +88,14 @@ func (l *link) finishGreeting(g *greeting) {
 		if l.attempt != nil {
 			l.attempt.release()
 		}
-		for _, earlier := range l.greetings[:max(slices.Index(l.greetings, g), 0)] {
-			// A machine that crashed leaves connections that look alive.
-			if earlier.ok && earlier.run != run {
-				earlier.ok, earlier.err = false, errors.New("it restarted")
-				stale = append(stale, earlier.conn)
-			}
-		}
+		stale = l.displace(g)
 	}
 	l.mu.Unlock()
 	close(g.done)
 
 	if err != nil {
 		if g.conn.Stat().Direction == network.DirInbound && !g.conn.IsClosed() {
-			wake.Sleep(ctx, farewellTimeout) // time for the dialer to learn why
+			wake.Sleep(ctx, drainTimeout) // time for the dialer to learn why
 		}
 		_ = g.conn.Close()
 		return
@@ -97,16 +105,20 @@ func (l *link) finishGreeting(g *greeting) {
 	}
 	l.outCalls.add(0) // the limit depends on the transport
 	l.host.connected(l)
+	l.watchDuplicates(g)
 }
 
-func (l *link) sayHello(ctx context.Context, conn network.Conn) (run uint64, err error) {
-	a, err := l.exchange(ctx, conn, newRequest(spec(hello), codec.Marshal(struct{}{}), nil))
+func (l *link) callHello(ctx context.Context, conn network.Conn) (run uint64, err error) {
+	a, err := l.exchange(ctx, conn, newRequest(spec(hello), codec.Marshal(helloRequest{Time: true}), nil))
 	closed, _ := errors.AsType[*network.ConnError](err)
 	switch {
 	case err == nil && a.kind == kindError:
 		return 0, errors.New(string(a.headBytes))
 	case err == nil:
 		reply, err := codec.Unmarshal[helloReply](a.headBytes, hello.MaxReply)
+		if err == nil && reply.Time != 0 {
+			l.checkClock(time.Unix(reply.Time, 0))
+		}
 		return reply.Run, err
 	case ctx.Err() != nil:
 		return 0, errors.New("it accepted the connection but does not answer")
@@ -136,28 +148,34 @@ func (l *link) otherSwarm(ctx context.Context, conn network.Conn) string {
 	return ""
 }
 
-// best returns the greeted connection with the fastest transport, or nil. Of
+// best returns the accepted connection with the fastest transport, or nil. Of
 // equals it takes the newest, which is the least likely to have died silently.
 func (l *link) best() network.Conn {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	var best network.Conn
-	for _, g := range l.greetings {
-		if g.ok && !g.conn.IsClosed() && (best == nil || routeOf(g.conn.RemoteMultiaddr()) <= routeOf(best.RemoteMultiaddr())) {
-			best = g.conn
+	var best *handshake
+	for _, g := range l.handshakes {
+		switch {
+		case !g.usable():
+		case best != nil && best.returned && best.run != g.run:
+		case best == nil || g.returned && best.run != g.run || routeOf(g.conn.RemoteMultiaddr()) <= routeOf(best.conn.RemoteMultiaddr()):
+			best = g
 		}
 	}
-	return best
+	if best == nil {
+		return nil
+	}
+	return best.conn
 }
 
-// dropDetours closes relayed connections once a direct one has proved itself.
-func (l *link) dropDetours() {
+// closeRelayed closes relayed connections once a direct one has proved itself.
+func (l *link) closeRelayed() {
 	best := l.best()
 	if best == nil || isRelayed(best.RemoteMultiaddr()) || time.Since(best.Stat().Opened) < keepAliveInterval+keepAliveTimeout {
 		return
 	}
 	for _, conn := range l.host.p2p.Network().ConnsToPeer(l.id) {
-		// A newer detour may mean that the peer has lost the direct one.
+		// A newer relayed one may mean that the peer has lost the direct one.
 		if isRelayed(conn.RemoteMultiaddr()) && time.Since(conn.Stat().Opened) > keepAliveInterval+keepAliveTimeout {
 			l.host.spawn(func() { _ = conn.Close() })
 		}
