@@ -150,7 +150,7 @@ func TestSyncsAreSharedAndFrozenNodesHoldNothingUp(t *testing.T) {
 		wait(ctx)
 		return account{Report: health.Report{State: "\x1b[2J"}}, nil, nil
 	})
-	eventually(t, "an exchange has begun", func() bool { admin.startSync(frozen.self); return len(calls) > 0 })
+	eventually(t, "an exchange has begun", func() bool { admin.syncer.startSync(frozen.self); return len(calls) > 0 })
 
 	if view := admin.overview(t); view.Members[1].Up {
 		t.Errorf("%+v", view)
@@ -158,7 +158,7 @@ func TestSyncsAreSharedAndFrozenNodesHoldNothingUp(t *testing.T) {
 	addWriter(t, admin, 1)
 	var group sync.WaitGroup
 	for range 100 {
-		round := admin.startSync(frozen.self)
+		round := admin.syncer.startSync(frozen.self)
 		group.Go(func() { <-round.done })
 	}
 	close(thaw)
@@ -242,7 +242,7 @@ func TestAdminKeyMovesAndRotates(t *testing.T) {
 	second := run(t, nodes[1].home, Options{})
 	nodes[1] = second
 	allUp(t, nodes...)
-	if second.acting(second.Current()) {
+	if second.issuer.acting(second.Current()) {
 		t.Fatal("two nodes issue epochs unasked")
 	}
 	must(second.RotateAdminKey(t.Context()))(t)

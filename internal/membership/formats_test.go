@@ -58,7 +58,6 @@ func FuzzMessages(f *testing.F) {
 	for _, seed := range [][]byte{codec.Marshal(positionOf(d)), codec.Marshal(fixedAccount), codec.Marshal(fixedApplication), codec.Marshal(next.Lineage())} {
 		f.Add(seed)
 	}
-	s := &Service{id: d.ID()}
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		if p, err := codec.Unmarshal[position](raw, maxExchangeBytes); err == nil && p.lacking(next) != nil && p.Epoch >= next.Epoch() {
 			t.Fatal("would send an older epoch")
@@ -72,7 +71,7 @@ func FuzzMessages(f *testing.F) {
 		}
 		tail, _ := codec.Unmarshal[[][]byte](raw, maxLineageBytes)
 		for _, from := range []*swarm.Descriptor{nil, d} {
-			if got, _ := s.follow(from, tail); got != nil && got.Hash() != next.Hash() && got.Hash() != d.Hash() {
+			if got, _ := follow(d.ID(), from, tail); got != nil && got.Hash() != next.Hash() && got.Hash() != d.Hash() {
 				t.Fatal("accepted a descriptor that the admin never signed")
 			}
 		}

@@ -30,7 +30,7 @@ var loopback = []string{"/ip4/127.0.0.1/tcp/0"}
 var brisk = Timing{
 	Call: 20 * time.Second, Glance: 10 * time.Second, Join: 20 * time.Second, Probe: 100 * time.Millisecond,
 	Resync: 5 * time.Millisecond, Gossip: 200 * time.Millisecond,
-	Busy: 20 * time.Millisecond, Idle: 200 * time.Millisecond, Settle: 50 * time.Millisecond,
+	Busy: 20 * time.Millisecond, Idle: 200 * time.Millisecond, Batch: 50 * time.Millisecond,
 	Dead: time.Hour, Describe: 0, Offer: 100 * time.Millisecond,
 }
 

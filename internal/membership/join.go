@@ -10,14 +10,25 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
+// joiner gets a starting node its first descriptor, or redeems its invite.
+type joiner struct {
+	*env
+	keys        *keyring
+	epochs      *epochs
+	syncer      *syncer
+	surveyor    *surveyor
+	openNetwork rpc.Opener
+}
+
 // enter leaves the service with a descriptor, by whatever means it takes.
-func (s *Service) enter(ctx context.Context, invite *swarm.Invite) error {
+func (j *joiner) enter(ctx context.Context, invite *swarm.Invite) error {
 	var addrs []string
 	if invite != nil {
 		for _, c := range invite.Contacts {
@@ -26,31 +37,31 @@ func (s *Service) enter(ctx context.Context, invite *swarm.Invite) error {
 			}
 		}
 	}
-	addrs = append(addrs, s.settings.Peers...)
-	d := s.Current()
-	if invite == nil || invite.Key == nil || s.joinedBy(d, *invite) {
-		if err := s.give(addrs); err != nil || d != nil {
+	addrs = append(addrs, j.settings.Peers...)
+	d := j.epochs.current()
+	if invite == nil || invite.Key == nil || j.joinedBy(d, *invite) {
+		if err := j.syncer.addAddrs(addrs); err != nil || d != nil {
 			return err
 		}
-		return s.restore(ctx)
+		return j.restore(ctx)
 	}
 
-	refusal := s.redeem(ctx, *invite, addrs)
-	if err := s.give(addrs); err != nil {
+	refusal := j.redeem(ctx, *invite, addrs)
+	if err := j.syncer.addAddrs(addrs); err != nil {
 		return err
 	}
 	// Even after a refusal this node may be a member, by an earlier attempt whose
 	// answer was lost.
-	patience := s.timing.Join
+	patience := j.timing.Join
 	if refusal != nil {
 		patience = 0
 	}
-	err := s.fetch(ctx, patience, func(d *swarm.Descriptor) bool {
-		return s.isMember(d) && (refusal != nil || s.joinedBy(d, *invite))
+	err := j.fetch(ctx, patience, func(d *swarm.Descriptor) bool {
+		return isMember(d, j.self) && (refusal != nil || j.joinedBy(d, *invite))
 	})
 	switch {
-	case err == nil && refusal != nil && !s.joinedBy(s.Current(), *invite):
-		s.log.Warn("going on as the member that this node was, without the invite", "error", refusal)
+	case err == nil && refusal != nil && !j.joinedBy(j.epochs.current(), *invite):
+		j.log.Warn("going on as the member that this node was, without the invite", "error", refusal)
 	case err != nil && refusal != nil:
 		return refusal
 	case err != nil:
@@ -59,45 +70,37 @@ func (s *Service) enter(ctx context.Context, invite *swarm.Invite) error {
 	return nil
 }
 
-func (s *Service) isMember(d *swarm.Descriptor) bool {
-	if d == nil {
-		return false
-	}
-	_, ok := d.Member(s.self)
-	return ok
-}
-
 // joinedBy reports whether d shows that the invite has nothing more to give.
-func (s *Service) joinedBy(d *swarm.Descriptor, invite swarm.Invite) bool {
-	if !s.isMember(d) || d.Epoch() < invite.Epoch {
+func (j *joiner) joinedBy(d *swarm.Descriptor, invite swarm.Invite) bool {
+	if !isMember(d, j.self) || d.Epoch() < invite.Epoch {
 		return false
 	}
 	t, unused := d.Ticket(sign.Public(invite.Key))
-	return !unused || !t.Live(s.now())
+	return !unused || !t.Live(j.now())
 }
 
 // restore fetches the descriptor for a guest, or for a home that has only keys/.
-func (s *Service) restore(ctx context.Context) error {
-	if len(s.given) == 0 {
-		return fault.Unavailable.Errorf("the home %s has keys but no descriptor of their swarm: start it with --peer ADDRESS, using an address that `avidp2p status` shows on any other member", s.home)
+func (j *joiner) restore(ctx context.Context) error {
+	if len(j.syncer.given) == 0 {
+		return fault.Unavailable.Errorf("the home %s has keys but no descriptor of their swarm: start it with --peer ADDRESS, using an address that `avidp2p status` shows on any other member", j.home)
 	}
-	err := s.fetch(ctx, s.timing.Join, func(d *swarm.Descriptor) bool { return d != nil })
+	err := j.fetch(ctx, j.timing.Join, func(d *swarm.Descriptor) bool { return d != nil })
 	switch {
 	case err == nil:
 		return nil
 	case errors.Is(err, p2p.ErrRefused):
-		return fault.Forbidden.Errorf("cannot enter swarm %s (%w): check that the address is of that swarm; a node that was removed needs a new invite", s.id, err)
+		return fault.Forbidden.Errorf("cannot enter swarm %s (%w): check that the address is of that swarm; a node that was removed needs a new invite", j.id, err)
 	}
-	return fault.Unavailable.Errorf("cannot reach swarm %s (%w): check that the node is up, or give another's address with --peer", s.id, err)
+	return fault.Unavailable.Errorf("cannot reach swarm %s (%w): check that the node is up, or give another's address with --peer", j.id, err)
 }
 
 // fetch asks the given nodes for their epoch until the current one is enough.
 // It asks once even without patience, and not again once all have refused.
-func (s *Service) fetch(ctx context.Context, patience time.Duration, enough func(*swarm.Descriptor) bool) error {
-	for start := time.Now(); !enough(s.Current()); {
-		errs := firstSuccess(ctx, s.given, func(ctx context.Context, node sign.PublicKey) error {
-			err := s.exchange(ctx, node)
-			if enough(s.Current()) {
+func (j *joiner) fetch(ctx context.Context, patience time.Duration, enough func(*swarm.Descriptor) bool) error {
+	for start := time.Now(); !enough(j.epochs.current()); {
+		errs := firstSuccess(ctx, j.syncer.given, func(ctx context.Context, node sign.PublicKey) error {
+			err := j.syncer.exchange(ctx, node)
+			if enough(j.epochs.current()) {
 				return nil
 			} else if err == nil {
 				err = errors.New("it has not heard of this node yet")
@@ -108,7 +111,7 @@ func (s *Service) fetch(ctx context.Context, patience time.Duration, enough func
 			break
 		}
 		hopeless := !slices.ContainsFunc(errs, func(err error) bool { return !errors.Is(err, p2p.ErrRefused) })
-		if hopeless && time.Since(start) >= min(patience, s.timing.Glance) || time.Since(start) >= patience || !wake.Sleep(ctx, s.timing.Resync) {
+		if hopeless && time.Since(start) >= min(patience, j.timing.Glance) || time.Since(start) >= patience || !wake.Sleep(ctx, j.timing.Resync) {
 			return errs[0]
 		}
 	}
@@ -145,21 +148,21 @@ func firstSuccess(ctx context.Context, nodes []sign.PublicKey, try func(context.
 
 // redeem presents this node to the admin, from a host that has the invite's
 // throwaway identity, since the gate knows no other.
-func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []string) error {
-	cfg := p2p.Config{Identity: invite.Key, Swarm: s.id, PSK: s.keys.PSK, Peers: addrs}
-	if loopbackOnly(s.settings.Listen) {
+func (j *joiner) redeem(ctx context.Context, invite swarm.Invite, addrs []string) error {
+	cfg := p2p.Config{Identity: invite.Key, Swarm: j.id, PSK: j.keys.get().PSK, Peers: addrs}
+	if loopbackOnly(j.settings.Listen) {
 		cfg.Listen = []string{"/ip4/127.0.0.1/tcp/0"} // which holds its dials to loopback too
 	}
-	host, err := s.openNetwork(cfg, p2p.Policy{})
+	host, err := j.openNetwork(cfg, p2p.Policy{})
 	if err != nil {
 		return err
 	}
 	defer host.Close()
-	a := newApplication(s.Keys(), invite.Key, s.ownAccount())
-	nodes := slices.DeleteFunc(nodesOf(addrs), func(node sign.PublicKey) bool { return node == s.self })
+	a := newApplication(j.keys.get(), invite.Key, j.surveyor.ownAccount())
+	nodes := slices.DeleteFunc(nodesOf(addrs), func(node sign.PublicKey) bool { return node == j.self })
 	for start := time.Now(); ; {
 		errs := firstSuccess(ctx, nodes, func(ctx context.Context, node sign.PublicKey) error {
-			ctx, cancel := context.WithTimeout(ctx, 4*s.timing.Call)
+			ctx, cancel := context.WithTimeout(ctx, 4*j.timing.Call)
 			defer cancel()
 			_, _, err := joinMethod.Call(ctx, host, node, a)
 			return err
@@ -171,11 +174,11 @@ func (s *Service) redeem(ctx context.Context, invite swarm.Invite, addrs []strin
 		// refuse only because it is behind.
 		verdict := errs[0]
 		final := errors.Is(verdict, p2p.ErrRefused) || !fault.Unavailable.Is(verdict)
-		if !final && time.Since(start) < s.timing.Join && s.now().Before(invite.Expires) && wake.Sleep(ctx, s.timing.Resync) {
+		if !final && time.Since(start) < j.timing.Join && j.now().Before(invite.Expires) && wake.Sleep(ctx, j.timing.Resync) {
 			continue
 		}
 		switch {
-		case s.now().After(invite.Expires):
+		case j.now().After(invite.Expires):
 			return errInviteExpired(invite.Expires)
 		case errors.Is(verdict, p2p.ErrRefused), !final && slices.ContainsFunc(errs, func(err error) bool { return errors.Is(err, p2p.ErrRefused) || fault.Forbidden.Is(err) }):
 			return errInviteSpent
@@ -191,4 +194,12 @@ func loopbackOnly(listen []string) bool {
 		addr, err := multiaddr.NewMultiaddr(text)
 		return err != nil || !manet.IsIPLoopback(addr)
 	})
+}
+
+func isMember(d *swarm.Descriptor, node sign.PublicKey) bool {
+	if d == nil {
+		return false
+	}
+	_, ok := d.Member(node)
+	return ok
 }

@@ -97,7 +97,7 @@ func TestOutsidersGetNothingFromAPrivateSwarm(t *testing.T) {
 	if out := admin.remove(t, member); out.Draining || !strings.Contains(out.Message, "safe to switch off") {
 		t.Errorf("%+v", out)
 	}
-	if _, writes := admin.Current().Writer(sign.Public(member.Keys().Writer)); writes || member.isMember(member.Current()) {
+	if _, writes := admin.Current().Writer(sign.Public(member.Keys().Writer)); writes || isMember(member.Current(), member.self) {
 		t.Error("the removed member may write, or was not told")
 	}
 	shutOut(t, member.host, admin)
@@ -257,7 +257,7 @@ func TestPublicSwarm(t *testing.T) {
 	guest, another := join(t, "guest", invite.Invite), join(t, "another", invite.Invite)
 	eventually(t, "the guest reaches the seats that are up", func() bool { return guest.overview(t).Margin == 0 })
 	key := sign.Public(guest.Keys().Writer)
-	if _, writes := guest.Current().Writer(key); writes || guest.isMember(guest.Current()) {
+	if _, writes := guest.Current().Writer(key); writes || isMember(guest.Current(), guest.self) {
 		t.Fatal("a guest is a member, or may write")
 	}
 	if out := must(guest.OfferStorage(t.Context()))(t); !strings.Contains(out.Message, "keep offering") {

@@ -1,6 +1,8 @@
 package membership
 
-import "time"
+import (
+	"time"
+)
 
 // Limits on what peers can cause.
 const (
@@ -51,7 +53,7 @@ type Timing struct {
 	Resync     time.Duration // between two exchanges with one node
 	Gossip     time.Duration // between exchanges with a random member
 	Busy, Idle time.Duration // between the admin's rounds, with and without work
-	Settle     time.Duration // after the members change, in case more changes follow
+	Batch      time.Duration // after the members change, in case more changes follow
 	Dead       time.Duration // of silence, after which a leaving node is not waited for
 	Describe   time.Duration // between epochs that nodes cause by describing themselves
 	Offer      time.Duration // between repeats of an offer
@@ -61,6 +63,6 @@ type Timing struct {
 var DefaultTiming = Timing{
 	Call: 5 * time.Second, Glance: 1500 * time.Millisecond, Join: 10 * time.Second, Probe: 4 * time.Second,
 	Resync: 100 * time.Millisecond, Gossip: 3 * time.Second,
-	Busy: 500 * time.Millisecond, Idle: 30 * time.Second, Settle: 5 * time.Second,
+	Busy: 500 * time.Millisecond, Idle: 30 * time.Second, Batch: 5 * time.Second,
 	Dead: 30 * time.Second, Describe: time.Minute, Offer: 30 * time.Second,
 }

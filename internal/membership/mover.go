@@ -1,13 +1,11 @@
 package membership
 
 import (
-	"context"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
@@ -16,7 +14,12 @@ import (
 // mover is the admin's loop, which moves seats to where they should be. It keeps
 // nothing that a restart could not work out again from the descriptor.
 type mover struct {
-	*Service
+	*env
+	epochs   *epochs
+	surveyor *surveyor
+	issuer   *issuer
+	admin    *admin
+
 	placeable []sign.PublicKey
 	regrouped time.Time // when placeable last changed
 	described time.Time // when nodes' own accounts last caused an epoch
@@ -26,23 +29,22 @@ type mover struct {
 	lastErr     string
 }
 
-func (s *Service) moveSeats() {
-	m := &mover{Service: s, silentSince: make(map[sign.PublicKey]time.Time)}
+func (m *mover) run() {
 	for {
-		changed, d := s.Changed(), s.Current()
+		changed, d := m.epochs.changed(), m.epochs.current()
 		// Asking a large swarm more often would be most of what it does.
-		pause := s.timing.Busy * time.Duration(1+len(d.Members())/100)
-		wait := s.timing.Idle
-		if s.acting(d) && m.round(d) {
+		pause := m.timing.Busy * time.Duration(1+len(d.Members())/100)
+		wait := m.timing.Idle
+		if m.issuer.acting(d) && m.round(d) {
 			wait = 0
 		}
-		if !wake.Sleep(s.ctx, pause) {
+		if !wake.Sleep(m.ctx, pause) {
 			return
 		}
 		select {
-		case <-s.ctx.Done():
+		case <-m.ctx.Done():
 		case <-changed:
-		case <-s.issuer.nudge:
+		case <-m.issuer.nudge:
 		case <-time.After(wait):
 		}
 	}
@@ -50,7 +52,7 @@ func (s *Service) moveSeats() {
 
 // round issues at most one epoch of its own, and reports whether work remains.
 func (m *mover) round(d *swarm.Descriptor) (busy bool) {
-	v := m.survey(m.ctx, d, m.timing.Call, func(member swarm.Member) bool {
+	v := m.surveyor.survey(m.ctx, d, m.timing.Call, func(member swarm.Member) bool {
 		// Others are asked only for their names, which is not worth a dial.
 		return stores(member) || member.Node == m.self || m.host.Connected(member.Node)
 	})
@@ -65,7 +67,7 @@ func (m *mover) round(d *swarm.Descriptor) (busy bool) {
 
 	var err error
 	if r.Changed() || m.issuer.forked.Load() {
-		_, err = m.change(m.ctx, func(latest *swarm.Descriptor, draft *swarm.Draft) error {
+		_, err = m.issuer.change(m.ctx, func(latest *swarm.Descriptor, draft *swarm.Draft) error {
 			if latest == d {
 				*draft = *r
 			}
@@ -73,7 +75,7 @@ func (m *mover) round(d *swarm.Descriptor) (busy bool) {
 		})
 	}
 	if len(dead) > 0 && err == nil {
-		_, err = m.evict(m.ctx, dead[0], false)
+		_, err = m.admin.evict(m.ctx, dead[0], false)
 	}
 	m.complain(err)
 	_, learning := d.Load()
@@ -146,7 +148,7 @@ func (m *mover) plan(v survey, r *swarm.Draft) (waiting bool) {
 		return false
 	}
 	// Nodes tend to come and go in batches, and one plan for all moves the least.
-	if time.Since(m.regrouped) < m.timing.Settle {
+	if time.Since(m.regrouped) < m.timing.Batch {
 		return true
 	}
 	before := slices.Clone(r.Groups)
@@ -209,42 +211,4 @@ func release(r *swarm.Draft, node sign.PublicKey) {
 		return
 	}
 	r.Members[i].Role, r.Members[i].Leaving, r.Members[i].Capacity = swarm.RoleWriter, false, 0
-}
-
-// evict gives all of a node's seats to others at once, and releases it. That
-// takes a second epoch where a successor is a learner for another seat.
-func (s *Service) evict(ctx context.Context, node sign.PublicKey, force bool) (*swarm.Descriptor, error) {
-	for range maxEvictionEpochs {
-		done := false
-		d, err := s.issue(ctx, force, func(d *swarm.Descriptor, r *swarm.Draft) error {
-			r.AdminNode, done = s.self, true
-			m, ok := d.Member(node)
-			if !ok {
-				return nil
-			}
-			if stores(m) && !d.Forming() {
-				if err := markLeaving(d, r, m); err != nil {
-					return err
-				}
-				r.Plan()
-			}
-			for g, group := range r.Groups {
-				if seat := slices.Index(group.Seats, node); seat >= 0 && !r.Switch(swarm.GroupID(g), seat) {
-					done = false
-				}
-			}
-			if done {
-				release(r, node)
-			}
-			return nil
-		})
-		if err != nil {
-			return nil, err
-		}
-		if done {
-			s.announce(ctx, d)
-			return d, nil
-		}
-	}
-	return nil, fault.Unavailable.Errorf("some seats of %s have no successor yet: run the command again", s.Current().Name(node))
 }

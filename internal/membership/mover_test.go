@@ -67,13 +67,13 @@ func TestGrowToEightAndShrinkToFour(t *testing.T) {
 		return len(admin.Current().Members()) == 5 && seatsOf(admin, last) == 0
 	})
 	last.rounds(t)
-	if !last.isMember(admin.Current()) || admin.overview(t).Settled || !admin.remove(t, last).Draining {
+	if !isMember(admin.Current(), last.self) || admin.overview(t).Settled || !admin.remove(t, last).Draining {
 		t.Fatal("a node was released while it still held stripes")
 	}
 	last.set(func(n *node) { n.stripes = 0 })
 	admin.settled(t)
 	for i, n := range nodes {
-		if stays := i < 4; n.isMember(n.Current()) != stays || (seatsOf(admin, n) == 32) != stays {
+		if stays := i < 4; isMember(n.Current(), n.self) != stays || (seatsOf(admin, n) == 32) != stays {
 			t.Errorf("%s holds %d seats", n.name(), seatsOf(admin, n))
 		}
 	}
@@ -189,7 +189,7 @@ func TestDrainCanBeCalledOffAndEndsIfTheNodeDies(t *testing.T) {
 
 	admin.remove(t, leaver)
 	check(t, leaver.Close())
-	eventually(t, "the dead node is gone", func() bool { return !leaver.isMember(admin.Current()) })
+	eventually(t, "the dead node is gone", func() bool { return !isMember(admin.Current(), leaver.self) })
 }
 
 func TestAdminsNodeStaysAMemberWhenDrained(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 
 // Overview asks every member how it is, and counts a slow one as down.
 func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
-	v := s.survey(ctx, s.Current(), s.timing.Glance, everyone)
+	v := s.surveyor.survey(ctx, s.epochs.current(), s.timing.Glance, everyone)
 	if err := ctx.Err(); err != nil {
 		return api.Swarm{}, fault.Unavailable.Errorf("cut short while asking the members: %w", err)
 	}
@@ -52,7 +52,7 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 	for _, t := range liveTickets(v.Descriptor, s.now()) {
 		out.Invites = append(out.Invites, api.PendingInvite{ID: t.ID(), Role: t.Role.String(), Expires: time.Unix(t.Expires, 0).UTC()})
 	}
-	for _, o := range s.openOffers(v.Descriptor) {
+	for _, o := range s.offers.open(v.Descriptor) {
 		out.Offers = append(out.Offers, api.Offer{PeerID: swarm.PeerID(o.Node), Name: o.Name, Zone: o.Zone, Capacity: o.Capacity, Seen: o.seen.UTC()})
 	}
 	return out, nil

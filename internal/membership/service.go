@@ -3,8 +3,24 @@
 //
 // A descriptor is verified and on disk before it takes effect, and the epoch
 // only rises, though it may rise by more than one. Everything but the admin's
-// verbs, joining by a single-use invite and moving seats works while the
+// commands, joining by a single-use invite and moving seats works while the
 // admin's node is off.
+//
+// Each part has its own state, and uses only parts above it in this list:
+//
+//	keyring    the node's keys
+//	epochs     the current descriptor: on disk, at the gate and in the log
+//	syncer     compares epochs with other nodes
+//	surveyor   gives and gathers reports
+//	joiner     redeems an invite, at the start
+//	offerer    repeats a guest's offer of storage
+//	offerBook  the offers that the admin's node has received
+//	issuer     signs epochs; the syncer tells it of rival ones
+//	mover      the admin's loop, which applies the rules of package moves
+//	admin      the commands that change the swarm
+//
+// Locks are taken in this order: issuer.issuing, epochs.installing, any one part's
+// mu, tasks.mu. Only the first two are held across a call to another node.
 package membership
 
 import (
@@ -15,13 +31,10 @@ import (
 	"io/fs"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
@@ -51,37 +64,37 @@ type Options struct {
 	Now func() time.Time
 }
 
-// Service is a running node's membership. It is safe for concurrent use.
+// Service is a running node's membership. It wires the parts together, and is safe
+// for concurrent use. Its commands that change the swarm are those of admin.
 type Service struct {
-	home        config.Home
-	settings    config.Settings
-	id          sign.SwarmID
-	self        sign.PublicKey
-	host        rpc.Network
-	given       []sign.PublicKey // nodes whose addresses the user gave
-	timing      Timing
-	openNetwork rpc.Opener
-	now         func() time.Time
-	log         *slog.Logger
+	*env
+	*admin
+	keys     *keyring
+	epochs   *epochs
+	syncer   *syncer
+	surveyor *surveyor
+	issuer   *issuer
+	mover    *mover
+	offerer  *offerer
+	offers   *offerBook
+	close    func() error
+}
 
-	ctx     context.Context // ends on Close
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-	close   func() error
-
-	epoch      atomic.Pointer[epoch]
-	installing turn // orders changes of epoch and of the host's policy
-	invitees   int  // in the host's policy; installing guards it
-	reporter   atomic.Pointer[func() health.Report]
-	syncs      syncs
-	issuer     issuer
-	offers     offers
-	// Room for the descriptors that peers push, in bytes.
-	fromMembers, fromOthers *semaphore.Weighted
-
-	mu      sync.Mutex
-	keys    config.Keys
-	changed chan struct{}
+func newService(home config.Home, o Options) *Service {
+	env := &env{home: home, timing: cmp.Or(o.Timing, DefaultTiming), now: o.Now, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), tasks: newTasks()}
+	if env.now == nil {
+		env.now = time.Now
+	}
+	s := &Service{env: env, keys: &keyring{env: env}, epochs: newEpochs(env)}
+	s.syncer = newSyncer(env, s.epochs)
+	s.surveyor = &surveyor{env: env, epochs: s.epochs, syncer: s.syncer}
+	s.issuer = &issuer{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, nudge: wake.New(), issuing: newSlowLock()}
+	s.syncer.onRival = s.issuer.mendFork
+	s.offerer = &offerer{env: env, keys: s.keys, epochs: s.epochs, surveyor: s.surveyor}
+	s.offers = &offerBook{env: env, epochs: s.epochs, byNode: make(map[sign.PublicKey]offer)}
+	s.admin = &admin{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, surveyor: s.surveyor, issuer: s.issuer, offers: s.offers}
+	s.mover = &mover{env: env, epochs: s.epochs, surveyor: s.surveyor, issuer: s.issuer, admin: s.admin}
+	return s
 }
 
 // Start locks the home and brings its node into the swarm. If need be it first
@@ -102,26 +115,19 @@ func Start(ctx context.Context, home config.Home, o Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{home: home, timing: cmp.Or(o.Timing, DefaultTiming), openNetwork: o.Network, now: o.Now, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{})}
-	s.syncs.next, s.offers.byNode = make(map[sign.PublicKey]*syncRound), make(map[sign.PublicKey]offer)
-	s.fromMembers, s.fromOthers = semaphore.NewWeighted(maxPushedBytes), semaphore.NewWeighted(maxPushedBytes)
-	s.issuer.nudge, s.issuer.turn, s.installing = wake.New(), newTurn(), newTurn()
-	if s.now == nil {
-		s.now = time.Now
-	}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.close = sync.OnceValue(func() error { return errors.Join(s.stop(), unlock()) })
+	s := newService(home, o)
+	s.close = sync.OnceValue(func() error { return errors.Join(s.shutDown(), unlock()) })
 	if err := s.open(ctx, o, invite); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	reportMethod.Handle(s.host, s.answerReport)
-	joinMethod.Handle(s.host, s.answerJoin)
-	offerMethod.Handle(s.host, s.answerOffer)
+	reportMethod.Handle(s.host, s.surveyor.answerReport)
+	joinMethod.Handle(s.host, s.admin.answerJoin)
+	offerMethod.Handle(s.host, s.offers.answerOffer)
 	s.host.OnConnect(s.connected)
-	s.spawn(s.keepCurrent)
-	s.spawn(s.repeatOffer)
-	if s.keys.Admin != nil {
-		s.spawn(s.moveSeats)
+	s.spawn(s.syncer.keepCurrent)
+	s.spawn(s.offerer.repeatOffer)
+	if s.Keys().Admin != nil {
+		s.spawn(s.mover.run)
 	}
 	return s, nil
 }
@@ -136,30 +142,41 @@ func (s *Service) open(ctx context.Context, o Options, invite *swarm.Invite) err
 	if err := s.settings.Validate(); err != nil {
 		return err
 	}
-	if s.keys, err = ensureKeys(s.home); err != nil {
+	keys, err := ensureKeys(s.home)
+	if err != nil {
 		return err
 	}
-	bound := s.keys.Swarm != sign.SwarmID{}
+	bound := keys.Swarm != sign.SwarmID{}
 	switch {
 	case !bound && invite == nil:
 		return fault.NotFound.Errorf("the home %s has not joined a swarm: run `avidp2p daemon --join INVITE` or `avidp2p swarm create`", s.home)
 	case !bound:
-		s.keys.Swarm, s.keys.PSK = invite.Swarm, invite.PSK
-	case invite != nil && invite.Swarm != s.keys.Swarm:
-		return fault.Conflict.Errorf("wrong swarm: the invite is to swarm %s, but the home %s belongs to swarm %s; join with another --home", invite.Swarm, s.home, s.keys.Swarm)
+		keys.Swarm, keys.PSK = invite.Swarm, invite.PSK
+	case invite != nil && invite.Swarm != keys.Swarm:
+		return fault.Conflict.Errorf("wrong swarm: the invite is to swarm %s, but the home %s belongs to swarm %s; join with another --home", invite.Swarm, s.home, keys.Swarm)
 	}
-	s.id, s.self = s.keys.Swarm, sign.Public(s.keys.Identity)
+	s.keys.keys, s.id, s.self = keys, keys.Swarm, sign.Public(keys.Identity)
 	var e epoch
 	if bound { // else any descriptor is from a join that was cut short
 		if e, err = loadEpoch(s.home, s.id, s.log); err != nil {
 			return err
 		}
 	}
-	s.epoch.Store(&e)
-	if err := s.startHost(); err != nil {
+	s.epochs.held.Store(&e)
+	j := joiner{env: s.env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, surveyor: s.surveyor, openNetwork: o.Network}
+	if o.Network == nil {
+		j.openNetwork = rpc.Libp2p
+	}
+	listen := s.settings.Listen
+	if len(listen) == 0 && o.Network == nil {
+		if listen, err = defaultListen(s.home); err != nil {
+			return err
+		}
+	}
+	if err := s.startHost(j.openNetwork, listen); err != nil {
 		return err
 	}
-	if err := s.enter(ctx, invite); err != nil {
+	if err := j.enter(ctx, invite); err != nil {
 		return err
 	}
 	if !bound || !exists(s.home.SettingsFile()) {
@@ -168,7 +185,7 @@ func (s *Service) open(ctx context.Context, o Options, invite *swarm.Invite) err
 		}
 	}
 	if !bound {
-		if err := s.home.BindSwarm(s.id, s.keys.PSK); err != nil {
+		if err := s.home.BindSwarm(s.id, keys.PSK); err != nil {
 			return err
 		}
 	}
@@ -188,58 +205,27 @@ func (s *Service) saveFirstSettings(o Options, joined bool) error {
 	})
 }
 
-func (s *Service) startHost() (err error) {
-	listen := s.settings.Listen
-	if s.openNetwork == nil {
-		if s.openNetwork = rpc.Libp2p; len(listen) == 0 {
-			if listen, err = defaultListen(s.home); err != nil {
-				return err
-			}
-		}
-	}
-	s.host, err = s.openNetwork(p2p.Config{
-		Identity: s.keys.Identity, Swarm: s.id, PSK: s.keys.PSK, AddressBook: swarmFile(s.home, "addresses.json"),
+func (s *Service) startHost(open rpc.Opener, listen []string) (err error) {
+	keys := s.Keys()
+	s.host, err = open(p2p.Config{
+		Identity: keys.Identity, Swarm: s.id, PSK: keys.PSK, AddressBook: swarmFile(s.home, "addresses.json"),
 		Listen: listen, Announce: s.settings.Announce, Log: s.log,
 		MDNS: s.settings.MDNS, PortMapping: s.settings.PortMapping, Relay: s.settings.Relay, DropGossip: !s.settings.Gossip,
-	}, s.policy(s.Current()))
+	}, s.epochs.policy(s.Current()))
 	if err != nil {
 		return err
 	}
-	exchangeMethod.Handle(s.host, s.answerExchange)
+	exchangeMethod.Handle(s.host, s.syncer.answerExchange)
 	return nil
-}
-
-// give lets the host dial the addresses, and remembers whose they are.
-func (s *Service) give(addrs []string) error {
-	if err := s.host.AddAddrs(addrs...); err != nil {
-		return err
-	}
-	for _, node := range nodesOf(addrs) {
-		if node != s.self && !slices.Contains(s.given, node) {
-			s.given = append(s.given, node)
-		}
-	}
-	return nil
-}
-
-// nodesOf returns the nodes that addresses end in.
-func nodesOf(addrs []string) (nodes []sign.PublicKey) {
-	for _, addr := range addrs {
-		addr = strings.TrimRight(addr, "/")
-		if node, err := p2p.ParsePeer(addr[strings.LastIndex(addr, "/")+1:]); err == nil && !slices.Contains(nodes, node) {
-			nodes = append(nodes, node)
-		}
-	}
-	return nodes
 }
 
 // connected compares epochs at once, since either end may have been away.
 func (s *Service) connected(node sign.PublicKey) {
 	if _, ok := s.Current().Member(node); ok {
-		s.startSync(node)
+		s.syncer.startSync(node)
 		s.issuer.nudge.Send()
-	} else if slices.Contains(s.given, node) {
-		s.startSync(node)
+	} else if slices.Contains(s.syncer.given, node) {
+		s.syncer.startSync(node)
 	}
 }
 
@@ -247,33 +233,48 @@ func (s *Service) connected(node sign.PublicKey) {
 func (s *Service) Network() rpc.Network { return s.host }
 
 // Keys returns the node's keys.
-func (s *Service) Keys() config.Keys {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.keys
-}
+func (s *Service) Keys() config.Keys { return s.keys.get() }
 
 // Settings returns the settings in force: the file's, with the overrides.
 func (s *Service) Settings() config.Settings { return s.settings }
 
 // Current returns the latest descriptor that this node knows.
-func (s *Service) Current() *swarm.Descriptor { return s.epoch.Load().Descriptor }
+func (s *Service) Current() *swarm.Descriptor { return s.epochs.current() }
 
 // Changed returns a channel that is closed at the next epoch. Take it before
 // Current, so as to miss none.
-func (s *Service) Changed() <-chan struct{} {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.changed
+func (s *Service) Changed() <-chan struct{} { return s.epochs.changed() }
+
+// SyncFrom exchanges epochs with a node now, in both directions. Calls for one
+// node share exchanges, which are spaced out, so peers may provoke it freely.
+func (s *Service) SyncFrom(ctx context.Context, node sign.PublicKey) error {
+	return s.syncer.syncFrom(ctx, node)
 }
+
+// SetReporter says where this node's reports come from. Any peer can cause a
+// call, and several at once, so report must be cheap.
+func (s *Service) SetReporter(report func() health.Report) { s.surveyor.reporter.Store(&report) }
+
+// ReportOf asks a node, which may be this one, for its report. Its lists are sorted.
+func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (health.Report, error) {
+	a, err := s.surveyor.accountOf(ctx, node)
+	return a.Report, err
+}
+
+// Survey returns the reports that the storage members, and this node, give within patience.
+func (s *Service) Survey(ctx context.Context, patience time.Duration) health.Reports {
+	return s.surveyor.reports(ctx, patience)
+}
+
+// OfferStorage asks the admin of a public swarm to admit this node. The offer is
+// repeated, also after a restart, until it is admitted.
+func (s *Service) OfferStorage(ctx context.Context) (api.Change, error) { return s.offerer.offer(ctx) }
 
 // Close stops the host and unlocks the home. Close whatever else uses the home first.
 func (s *Service) Close() error { return s.close() }
 
-func (s *Service) stop() (err error) {
-	s.mu.Lock()
-	s.cancel()
-	s.mu.Unlock()
+func (s *Service) shutDown() (err error) {
+	s.stop()
 	if s.host != nil {
 		if err = s.host.Close(); err != nil {
 			err = fmt.Errorf("closing the network: %w", err)
@@ -281,15 +282,4 @@ func (s *Service) stop() (err error) {
 	}
 	s.running.Wait()
 	return err
-}
-
-// spawn runs f in a goroutine that Close waits for, unless it is too late.
-func (s *Service) spawn(f func()) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.ctx.Err() != nil {
-		return false
-	}
-	s.running.Go(f)
-	return true
 }

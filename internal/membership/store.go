@@ -80,11 +80,3 @@ func exists(path string) bool {
 	_, err := os.Stat(path)
 	return err == nil
 }
-
-// ensureKeys makes keys only for a home that has never had any.
-func ensureKeys(home config.Home) (config.Keys, error) {
-	if _, err := home.Keys(); errors.Is(err, fs.ErrNotExist) && exists(descriptorsFile(home)) {
-		return config.Keys{}, fault.Conflict.Errorf("the home %s has joined a swarm, but its keys/ is gone: restore it from your backup, or join as a new node with an empty --home", home)
-	}
-	return home.EnsureKeys()
-}

@@ -13,31 +13,31 @@ import (
 
 // AddWriter lets a key write, under a quota. For one that is listed already it
 // sets the quota.
-func (s *Service) AddWriter(ctx context.Context, req api.WriterRequest) (api.Change, error) {
-	return s.editWriter(ctx, req.Writer, false, "may write"+describeQuota(req.Quota), func(r *swarm.Draft, key sign.PublicKey) {
+func (ad *admin) AddWriter(ctx context.Context, req api.WriterRequest) (api.Change, error) {
+	return ad.editWriter(ctx, req.Writer, false, "may write"+describeQuota(req.Quota), func(r *swarm.Draft, key sign.PublicKey) {
 		r.Writers[key] = req.Quota
 	})
 }
 
 // SetQuota is AddWriter for a writer that must be listed.
-func (s *Service) SetQuota(ctx context.Context, req api.WriterRequest) (api.Change, error) {
-	return s.editWriter(ctx, req.Writer, true, "may write"+describeQuota(req.Quota), func(r *swarm.Draft, key sign.PublicKey) {
+func (ad *admin) SetQuota(ctx context.Context, req api.WriterRequest) (api.Change, error) {
+	return ad.editWriter(ctx, req.Writer, true, "may write"+describeQuota(req.Quota), func(r *swarm.Draft, key sign.PublicKey) {
 		r.Writers[key] = req.Quota
 	})
 }
 
 // RemoveWriter takes a key off the list. What it has pinned stays.
-func (s *Service) RemoveWriter(ctx context.Context, req api.WriterRequest) (api.Change, error) {
+func (ad *admin) RemoveWriter(ctx context.Context, req api.WriterRequest) (api.Change, error) {
 	outcome := "may no longer write; its pins stay"
-	if s.Current().Open().Cap > 0 {
+	if ad.epochs.current().Open().Cap > 0 {
 		outcome = "is no longer listed, but may write as anyone may; its pins stay"
 	}
-	return s.editWriter(ctx, req.Writer, true, outcome, func(r *swarm.Draft, key sign.PublicKey) { delete(r.Writers, key) })
+	return ad.editWriter(ctx, req.Writer, true, outcome, func(r *swarm.Draft, key sign.PublicKey) { delete(r.Writers, key) })
 }
 
-func (s *Service) editWriter(ctx context.Context, typed string, listed bool, outcome string, apply func(*swarm.Draft, sign.PublicKey)) (api.Change, error) {
+func (ad *admin) editWriter(ctx context.Context, typed string, listed bool, outcome string, apply func(*swarm.Draft, sign.PublicKey)) (api.Change, error) {
 	var name string
-	d, err := s.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
+	d, err := ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
 		key, err := findWriter(d, typed)
 		if err != nil {
 			return err
@@ -95,7 +95,7 @@ func describeQuota(quota int64) string {
 }
 
 // SetOpenWriting says whether anyone may write to a public swarm, and how much.
-func (s *Service) SetOpenWriting(ctx context.Context, req api.OpenWriting) (api.Change, error) {
+func (ad *admin) SetOpenWriting(ctx context.Context, req api.OpenWriting) (api.Change, error) {
 	var open swarm.Open
 	message := "Only listed writers may write. What others have pinned stays."
 	if req.Enabled {
@@ -105,7 +105,7 @@ func (s *Service) SetOpenWriting(ctx context.Context, req api.OpenWriting) (api.
 		open = swarm.Open{Quota: req.Quota, Cap: req.Cap}
 		message = fmt.Sprintf("Anyone may write up to %s, and all unlisted writers together up to %s.", units.FormatSize(req.Quota), units.FormatSize(req.Cap))
 	}
-	d, err := s.change(ctx, func(_ *swarm.Descriptor, r *swarm.Draft) error {
+	d, err := ad.issuer.change(ctx, func(_ *swarm.Descriptor, r *swarm.Draft) error {
 		r.Open = open
 		return nil
 	})

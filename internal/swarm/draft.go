@@ -193,8 +193,8 @@ func checkStep(before, after Group) error {
 	if switched > 1 {
 		return fmt.Errorf("%d seats change hands in one epoch", switched)
 	}
-	was := before.places()
-	for node, seat := range after.places() {
+	was := before.seatIndexes()
+	for node, seat := range after.seatIndexes() {
 		if old, ok := was[node]; ok && old != seat {
 			return fmt.Errorf("a node moves from seat %d to seat %d", old, seat)
 		}
@@ -202,16 +202,16 @@ func checkStep(before, after Group) error {
 	return nil
 }
 
-// places returns the seat index of each holder and learner.
-func (g Group) places() map[sign.PublicKey]int {
-	places := make(map[sign.PublicKey]int, len(g.Seats)+len(g.Learners))
+// seatIndexes returns the seat index of each holder and learner.
+func (g Group) seatIndexes() map[sign.PublicKey]int {
+	indexes := make(map[sign.PublicKey]int, len(g.Seats)+len(g.Learners))
 	for seat, node := range g.Seats {
-		places[node] = seat
+		indexes[node] = seat
 	}
 	for _, l := range g.Learners {
-		places[l.Node] = l.Seat
+		indexes[l.Node] = l.Seat
 	}
-	return places
+	return indexes
 }
 
 func (r *Draft) index(node sign.PublicKey) int {

@@ -26,7 +26,7 @@ func (r *Draft) Plan() {
 	}
 	p := newPlanner(nodes, r.Groups, r.seats)
 	for g := range r.Groups {
-		p.evict(g)
+		p.thin(g)
 	}
 	for g := range r.Groups {
 		p.fill(g)
@@ -48,9 +48,9 @@ func (r *Draft) Plan() {
 
 // learnersFor pairs the seats whose holders are not wanted with the newcomers.
 func learnersFor(g Group, wanted []sign.PublicKey) []Learner {
-	places := g.places()
+	indexes := g.seatIndexes()
 	newcomers := slices.DeleteFunc(slices.Clone(wanted), func(node sign.PublicKey) bool {
-		_, placed := places[node]
+		_, placed := indexes[node]
 		return placed
 	})
 	var learners []Learner
@@ -141,8 +141,8 @@ func (p *planner) spread(g int) (inZone []int, owed int) {
 	return inZone, owed
 }
 
-// evict drops nodes until the group can be filled within its zones' bounds.
-func (p *planner) evict(g int) {
+// thin drops nodes until the group can be filled within its zones' bounds.
+func (p *planner) thin(g int) {
 	for {
 		inZone, owed := p.spread(g)
 		crowded := slices.ContainsFunc(p.groups[g], func(i int) bool { return inZone[p.zoneOf[i]] > p.zones[p.zoneOf[i]].most })

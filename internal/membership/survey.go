@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -18,6 +19,14 @@ import (
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
+// surveyor gives this node's report, and asks for those of others.
+type surveyor struct {
+	*env
+	epochs   *epochs
+	syncer   *syncer
+	reporter atomic.Pointer[func() health.Report]
+}
+
 // account is a Report with the node's settings. An empty name keeps the listed
 // one, so that a host name that changes does not rename the node.
 type account struct {
@@ -28,15 +37,11 @@ type account struct {
 
 var reportMethod = rpc.Method[struct{}, account]{Op: 2, Name: "report", Access: p2p.Guest, MaxRequest: 64, MaxReply: maxReportBytes}
 
-// SetReporter says where this node's reports come from. Any peer can cause a
-// call, and several at once, so report must be cheap.
-func (s *Service) SetReporter(report func() health.Report) { s.reporter.Store(&report) }
-
-func (s *Service) answerReport(context.Context, sign.PublicKey, struct{}, rpc.Body) (account, *pool.Buffer, error) {
+func (s *surveyor) answerReport(context.Context, sign.PublicKey, struct{}, rpc.Body) (account, *pool.Buffer, error) {
 	return s.ownAccount(), nil, nil
 }
 
-func (s *Service) ownAccount() account {
+func (s *surveyor) ownAccount() account {
 	a := account{Report: health.Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone}
 	if report := s.reporter.Load(); report != nil {
 		a.Report = tidy((*report)())
@@ -44,13 +49,7 @@ func (s *Service) ownAccount() account {
 	return a
 }
 
-// ReportOf asks a node, which may be this one, for its report. Its lists are sorted.
-func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (health.Report, error) {
-	a, err := s.accountOf(ctx, node)
-	return a.Report, err
-}
-
-func (s *Service) accountOf(ctx context.Context, node sign.PublicKey) (account, error) {
+func (s *surveyor) accountOf(ctx context.Context, node sign.PublicKey) (account, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.timing.Call)
 	defer cancel()
 	a, _, err := reportMethod.Call(ctx, s.host, node, struct{}{})
@@ -58,11 +57,11 @@ func (s *Service) accountOf(ctx context.Context, node sign.PublicKey) (account, 
 		return account{}, err
 	}
 	if !a.valid() {
-		return account{}, fault.Unavailable.Errorf("%s sent a malformed report", s.Current().Name(node))
+		return account{}, fault.Unavailable.Errorf("%s sent a malformed report", s.epochs.current().Name(node))
 	}
 	a.Report = tidy(a.Report)
-	if a.Epoch != 0 && a.Epoch != s.Current().Epoch() && node != s.self {
-		s.startSync(node)
+	if a.Epoch != 0 && a.Epoch != s.epochs.current().Epoch() && node != s.self {
+		s.syncer.startSync(node)
 	}
 	return a, nil
 }
@@ -91,10 +90,9 @@ func tidy(r health.Report) health.Report {
 	return r
 }
 
-// Survey returns the reports that the storage members, and this node, give within patience.
-func (s *Service) Survey(ctx context.Context, patience time.Duration) health.Reports {
+func (s *surveyor) reports(ctx context.Context, patience time.Duration) health.Reports {
 	reports := make(health.Reports)
-	for node, a := range s.survey(ctx, s.Current(), patience, stores).up {
+	for node, a := range s.survey(ctx, s.epochs.current(), patience, stores).up {
 		reports[node] = a.Report
 	}
 	reports[s.self] = s.ownAccount().Report
@@ -107,7 +105,7 @@ type survey struct {
 	up map[sign.PublicKey]account
 }
 
-func (s *Service) survey(ctx context.Context, d *swarm.Descriptor, patience time.Duration, wanted func(swarm.Member) bool) survey {
+func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience time.Duration, wanted func(swarm.Member) bool) survey {
 	var nodes []sign.PublicKey
 	for _, m := range d.Members() {
 		if wanted(m) {
