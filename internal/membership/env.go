@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
 )
 
 // env is what every part may use. It does not change once the service has started.
@@ -26,37 +27,7 @@ type env struct {
 	timing   Timing
 	now      func() time.Time
 	log      *slog.Logger
-	*tasks
-}
-
-// tasks is the goroutines that Close ends and waits for.
-type tasks struct {
-	ctx     context.Context
-	mu      sync.Mutex // keeps a spawn from following the cancel
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-}
-
-func newTasks() *tasks {
-	ctx, cancel := context.WithCancel(context.Background())
-	return &tasks{ctx: ctx, cancel: cancel}
-}
-
-func (t *tasks) stop() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.cancel()
-}
-
-// spawn runs f in a goroutine that Close waits for, unless it is too late.
-func (t *tasks) spawn(f func()) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.ctx.Err() != nil {
-		return false
-	}
-	t.running.Go(f)
-	return true
+	tasks    *task.Group
 }
 
 // askAll returns the answers that the nodes give within patience.

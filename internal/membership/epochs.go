@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
 )
 
 // epochs holds the current descriptor, and keeps the disk and the network's gate
@@ -17,12 +18,12 @@ type epochs struct {
 	held atomic.Pointer[epoch]
 	next atomic.Pointer[chan struct{}] // closed when held changes
 
-	installing slowLock // orders changes of epoch and of the gate
-	invitees   int      // how many the gate lets in; installing guards it
+	installing task.Lock // orders changes of epoch and of the gate
+	invitees   int       // how many the gate lets in; installing guards it
 }
 
 func newEpochs(env *env) *epochs {
-	e, next := &epochs{env: env, installing: newSlowLock()}, make(chan struct{})
+	e, next := &epochs{env: env, installing: task.NewLock()}, make(chan struct{})
 	e.next.Store(&next)
 	return e
 }
@@ -62,7 +63,7 @@ func (e *epochs) tellRemoved(prev, next *swarm.Descriptor) {
 			gone = append(gone, m.Node)
 		}
 	}
-	askAll(e.ctx, gone, e.timing.Glance, func(ctx context.Context, node sign.PublicKey) (struct{}, error) {
+	askAll(e.tasks.Context(), gone, e.timing.Glance, func(ctx context.Context, node sign.PublicKey) (struct{}, error) {
 		return struct{}{}, push(ctx, e.host, node, next, positionOf(prev))
 	})
 }

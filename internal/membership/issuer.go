@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -22,7 +23,7 @@ type issuer struct {
 	forked atomic.Bool
 	nudge  wake.Signal // starts the mover's next round early
 
-	issuing slowLock
+	issuing task.Lock
 	// asked is true once a member has answered since the start. Even an epoch
 	// that this node signed is not the last if the home came from a backup.
 	asked bool

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"context"
 	"slices"
 	"strconv"
 	"strings"
@@ -29,20 +30,20 @@ type mover struct {
 	lastErr     string
 }
 
-func (m *mover) run() {
+func (m *mover) run(ctx context.Context) {
 	for {
 		changed, d := m.epochs.changed(), m.epochs.current()
 		// Asking a large swarm more often would be most of what it does.
 		pause := m.timing.Busy * time.Duration(1+len(d.Members())/100)
 		wait := m.timing.Idle
-		if m.issuer.acting(d) && m.round(d) {
+		if m.issuer.acting(d) && m.round(ctx, d) {
 			wait = 0
 		}
-		if !wake.Sleep(m.ctx, pause) {
+		if !wake.Sleep(ctx, pause) {
 			return
 		}
 		select {
-		case <-m.ctx.Done():
+		case <-ctx.Done():
 		case <-changed:
 		case <-m.issuer.nudge:
 		case <-time.After(wait):
@@ -51,8 +52,8 @@ func (m *mover) run() {
 }
 
 // round issues at most one epoch of its own, and reports whether work remains.
-func (m *mover) round(d *swarm.Descriptor) (busy bool) {
-	v := m.surveyor.survey(m.ctx, d, m.timing.Call, func(member swarm.Member) bool {
+func (m *mover) round(ctx context.Context, d *swarm.Descriptor) (busy bool) {
+	v := m.surveyor.survey(ctx, d, m.timing.Call, func(member swarm.Member) bool {
 		// Others are asked only for their names, which is not worth a dial.
 		return stores(member) || member.Node == m.self || m.host.Connected(member.Node)
 	})
@@ -67,7 +68,7 @@ func (m *mover) round(d *swarm.Descriptor) (busy bool) {
 
 	var err error
 	if r.Changed() || m.issuer.forked.Load() {
-		_, err = m.issuer.change(m.ctx, func(latest *swarm.Descriptor, draft *swarm.Draft) error {
+		_, err = m.issuer.change(ctx, func(latest *swarm.Descriptor, draft *swarm.Draft) error {
 			if latest == d {
 				*draft = *r
 			}
@@ -75,7 +76,7 @@ func (m *mover) round(d *swarm.Descriptor) (busy bool) {
 		})
 	}
 	if len(dead) > 0 && err == nil {
-		_, err = m.admin.evict(m.ctx, dead[0], false)
+		_, err = m.admin.evict(ctx, dead[0], false)
 	}
 	m.complain(err)
 	_, learning := d.Load()
@@ -86,7 +87,7 @@ func (m *mover) round(d *swarm.Descriptor) (busy bool) {
 func (m *mover) complain(err error) {
 	if err == nil {
 		m.lastErr = ""
-	} else if err.Error() != m.lastErr && m.ctx.Err() == nil {
+	} else if err.Error() != m.lastErr && m.tasks.Context().Err() == nil {
 		m.lastErr = err.Error()
 		m.log.Warn("cannot move seats yet", "error", err)
 	}

@@ -45,19 +45,19 @@ func (o *offerer) sendOffer(ctx context.Context, d *swarm.Descriptor) error {
 	return err
 }
 
-func (o *offerer) repeatOffer() {
+func (o *offerer) repeatOffer(ctx context.Context) {
 	path := swarmFile(o.home, "offer")
 	for {
 		changed, d := o.epochs.changed(), o.epochs.current()
 		if m, _ := d.Member(o.self); stores(m) {
 			_ = os.Remove(path) // there is usually none
 		} else if exists(path) {
-			if err := o.sendOffer(o.ctx, d); err != nil {
+			if err := o.sendOffer(ctx, d); err != nil {
 				o.log.Debug("cannot offer storage", "error", err)
 			}
 		}
 		select {
-		case <-o.ctx.Done():
+		case <-ctx.Done():
 			return
 		case <-changed:
 		case <-time.After(o.timing.Offer):

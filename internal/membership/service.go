@@ -19,8 +19,8 @@
 //	mover      the admin's loop, which applies the rules of package moves
 //	admin      the commands that change the swarm
 //
-// Locks are taken in this order: issuer.issuing, epochs.installing, any one part's
-// mu, tasks.mu. Only the first two are held across a call to another node.
+// Locks are taken in this order: issuer.issuing, epochs.installing, then any one
+// part's mu. Only the first two are held across a call to another node.
 package membership
 
 import (
@@ -41,6 +41,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/p2p"
 )
@@ -81,14 +82,15 @@ type Service struct {
 }
 
 func newService(home config.Home, o Options) *Service {
-	env := &env{home: home, timing: cmp.Or(o.Timing, DefaultTiming), now: o.Now, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), tasks: newTasks()}
+	env := &env{home: home, timing: cmp.Or(o.Timing, DefaultTiming), now: o.Now, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler))}
+	env.tasks = task.NewGroup(env.log)
 	if env.now == nil {
 		env.now = time.Now
 	}
 	s := &Service{env: env, keys: &keyring{env: env}, epochs: newEpochs(env)}
 	s.syncer = newSyncer(env, s.epochs)
 	s.surveyor = &surveyor{env: env, epochs: s.epochs, syncer: s.syncer}
-	s.issuer = &issuer{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, nudge: wake.New(), issuing: newSlowLock()}
+	s.issuer = &issuer{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, nudge: wake.New(), issuing: task.NewLock()}
 	s.syncer.onRival = s.issuer.mendFork
 	s.offerer = &offerer{env: env, keys: s.keys, epochs: s.epochs, surveyor: s.surveyor}
 	s.offers = &offerBook{env: env, epochs: s.epochs, byNode: make(map[sign.PublicKey]offer)}
@@ -124,10 +126,10 @@ func Start(ctx context.Context, home config.Home, o Options) (*Service, error) {
 	joinMethod.Handle(s.host, s.admin.answerJoin)
 	offerMethod.Handle(s.host, s.offers.answerOffer)
 	s.host.OnConnect(s.connected)
-	s.spawn(s.syncer.keepCurrent)
-	s.spawn(s.offerer.repeatOffer)
+	s.tasks.Go(s.syncer.keepCurrent)
+	s.tasks.Go(s.offerer.repeatOffer)
 	if s.Keys().Admin != nil {
-		s.spawn(s.mover.run)
+		s.tasks.Go(s.mover.run)
 	}
 	return s, nil
 }
@@ -274,12 +276,11 @@ func (s *Service) OfferStorage(ctx context.Context) (api.Change, error) { return
 func (s *Service) Close() error { return s.close() }
 
 func (s *Service) shutDown() (err error) {
-	s.stop()
+	s.tasks.Close()
 	if s.host != nil {
 		if err = s.host.Close(); err != nil {
 			err = fmt.Errorf("closing the network: %w", err)
 		}
 	}
-	s.running.Wait()
 	return err
 }

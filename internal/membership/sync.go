@@ -59,7 +59,7 @@ func (s *syncer) syncFrom(ctx context.Context, node sign.PublicKey) error {
 	case <-round.done:
 		return round.err
 	case <-ctx.Done():
-	case <-s.ctx.Done():
+	case <-s.tasks.Context().Done():
 	}
 	return fault.Unavailable.Errorf("node %s did not say in time which epoch it is at", swarm.PeerID(node))
 }
@@ -73,9 +73,10 @@ func (s *syncer) startSync(node sign.PublicKey) *syncRound {
 		if _, ok := s.epochs.current().Member(node); !ok && !slices.Contains(s.given, node) {
 			outsider = 1
 		}
-		if s.outsiders+outsider > maxOutsiderSyncs || !s.spawn(func() { s.syncWorker(node, outsider) }) {
+		if s.outsiders+outsider > maxOutsiderSyncs {
 			return nil
 		}
+		s.tasks.Go(func(ctx context.Context) { s.syncWorker(ctx, node, outsider) })
 		s.outsiders += outsider
 	}
 	if round == nil {
@@ -85,7 +86,7 @@ func (s *syncer) startSync(node sign.PublicKey) *syncRound {
 	return round
 }
 
-func (s *syncer) syncWorker(node sign.PublicKey, outsider int) {
+func (s *syncer) syncWorker(ctx context.Context, node sign.PublicKey, outsider int) {
 	for {
 		s.mu.Lock()
 		round := s.next[node]
@@ -98,13 +99,13 @@ func (s *syncer) syncWorker(node sign.PublicKey, outsider int) {
 		s.next[node] = nil
 		s.mu.Unlock()
 
-		round.err = s.exchange(s.ctx, node)
+		round.err = s.exchange(ctx, node)
 		close(round.done)
 		if fault.Invalid.Is(round.err) {
 			s.log.Debug("cannot agree on an epoch with a node", "node", s.epochs.current().Name(node), "error", round.err)
-			wake.Sleep(s.ctx, s.timing.Gossip)
+			wake.Sleep(ctx, s.timing.Gossip)
 		}
-		wake.Sleep(s.ctx, s.timing.Resync)
+		wake.Sleep(ctx, s.timing.Resync)
 	}
 }
 
@@ -134,7 +135,7 @@ func (s *syncer) others(d *swarm.Descriptor, limit int) []sign.PublicKey {
 
 // keepCurrent passes new epochs on, looks for any that this node has missed, and
 // shuts the gate on invites as they expire.
-func (s *syncer) keepCurrent() {
+func (s *syncer) keepCurrent(ctx context.Context) {
 	changed := s.epochs.changed()
 	// Nodes that answer are compared with as they connect; this covers a swarm in
 	// which all of this node's neighbors are gone.
@@ -144,7 +145,7 @@ func (s *syncer) keepCurrent() {
 	for {
 		wait := s.epochs.expireTickets(s.timing.Gossip/2 + rand.N(s.timing.Gossip))
 		select {
-		case <-s.ctx.Done():
+		case <-ctx.Done():
 			return
 		case <-changed:
 			changed = s.epochs.changed()
