@@ -49,6 +49,10 @@ type Status struct {
 	// LastScrub is when the last whole scrub ended, in Unix seconds, or 0.
 	LastScrub int64 `json:"last_scrub"`
 
+	// Level is the swarm's format level. Upgrade is nil if that is the newest.
+	Level   int      `json:"level"`
+	Upgrade *Upgrade `json:"upgrade,omitempty"`
+
 	// Traffic counts bytes to and from other nodes since the start, by operation.
 	Traffic map[string]Traffic `json:"traffic"`
 	// Votes counts other seats' votes by how they first came: gossip or status.

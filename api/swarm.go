@@ -25,6 +25,9 @@ type Swarm struct {
 	// data cannot be read or written until seats return.
 	Margin   int    `json:"margin"`
 	AdminKey string `json:"admin_key"`
+	// Level is the swarm's format level. Upgrade is nil if that is the newest.
+	Level   int      `json:"level"`
+	Upgrade *Upgrade `json:"upgrade,omitempty"`
 
 	Members []Member `json:"members"`
 	Moves   []Move   `json:"moves"`
@@ -37,6 +40,19 @@ type Swarm struct {
 	Invites []PendingInvite `json:"invites"`
 	// Offers are known only to the admin's node.
 	Offers []Offer `json:"offers"`
+}
+
+// Upgrade is a format level that the swarm can be raised to.
+type Upgrade struct {
+	Level int `json:"level"`
+	// Brings says, for people, what the swarm gains.
+	Brings string `json:"brings"`
+	// Possible is true once no storage node is Old or Silent.
+	Possible bool `json:"possible"`
+	// Old names the storage nodes that run a release without that level.
+	Old []string `json:"old"`
+	// Silent names those that did not answer.
+	Silent []string `json:"silent"`
 }
 
 // Member is one node of the swarm.
@@ -66,6 +82,8 @@ type Member struct {
 	Used     int64  `json:"used"`
 	Stripes  int64  `json:"stripes"`
 	Missing  int64  `json:"missing"`
+	// Level is the highest format level that its release knows, or 0 if it is down.
+	Level int `json:"level"`
 	// Addrs are multiaddrs that suit `daemon --peer`.
 	Addrs []string `json:"addrs"`
 }

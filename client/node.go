@@ -78,6 +78,12 @@ func (a Admin) SetOpenWriting(ctx context.Context, r api.OpenWriting) (api.Chang
 	return post[api.Change](ctx, a.c, "/v1/swarm/writers/open", r)
 }
 
+// Upgrade raises the swarm to the newest format level. It changes nothing, and
+// fails, while a storage node is silent or runs an older release.
+func (a Admin) Upgrade(ctx context.Context) (api.Change, error) {
+	return call[api.Change](ctx, a.c, http.MethodPost, "/v1/swarm/upgrade", nil)
+}
+
 // RotateKey replaces the admin key with a new one.
 func (a Admin) RotateKey(ctx context.Context) (api.Change, error) {
 	return call[api.Change](ctx, a.c, http.MethodPost, "/v1/swarm/rotate-key", nil)

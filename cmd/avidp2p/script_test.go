@@ -17,7 +17,9 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/devnet"
+	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
 
@@ -41,7 +43,7 @@ func TestScripts(t *testing.T) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"devnet": startDevnet, "halt": halt, "exits": exits, "eventually": eventually,
-			"capture": capture, "random": random, "occupy": occupy,
+			"capture": capture, "random": random, "occupy": occupy, "oldswarm": oldSwarm,
 		},
 	})
 }
@@ -61,6 +63,13 @@ func startDevnet(ts *testscript.TestScript, _ bool, _ []string) {
 	for i, d := range network.Daemons {
 		ts.Setenv(fmt.Sprint("API", i+1), d.URL)
 	}
+}
+
+// oldswarm HOME: creates a swarm at format level 1, as the first release did.
+func oldSwarm(ts *testscript.TestScript, _ bool, args []string) {
+	o := membership.Overrides{Name: args[0], Listen: []string{"/ip4/127.0.0.1/tcp/0"}, APIListen: "127.0.0.1:0"}
+	_, err := membership.Create(config.Home(ts.MkAbs(args[0])), membership.CreateOptions{Level: 1, Overrides: o})
+	ts.Check(err)
 }
 
 // halt I: stops the devnet's node I.

@@ -49,6 +49,9 @@ func showStatus(out *output, s api.Status) {
 	out.row("Node", s.Name+" ("+s.PeerID+")")
 	out.row("State", s.State+stateNotes[s.State])
 	out.row("Swarm", s.Swarm)
+	if s.Upgrade != nil {
+		out.row("Upgrade", describeUpgrade(s.Upgrade))
+	}
 	if s.State != api.Forming {
 		out.row("Health", count(s.Seats, "seat")+", "+margin(s.Tolerates))
 	}

@@ -36,6 +36,9 @@ func showSwarm(out *output, s api.Swarm) error {
 	} else {
 		out.line("%s of %d seats; the weakest: %s", count(s.Groups, "group"), s.Seats, margin(s.Margin))
 	}
+	if s.Upgrade != nil {
+		out.line("Upgrade: %s", describeUpgrade(s.Upgrade))
+	}
 	table := func(rows int, titles ...string) {
 		if rows > 0 {
 			out.row()

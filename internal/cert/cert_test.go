@@ -124,6 +124,20 @@ func TestEveryKindOfObject(t *testing.T) {
 	}
 }
 
+func TestCertificatesVerifyAtEveryLevel(t *testing.T) {
+	w := newWorld(t, "a")
+	root := w.putTree(false, 5).Root
+	before := w.certify(root)
+	draft := w.swarm.Draft()
+	draft.Level = swarm.NewestLevel
+	w.swarm = must(draft.Sign(key("a")))
+	for epoch, certificate := range map[uint64][]byte{2: before, 3: w.certify(root)} {
+		if got, err := Verify(bytes.NewReader(certificate), w.swarm.ID()); err != nil || got.Epoch != epoch {
+			t.Errorf("epoch %d: %+v, %v", epoch, got, err)
+		}
+	}
+}
+
 func TestEveryByteCounts(t *testing.T) {
 	w := newWorld(t, "a")
 	good := w.certify(w.putTree(false, 5).Root)

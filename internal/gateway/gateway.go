@@ -42,6 +42,7 @@ type Swarm interface {
 	RemoveWriter(context.Context, api.WriterRequest) (api.Change, error)
 	SetOpenWriting(context.Context, api.OpenWriting) (api.Change, error)
 	RotateAdminKey(context.Context) (api.Change, error)
+	Upgrade(context.Context) (api.Change, error)
 }
 
 // Config holds what a gateway serves. Only Hosts and the S3 fields may be left out.

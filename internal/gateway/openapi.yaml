@@ -204,6 +204,11 @@ paths:
       summary: Say whether anyone may write to a public swarm (admin)
       requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/OpenWriting"}}}}
       responses: *changed
+  /v1/swarm/upgrade:
+    post:
+      summary: Raise the swarm to the newest format level (admin)
+      description: Changes nothing, and answers 409, while a storage node runs an older release; 503 while one is silent. Repeating it is harmless.
+      responses: *changed
   /v1/swarm/rotate-key:
     post:
       summary: Replace the admin key (admin)
@@ -313,6 +318,8 @@ components:
         rebuilt: {type: integer, format: int64, description: "Counts the shares that it has fetched since it started."}
         free_bytes: {type: integer, format: int64, description: "The room for further shares, within the capacity and reserve."}
         last_scrub: {type: integer, format: int64, description: "When the last whole scrub ended, in Unix seconds, or 0."}
+        level: {type: integer, description: "The swarm's format level."}
+        upgrade: {$ref: "#/components/schemas/Upgrade", description: "Left out if the swarm is at the newest level."}
         traffic: {type: object, additionalProperties: {$ref: "#/components/schemas/Traffic"}, description: "Counts bytes to and from other nodes since the start, by operation."}
         votes: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts other seats' votes by how they first came: gossip or status."}
         lies: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts, by node name, the replies that failed verification."}
@@ -422,6 +429,8 @@ components:
         tolerates: {type: integer, description: "How many failed seats a whole group can take."}
         margin: {type: integer, description: "How many more the weakest group can take now. Below zero, some data cannot be read or written until seats return."}
         admin_key: {type: string}
+        level: {type: integer, description: "The swarm's format level."}
+        upgrade: {$ref: "#/components/schemas/Upgrade", description: "Left out if the swarm is at the newest level."}
         members: {type: array, items: {$ref: "#/components/schemas/Member"}}
         moves: {type: array, items: {$ref: "#/components/schemas/Move"}}
         settled: {type: boolean, description: "True when no seat is moving or due to move, and no member is leaving."}
@@ -429,6 +438,14 @@ components:
         open: {$ref: "#/components/schemas/OpenWriting", description: "Says what writers that are not listed may do."}
         invites: {type: array, items: {$ref: "#/components/schemas/PendingInvite"}}
         offers: {type: array, items: {$ref: "#/components/schemas/Offer"}, description: "Known only to the admin's node."}
+    Upgrade:
+      type: object
+      properties:
+        level: {type: integer}
+        brings: {type: string, description: "Says, for people, what the swarm gains."}
+        possible: {type: boolean, description: "True once no storage node is old or silent."}
+        old: {type: array, items: {type: string}, description: "Names the storage nodes that run a release without that level."}
+        silent: {type: array, items: {type: string}, description: "Names those that did not answer."}
     Member:
       type: object
       properties:
@@ -450,6 +467,7 @@ components:
         used: {type: integer, format: int64}
         stripes: {type: integer, format: int64}
         missing: {type: integer, format: int64}
+        level: {type: integer, description: "The highest format level that its release knows, or 0 if it is down."}
         addrs: {type: array, items: {type: string}, description: "Multiaddrs that suit `daemon --peer`."}
     Move:
       type: object

@@ -91,6 +91,8 @@ func describe(t reflect.Type, all map[string]schema) schema {
 	switch {
 	case t == reflect.TypeFor[time.Time]() || t == reflect.TypeFor[[]byte]() || t.Kind() == reflect.String:
 		return schema{Type: "string"}
+	case t.Kind() == reflect.Pointer:
+		return describe(t.Elem(), all)
 	case t.Kind() == reflect.Bool:
 		return schema{Type: "boolean"}
 	case t.Kind() == reflect.Slice:

@@ -68,6 +68,7 @@ func (g *Gateway) routes() []route {
 		{"POST /v1/swarm/writers/remove", "admin", needsToken, nil, act(g.Swarm.RemoveWriter)},
 		{"POST /v1/swarm/writers/open", "admin", needsToken, nil, act(g.Swarm.SetOpenWriting)},
 		{"POST /v1/swarm/rotate-key", "admin", needsToken, nil, answer(g.Swarm.RotateAdminKey)},
+		{"POST /v1/swarm/upgrade", "admin", needsToken, nil, answer(g.Swarm.Upgrade)},
 
 		{"GET /healthz", "health", public, nil, text("ok\n")},
 		{"GET /readyz", "health", public, nil, g.ready},

@@ -47,6 +47,9 @@ func (ad *admin) Admit(ctx context.Context, req api.AdmitRequest) (api.Change, e
 			a = applicant{Node: known.Node, Writer: known.Writer, Zone: known.Zone}
 		} else if o, err := findOffer(ad.offers.open(d), typed); err == nil {
 			a = o.applicant
+			if err := checkLevel(d, o.Name, o.level); err != nil {
+				return err
+			}
 		} else {
 			return err
 		}

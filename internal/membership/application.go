@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"slices"
@@ -35,10 +36,14 @@ type application struct {
 	ByNode    sign.Signature `cbor:"by_node"`
 	ByWriter  sign.Signature `cbor:"by_writer"`
 	ByTicket  sign.Signature `cbor:"by_ticket"`
+	// Level is as in an account. It is not signed, because a node of level 1 checks
+	// the signatures against only the fields that it knows.
+	Level int `cbor:"level,omitempty"`
 }
 
 func newApplication(keys config.Keys, ticket ed25519.PrivateKey, self account) (a application) {
 	a.Applicant = applicant{Node: sign.Public(keys.Identity), Writer: sign.Public(keys.Writer), Name: orHostName(self.Name), Zone: self.Zone, Capacity: self.Capacity}
+	a.Level = self.Level
 	if ticket != nil {
 		a.Applicant.Ticket = sign.Public(ticket)
 	}
@@ -75,6 +80,11 @@ func (ad *admin) answerJoin(ctx context.Context, from sign.PublicKey, a applicat
 		}
 		return t, nil
 	}
+	// A member of level 1 drops the level from an application that it passes on.
+	who := "the joining node"
+	if isMember(d, from) {
+		who += ", or " + d.Name(from) + ", which passed its request on,"
+	}
 	if _, err := ticket(d); err != nil {
 		return none, nil, err
 	}
@@ -92,7 +102,7 @@ func (ad *admin) answerJoin(ctx context.Context, from sign.PublicKey, a applicat
 	}
 	_, err = ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
 		t, err := ticket(d)
-		if err == nil {
+		if err = cmp.Or(err, checkLevel(d, who, a.Level)); err == nil {
 			r.Tickets = slices.DeleteFunc(r.Tickets, func(other swarm.Ticket) bool { return other == t })
 			enrol(d, r, a.Applicant, t)
 		}

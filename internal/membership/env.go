@@ -52,13 +52,18 @@ func askAll[T any](ctx context.Context, nodes []sign.PublicKey, patience time.Du
 	return answers
 }
 
+func namesOf(d *swarm.Descriptor, nodes []sign.PublicKey) []string {
+	all := make([]string, len(nodes))
+	for i, node := range nodes {
+		all[i] = d.Name(node)
+	}
+	return all
+}
+
 // names lists a few nodes for a message.
 func names(d *swarm.Descriptor, nodes []sign.PublicKey) string {
 	const most = 5
-	var shown []string
-	for _, node := range nodes[:min(len(nodes), most)] {
-		shown = append(shown, d.Name(node))
-	}
+	shown := namesOf(d, nodes[:min(len(nodes), most)])
 	if len(nodes) > most {
 		shown = append(shown, fmt.Sprint(len(nodes)-most, " more"))
 	}

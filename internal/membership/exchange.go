@@ -79,12 +79,17 @@ func (s *syncer) exchange(ctx context.Context, node sign.PublicKey) error {
 	if len(tail.Bytes()) > 0 {
 		err = s.epochs.adopt(tail.Bytes())
 	}
-	switch d := s.epochs.current(); {
-	case d != nil && (d.Conflicts(theirs.Epoch, theirs.Hash) || fault.Invalid.Is(err)):
+	d := s.epochs.current()
+	if d == nil {
+		return err
+	}
+	rival := d.Conflicts(theirs.Epoch, theirs.Hash)
+	if err == nil && !rival {
+		err = push(ctx, s.host, node, d, theirs)
+	}
+	if rival || fault.Invalid.Is(err) {
 		s.onRival(ctx, d, node)
 		return cmp.Or(err, fault.Invalid.Errorf("%s holds a rival to epoch %d; the admin's node will settle it", d.Name(node), theirs.Epoch))
-	case err == nil:
-		return push(ctx, s.host, node, d, theirs)
 	}
 	return err
 }

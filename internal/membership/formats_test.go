@@ -27,7 +27,7 @@ func fixedSwarm(t testing.TB) *swarm.Descriptor {
 }
 
 var (
-	fixedAccount     = account{health.Report{Epoch: 1, State: "ready", Capacity: 2, Used: 3, Stripes: 4, Missing: 5, Filled: []swarm.GroupID{6, 700}}, "a", "z"}
+	fixedAccount     = account{health.Report{Epoch: 1, State: "ready", Capacity: 2, Used: 3, Stripes: 4, Missing: 5, Filled: []swarm.GroupID{6, 700}}, "a", "z", 0}
 	fixedApplication = newApplication(config.Keys{Identity: fixedKey(3), Writer: fixedKey(4)}, fixedKey(5), fixedAccount)
 )
 

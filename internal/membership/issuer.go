@@ -21,7 +21,9 @@ type issuer struct {
 	syncer *syncer
 	// forked is true while some member is known to hold a rival epoch.
 	forked atomic.Bool
-	nudge  wake.Signal // starts the mover's next round early
+	// rivalLevel is the format level of that epoch, which the next must not be below.
+	rivalLevel atomic.Int64
+	nudge      wake.Signal // starts the mover's next round early
 
 	issuing task.Lock
 	// asked is true once a member has answered since the start. Even an epoch
@@ -76,6 +78,7 @@ func (is *issuer) issue(ctx context.Context, force bool, e edit) (*swarm.Descrip
 		if !forked && !r.Changed() {
 			return d, nil
 		}
+		r.Level = max(r.Level, int(is.rivalLevel.Load()))
 		if forked || !sure {
 			r.Skip = epochGap
 		}
@@ -132,7 +135,7 @@ func (is *issuer) latest(ctx context.Context, force bool) (_ *swarm.Descriptor, 
 	return e.Descriptor, len(answered) == len(e.Members())-1 && e.AdminNode() == is.self, nil
 }
 
-// mendFork handles a node that claims a rival to d or to its parent. Only an
+// mendFork handles a node that claims a rival to d. Only an
 // admin restored while nobody could correct it makes one. If the claim is true,
 // the admin overrules both.
 func (is *issuer) mendFork(ctx context.Context, d *swarm.Descriptor, node sign.PublicKey) {
@@ -145,8 +148,11 @@ func (is *issuer) mendFork(ctx context.Context, d *swarm.Descriptor, node sign.P
 	lineage, _ := codec.Unmarshal[[][]byte](body.Bytes(), maxLineageBytes)
 	theirs, err := swarm.VerifyLineage(is.id, lineage)
 	// A retired key can sign a rival at will, so only the present one counts.
-	if err != nil || theirs.Admin() != d.Admin() || !d.Conflicts(theirs.Epoch(), theirs.Hash()) && !theirs.Conflicts(d.Epoch(), d.Hash()) {
+	if err != nil || theirs.Admin() != d.Admin() || !d.Rivals(theirs) {
 		return
+	}
+	if theirs.Level() > d.Level() {
+		is.rivalLevel.Store(int64(theirs.Level()))
 	}
 	if is.epochs.current() == d && !is.forked.Swap(true) {
 		is.log.Warn("a member holds an epoch that this admin has lost; overruling it, so check `avidp2p swarm ls` for changes to make again", "node", d.Name(node))

@@ -173,6 +173,10 @@ func (j *joiner) redeem(ctx context.Context, invite swarm.Invite, addrs []string
 		// The first contact is the admin's node, whose word is final. Another may
 		// refuse only because it is behind.
 		verdict := errs[0]
+		// Only the admin finds a node too old, whoever brings its answer.
+		if i := slices.IndexFunc(errs, fault.Conflict.Is); i > 0 && fault.Unavailable.Is(verdict) && time.Since(start) >= j.timing.Join {
+			return errs[i]
+		}
 		final := errors.Is(verdict, p2p.ErrRefused) || !fault.Unavailable.Is(verdict)
 		if !final && time.Since(start) < j.timing.Join && j.now().Before(invite.Expires) && wake.Sleep(ctx, j.timing.Resync) {
 			continue

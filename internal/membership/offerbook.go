@@ -30,11 +30,13 @@ var offerMethod = rpc.Method[application, struct{}]{Op: 4, Name: "offer", Access
 
 type offer struct {
 	applicant
-	seen time.Time
+	level int
+	seen  time.Time
 }
 
 func (b *offerBook) answerOffer(_ context.Context, from sign.PublicKey, a application, _ rpc.Body) (struct{}, *pool.Buffer, error) {
-	if d := b.epochs.current(); !d.Public() || d.AdminNode() != b.self {
+	d := b.epochs.current()
+	if !d.Public() || d.AdminNode() != b.self {
 		return struct{}{}, nil, fault.Forbidden.Errorf("this node takes no offers")
 	}
 	if a.Applicant.Node != from || !a.valid(b.id) {
@@ -42,12 +44,13 @@ func (b *offerBook) answerOffer(_ context.Context, from sign.PublicKey, a applic
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.byNode[from] = offer{a.Applicant, b.now()}
+	b.byNode[from] = offer{a.Applicant, a.Level, b.now()}
 	if len(b.byNode) > maxOffers {
 		stalest := slices.MinFunc(slices.Collect(maps.Values(b.byNode)), func(a, b offer) int { return a.seen.Compare(b.seen) })
 		delete(b.byNode, stalest.Node)
 	}
-	return struct{}{}, nil, nil
+	// The offer of a node that is too old stays listed, so that the admin hears why too.
+	return struct{}{}, nil, checkLevel(d, "the offering node", a.Level)
 }
 
 // open drops the offers that are accepted or no longer repeated, and

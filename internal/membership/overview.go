@@ -20,6 +20,7 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 	out := api.Swarm{
 		ID: v.ID().String(), Epoch: v.Epoch(), Seats: v.Seats(), Groups: v.Groups(), Public: v.Public(),
 		Forming: v.Forming(), Tolerates: v.faults(), AdminKey: v.Admin().String(),
+		Level: v.Level(), Upgrade: upgradeOf(v.Descriptor, s.surveyor.lastLevels()),
 		Members: s.describeMembers(v), Moves: []api.Move{}, Writers: []api.Writer{},
 		Open:    api.OpenWriting{Enabled: open.Cap > 0, Quota: open.Quota, Cap: open.Cap},
 		Invites: []api.PendingInvite{}, Offers: []api.Offer{},
@@ -65,12 +66,16 @@ func (s *Service) describeMembers(v survey) (members []api.Member) {
 		if !up {
 			a.State, a.Capacity = "down", m.Capacity
 		}
+		level := 0
+		if up {
+			level = max(a.Level, 1)
+		}
 		_, writes := v.Writer(m.Writer)
 		members = append(members, api.Member{
 			PeerID: swarm.PeerID(m.Node), Name: m.Name, Zone: m.Zone, Role: m.Role.String(),
 			WriterKey: m.Writer.String(), MayWrite: writes, Admin: m.Node == v.AdminNode(), Self: m.Node == s.self,
 			Leaving: m.Leaving, Seats: seats[m.Node], Learning: learning[m.Node],
-			Up: up, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
+			Up: up, Level: level, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
 			Addrs: append([]string{}, s.host.AddrsOf(m.Node)...),
 		})
 	}

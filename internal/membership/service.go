@@ -89,7 +89,7 @@ func newService(home config.Home, o Options) *Service {
 	}
 	s := &Service{env: env, keys: &keyring{env: env}, epochs: newEpochs(env)}
 	s.syncer = newSyncer(env, s.epochs)
-	s.surveyor = &surveyor{env: env, epochs: s.epochs, syncer: s.syncer}
+	s.surveyor = &surveyor{env: env, epochs: s.epochs, syncer: s.syncer, levels: make(map[sign.PublicKey]int)}
 	s.issuer = &issuer{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, nudge: wake.New(), issuing: task.NewLock()}
 	s.syncer.onRival = s.issuer.mendFork
 	s.offerer = &offerer{env: env, keys: s.keys, epochs: s.epochs, surveyor: s.surveyor}
@@ -266,6 +266,13 @@ func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (health.Rep
 // Survey returns the reports that the storage members, and this node, give within patience.
 func (s *Service) Survey(ctx context.Context, patience time.Duration) health.Reports {
 	return s.surveyor.reports(ctx, patience)
+}
+
+// FillStatus sets the level and the upgrade in a status. It calls no node, but
+// goes by the last Survey.
+func (s *Service) FillStatus(status *api.Status) {
+	d := s.Current()
+	status.Level, status.Upgrade = d.Level(), upgradeOf(d, s.surveyor.lastLevels())
 }
 
 // OfferStorage asks the admin of a public swarm to admit this node. The offer is

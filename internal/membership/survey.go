@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -25,6 +27,10 @@ type surveyor struct {
 	epochs   *epochs
 	syncer   *syncer
 	reporter atomic.Pointer[func() health.Report]
+
+	mu sync.Mutex
+	// levels holds the Level of each member that answered when it was last asked.
+	levels map[sign.PublicKey]int
 }
 
 // account is a Report with the node's settings. An empty name keeps the listed
@@ -33,6 +39,8 @@ type account struct {
 	health.Report
 	Name string `cbor:"name"`
 	Zone string `cbor:"zone"`
+	// Level is the highest format level that the node knows. At 1 it sends none.
+	Level int `cbor:"level,omitempty"`
 }
 
 var reportMethod = rpc.Method[struct{}, account]{Op: 2, Name: "report", Access: p2p.Guest, MaxRequest: 64, MaxReply: maxReportBytes}
@@ -42,7 +50,7 @@ func (s *surveyor) answerReport(context.Context, sign.PublicKey, struct{}, rpc.B
 }
 
 func (s *surveyor) ownAccount() account {
-	a := account{Report: health.Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone}
+	a := account{Report: health.Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone, Level: swarm.NewestLevel}
 	if report := s.reporter.Load(); report != nil {
 		a.Report = tidy((*report)())
 	}
@@ -112,7 +120,24 @@ func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience tim
 			nodes = append(nodes, m.Node)
 		}
 	}
-	return survey{d, askAll(ctx, nodes, patience, s.accountOf)}
+	answers := askAll(ctx, nodes, patience, s.accountOf)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.levels, func(node sign.PublicKey, _ int) bool { return !isMember(d, node) })
+	for _, node := range nodes {
+		if a, ok := answers[node]; ok {
+			s.levels[node] = a.Level
+		} else if ctx.Err() == nil {
+			delete(s.levels, node)
+		}
+	}
+	return survey{d, answers}
+}
+
+func (s *surveyor) lastLevels() map[sign.PublicKey]int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return maps.Clone(s.levels)
 }
 
 func everyone(swarm.Member) bool { return true }

@@ -99,6 +99,15 @@ func (d *Descriptor) Conflicts(epoch uint64, hash [32]byte) bool {
 	return epoch == d.Epoch() && hash != d.hash || epoch == d.Epoch()-1 && hash != d.body.Prev
 }
 
+// Rivals reports whether d and other are seen not to lie on one chain: they name
+// different descriptors for an epoch, or the later one has the lower level.
+func (d *Descriptor) Rivals(other *Descriptor) bool {
+	if d.Epoch() < other.Epoch() {
+		return other.Rivals(d)
+	}
+	return d.Conflicts(other.Epoch(), other.hash) || d.Level() < other.Level()
+}
+
 // follow checks the signature first, so that a forgery costs one hash.
 func (d *Descriptor) follow(signed []byte) (*Descriptor, error) {
 	raw, hash, sig, err := split(signed)

@@ -43,6 +43,36 @@ func TestDescriptorVector(t *testing.T) {
 	}
 }
 
+func TestLevelTwoVectors(t *testing.T) {
+	g := Genesis{Seats: 4, Groups: 2, Members: nodes(4)}
+	founded := create(t, g)
+	g.Level = 1
+	raised := edit(t, create(t, g), admin, func(r *Draft) { r.Level = 2 })
+	for want, d := range map[string]*Descriptor{
+		"c68de28388eb835dd2e7300292b9e088fdae98477aa0db15b102725ba40b6b78": founded,
+		"1fa713d3c50904859c4df9dbd0db587f88e4c2c9d6f72c25a3abd93b585ecc8b": raised,
+	} {
+		sum := blake3.Sum256(bytes.Join(d.Lineage(), nil))
+		if got := hex.EncodeToString(sum[:]); got != want {
+			t.Errorf("%s: got %s", want, got)
+		}
+		if read, err := VerifyLineage(d.ID(), d.Lineage()); err != nil || read.Level() != 2 {
+			t.Errorf("%s: %v", want, err)
+		}
+	}
+}
+
+func TestLevelOnlyRises(t *testing.T) {
+	first := create(t, Genesis{Seats: 4, Level: 1, Members: nodes(4)})
+	raised := edit(t, first, admin, func(r *Draft) { r.Level = 2 })
+	later := edit(t, first, admin, func(r *Draft) { r.Skip = 9 })
+	_, err := raised.Advance(later.Lineage()[1:])
+	wantError(t, err, fault.Invalid, "lowers the format level")
+	if later.Level() != 1 || !raised.Rivals(later) || !later.Rivals(raised) || raised.Rivals(first) || first.Rivals(later) {
+		t.Error("a lower level at a later epoch is a rival, and nothing else here is")
+	}
+}
+
 func TestLineageKeepsOnlyRotations(t *testing.T) {
 	second := key("second")
 	first := create(t, Genesis{Seats: 4, Members: nodes(4)})
