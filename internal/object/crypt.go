@@ -1,14 +1,16 @@
 package object
 
 import (
-	"bytes"
-	"context"
+	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"io"
 	"strings"
 
 	"filippo.io/age"
-	"golang.org/x/sync/errgroup"
+	"golang.org/x/crypto/chacha20poly1305"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -19,6 +21,7 @@ import (
 const (
 	ageIntro       = "age-encryption.org/v1\n"
 	ageHeaderBytes = 184 // with the payload's nonce
+	ageNonceBytes  = 16
 	ageChunkBytes  = 64 << 10
 	ageTagBytes    = 16
 	ageSealedBytes = ageChunkBytes + ageTagBytes
@@ -93,53 +96,68 @@ func (k keyring) openName(sealed string, kind kzgfree.Kind) string {
 	return string(name)
 }
 
-// ends holds the header and the last chunk of an age file, which age reads
-// before any range. Keeping them saves two fetches for each later range.
-type ends struct {
-	head, tail []byte
-	tailAt     int64
-}
-
-func (b *blob) ends(ctx context.Context, pace pace) (*ends, error) {
-	if e, ok := b.s.ends.get(b.top.CID); ok && e.tailAt+int64(len(e.tail)) == b.top.Length {
-		return e, nil
+// payloadCipher returns the cipher of an age file's chunks. Keeping it saves a
+// fetch of the header for each later range.
+func (b *blob) payloadCipher(c *cursor) (cipher.AEAD, error) {
+	if aead, ok := b.s.ciphers.get(b.top.CID); ok {
+		return aead, nil
 	}
-	e := &ends{head: make([]byte, ageHeaderBytes)}
-	e.tailAt = ageHeaderBytes + (b.top.Length-ageHeaderBytes-1)/ageSealedBytes*ageSealedBytes
-	e.tail = make([]byte, b.top.Length-e.tailAt)
-	var both errgroup.Group
-	for offset, part := range map[int64][]byte{0: e.head, e.tailAt: e.tail} {
-		both.Go(func() error {
-			c := b.cursor(ctx, offset, offset+int64(len(part)), pace)
-			defer c.close()
-			_, err := io.ReadFull(c, part)
-			return err
-		})
+	head := make([]byte, ageHeaderBytes)
+	start := b.cursor(c.ctx, 0, ageHeaderBytes, pace{1, c.begun})
+	defer start.close()
+	if _, c.err = io.ReadFull(start, head); c.err != nil {
+		return nil, c.err
 	}
-	if err := both.Wait(); err != nil {
+	header, nonce := head[:ageHeaderBytes-ageNonceBytes], head[ageHeaderBytes-ageNonceBytes:]
+	fileKey, err := age.DecryptHeader(header, b.s.keys.identities...)
+	if err != nil {
 		return nil, err
 	}
-	b.s.ends.add(b.top.CID, e, len(e.head)+len(e.tail))
-	return e, nil
-}
-
-// spliced lets age read a file's ends, and the chunks of one range in order.
-type spliced struct {
-	*ends
-	middle *cursor
-}
-
-func (s spliced) ReadAt(p []byte, offset int64) (int, error) {
-	switch {
-	case offset >= s.tailAt:
-		return bytes.NewReader(s.tail).ReadAt(p, offset-s.tailAt)
-	case offset == 0:
-		// The header's parser asks for more than it needs.
-		return bytes.NewReader(s.head).ReadAt(p, 0)
-	case offset != s.middle.pos:
-		return 0, errors.New("its header is not that of one X25519 recipient")
+	key, err := hkdf.Key(sha256.New, fileKey, nonce, "payload", chacha20poly1305.KeySize)
+	if err != nil {
+		return nil, err
 	}
-	return io.ReadFull(s.middle, p)
+	aead, err := chacha20poly1305.New(key)
+	if err == nil {
+		b.s.ciphers.add(b.top.CID, aead, len(key))
+	}
+	return aead, err
+}
+
+// chunkReader decrypts an age file from one of its chunks on. Package age can do
+// that only after it has read the last chunk, to authenticate the file's length.
+// Here the CID vouches for that, and a lost last stripe must not cost the others.
+type chunkReader struct {
+	from   *cursor
+	aead   cipher.AEAD
+	buf    []byte
+	unread []byte
+}
+
+func (r *chunkReader) Read(p []byte) (int, error) {
+	if len(r.unread) == 0 {
+		start, length := r.from.pos, r.from.blob.top.Length
+		if start == length {
+			return 0, io.EOF
+		}
+		sealed := r.buf[:min(ageSealedBytes, length-start)]
+		if _, err := io.ReadFull(r.from, sealed); err != nil {
+			return 0, err
+		}
+		// The nonce is the chunk's number in 11 bytes, and a byte that marks the last.
+		var nonce [chacha20poly1305.NonceSize]byte
+		binary.BigEndian.PutUint64(nonce[3:], uint64((start-ageHeaderBytes)/ageSealedBytes))
+		if r.from.pos == length {
+			nonce[11] = 1
+		}
+		var err error
+		if r.unread, err = r.aead.Open(sealed[:0], nonce[:], sealed, nil); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
 }
 
 // cipherRange returns the whole chunks that hold a range of the plaintext. One
@@ -160,24 +178,22 @@ func (b *blob) decrypt(c *cursor, offset int64) (io.Reader, error) {
 		return nil, b.wrongKey()
 	}
 	if c.pos == 0 {
-		// From the start there is no need to fetch the last stripe first.
 		r, err := age.Decrypt(c, keys...)
 		if err == nil {
 			_, err = io.CopyN(io.Discard, r, offset)
 		}
 		return r, err
 	}
-	c.readAhead()
-	e, err := b.ends(c.ctx, pace{1, c.begun})
-	if err != nil {
-		c.err = err
-		return nil, err
+	if !c.begun {
+		c.readAhead() // beside the header, which a transfer under way has asked for before
 	}
-	r, size, err := age.DecryptReaderAt(spliced{e, c}, b.top.Length, keys...)
+	aead, err := b.payloadCipher(c)
 	if err != nil {
 		return nil, err
 	}
-	return io.NewSectionReader(r, offset, size-offset), nil
+	r := &chunkReader{from: c, aead: aead, buf: make([]byte, ageSealedBytes)}
+	_, err = io.CopyN(io.Discard, r, offset%ageChunkBytes)
+	return r, err
 }
 
 func (b *blob) wrongKey() error {

@@ -71,7 +71,7 @@ func (s *span) Read(p []byte) (n int, err error) {
 	return n, s.fail(err)
 }
 
-// confirmEnd lets age see that a file's last chunk is marked as the last, which
+// confirmEnd checks that a file's last chunk is marked as the last, which
 // it is not if the ciphertext was cut.
 func (s *span) confirmEnd() error {
 	top := s.cursor.blob.top

@@ -8,6 +8,7 @@ package object
 
 import (
 	"cmp"
+	"crypto/cipher"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -50,7 +51,7 @@ type Service struct {
 	// again by range.
 	checked *cache[kzgfree.CID, *kzgfree.Header]
 	indexes *cache[kzgfree.CID, *index]
-	ends    *cache[kzgfree.CID, *ends]
+	ciphers *cache[kzgfree.CID, cipher.AEAD]
 	blocks  *cache[blockKey, []byte]
 	pages   *cache[blockKey, *page]
 	// These share out memory for the entries of directories, going in and coming out.
@@ -67,7 +68,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	}
 	s := &Service{
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
-		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ends: newCache[kzgfree.CID, *ends](),
+		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, cipher.AEAD](),
 		blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](),
 		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
