@@ -171,6 +171,20 @@ func (c *Client) GetTar(ctx context.Context, ref string) (io.ReadCloser, error) 
 	return c.stream(ctx, path, url.Values{"format": {"tar"}})
 }
 
+// GetPartialTar is GetTar, but goes on past what cannot be read. In the place of
+// each such file, and of each folder that cannot be listed in full, the stream has
+// a symbolic link whose PAX record "AVIDP2P.missing" gives the reason. A file of the
+// same name just before that link is void. The stream then ends without an error.
+//
+// A gateway that is too old for this answers with ErrMalformed.
+func (c *Client) GetPartialTar(ctx context.Context, ref string) (io.ReadCloser, error) {
+	path, err := route(blobsPath, ref)
+	if err != nil {
+		return nil, err
+	}
+	return c.stream(ctx, path, url.Values{"format": {"partial-tar"}})
+}
+
 // stream returns a body that cannot be resumed.
 func (c *Client) stream(ctx context.Context, path string, query url.Values) (io.ReadCloser, error) {
 	request, err := c.request(ctx, http.MethodGet, path, query, nil)

@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/transport"
+	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 // PinOptions describes a new pin. The zero value is one without a name.
@@ -46,7 +47,7 @@ type PutOptions struct {
 	// Encrypt hides the contents and the name from the seats, with the node's key.
 	Encrypt bool
 	// Size, if positive, is the reader's exact length. It makes the upload cheaper,
-	// and any other length an error.
+	// and any other length an error. So is any change to an *os.File while it is read.
 	Size int64
 }
 
@@ -70,12 +71,8 @@ func (c *Client) upload(ctx context.Context, r io.Reader, o PutOptions, format s
 	if o.Gamma != 0 {
 		query.Set("gamma", strconv.FormatFloat(o.Gamma, 'g', -1, 64))
 	}
-	src := &source{r: r, size: o.Size}
-	var body io.Reader = src
-	if hasExactly(r, o.Size) {
-		body = r // the kernel can then send it without a copy
-	}
-	request, err := c.request(ctx, http.MethodPut, blobsPath, query, io.NopCloser(body))
+	src := &source{r: watchFile(r, o.Size), size: o.Size}
+	request, err := c.request(ctx, http.MethodPut, blobsPath, query, io.NopCloser(src))
 	if err != nil {
 		return api.Pin{}, err
 	}
@@ -102,18 +99,14 @@ func (c *Client) upload(ctx context.Context, r io.Reader, o PutOptions, format s
 	return pin, err
 }
 
-// hasExactly reports whether r is a regular file with size bytes left.
-func hasExactly(r io.Reader, size int64) bool {
-	file, ok := r.(*os.File)
-	if !ok || size <= 0 {
-		return false
+// watchFile makes a regular file of a stated size fail if it changes.
+func watchFile(r io.Reader, size int64) io.Reader {
+	if file, ok := r.(*os.File); ok && size > 0 {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+			return tree.Watch(file, info)
+		}
 	}
-	info, err := file.Stat()
-	if err != nil || !info.Mode().IsRegular() {
-		return false
-	}
-	offset, err := file.Seek(0, io.SeekCurrent)
-	return err == nil && info.Size()-offset == size
+	return r
 }
 
 // source keeps the caller's error apart from the network's, and holds a reader to

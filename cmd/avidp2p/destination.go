@@ -15,6 +15,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/transport"
+	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 // destination is where a download goes.
@@ -33,15 +34,14 @@ func (d destination) isStdout() bool { return d.path == "" || d.path == "-" }
 // save copies what open returns, which it calls only once there is a place for it.
 // A file gets the entry's permissions and time, if it has any.
 func (d destination) save(size int64, entry api.Entry, open func() (io.ReadCloser, error)) error {
-	fill := func(file *os.File) error {
+	fill := func(to io.Writer) error {
 		body, err := open()
 		if err != nil {
 			return err
 		}
 		defer body.Close()
 		var from io.Reader = body
-		var to io.Writer = file
-		if !isTerminal(file) {
+		if file, ok := to.(*os.File); !ok || !isTerminal(file) {
 			var done func()
 			from, done = withProgress(body, "get", size)
 			defer done()
@@ -87,7 +87,7 @@ func (d destination) errTaken() error {
 }
 
 // replace gives the file its name only once all of it is on disk.
-func (d destination) replace(entry api.Entry, fill func(*os.File) error) error {
+func (d destination) replace(entry api.Entry, fill func(io.Writer) error) error {
 	partial := filepath.Join(filepath.Dir(d.path), ".avidp2p-"+rand.Text()[:8]+".partial")
 	mode := fs.FileMode(0o666)
 	if entry.Mode != 0 {
@@ -98,14 +98,17 @@ func (d destination) replace(entry api.Entry, fill func(*os.File) error) error {
 		return fmt.Errorf("cannot write in %s: %w", filepath.Dir(d.path), errors.Unwrap(err))
 	}
 	defer os.Remove(partial)
-	if err = fill(file); err == nil {
-		err = file.Sync()
+	sparse := tree.NewSparseWriter(file)
+	if err = fill(sparse); err == nil {
+		err = errors.Join(sparse.Finish(), file.Sync())
 	}
 	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}
-	if err := os.Chtimes(partial, entry.Modified, entry.Modified); err != nil {
-		return err
+	if !entry.Modified.IsZero() {
+		if err := tree.SetTime(partial, entry.Modified); err != nil {
+			return fmt.Errorf("cannot set the date of %s: %w", d.path, err)
+		}
 	}
 	// Unlike a rename, a link spares a file that has appeared meanwhile. Not every
 	// file system has links.

@@ -67,7 +67,7 @@ DIR/node<i> and the API port PORT+i-1. Without --dir, all is deleted at the end.
 		if initOnly {
 			return report(out, describeDevnet(network), showIdleDevnet)
 		}
-		return errors.Join(serveDevnet(command.Context(), network, files, out), network.Close())
+		return errors.Join(serveDevnet(command.Context(), network, files, g.keyGuard(), out), network.Close())
 	}
 	flags := command.Flags()
 	flags.IntVar(&options.Nodes, "nodes", 4, "how many nodes to run")
@@ -78,7 +78,7 @@ DIR/node<i> and the API port PORT+i-1. Without --dir, all is deleted at the end.
 	return command
 }
 
-func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, out *output) error {
+func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, keys keyGuard, out *output) error {
 	daemon.TuneProcess(ctx)
 	if err := network.Start(ctx); err != nil {
 		return err
@@ -90,7 +90,7 @@ func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, ou
 	}
 	result := describeDevnet(network)
 	for _, file := range files {
-		pin, err := upload(ctx, c, file, client.PutOptions{Name: defaultName(file)}, false)
+		pin, err := upload{path: file, options: client.PutOptions{Name: defaultName(file)}, keys: keys}.send(ctx, c)
 		if err != nil {
 			return err
 		}

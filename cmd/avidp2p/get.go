@@ -1,7 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -23,7 +26,10 @@ func newGet(g *globals) *cobra.Command {
 		Long: `Read a file or a directory. The CID may also be given as a gateway's URL.
 
 A file goes to standard output unless -o names a place for it. It appears there
-only once it is whole, and nothing is overwritten without --force.`,
+only once it is whole, and nothing is overwritten without --force.
+
+If parts of a directory cannot be read, they are named, the rest is restored to a
+folder whose name ends in .incomplete, and the exit code is not 0.`,
 		Example: `  avidp2p get CID -o report.pdf
   avidp2p get CID/2024/beach.jpg > beach.jpg
   avidp2p get CID -o photos`,
@@ -63,11 +69,33 @@ func download(ctx context.Context, c *client.Client, ref string, to destination,
 	if info, err := os.Stat(to.path); err == nil && info.IsDir() && !to.isStdout() && !asTar && filepath.IsLocal(object.Name) {
 		to.path = filepath.Join(to.path, object.Name)
 	}
-	return to.save(size, object.Entry, func() (io.ReadCloser, error) { return get(ctx, ref) })
+	err = to.save(size, object.Entry, func() (io.ReadCloser, error) { return get(ctx, ref) })
+	if asTar && isUnreadable(err) {
+		return fmt.Errorf("%w\nIf files are lost, `get -o FOLDER` without --tar names them and restores the rest.", err) //nolint:staticcheck // a sentence for the user
+	}
+	return err
+}
+
+func isUnreadable(err error) bool {
+	return errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrInvalid)
 }
 
 func downloadFolder(ctx context.Context, c *client.Client, ref string, to destination) error {
-	body, err := c.GetTar(ctx, ref)
+	err := extract(ctx, c.GetPartialTar, ref, to)
+	if errors.Is(err, client.ErrMalformed) {
+		// An older daemon refuses the request, and sends a folder only as a whole.
+		if err = extract(ctx, c.GetTar, ref, to); isUnreadable(err) {
+			return fmt.Errorf("%w\nThis daemon is too old to go on past lost files: upgrade it to restore the rest.", err) //nolint:staticcheck // a sentence for the user
+		}
+	}
+	if incomplete, ok := errors.AsType[*tree.IncompleteError](err); ok {
+		return reportMissing(incomplete)
+	}
+	return err
+}
+
+func extract(ctx context.Context, get func(context.Context, string) (io.ReadCloser, error), ref string, to destination) error {
+	body, err := get(ctx, ref)
 	if err != nil {
 		return err
 	}
@@ -75,4 +103,21 @@ func downloadFolder(ctx context.Context, c *client.Client, ref string, to destin
 	from, done := withProgress(body, "get", 0)
 	defer done()
 	return tree.Extract(ctx, from, to.path, to.force)
+}
+
+// reportMissing names each path, and gives a reason once for all that share it in a
+// row. The result is Unavailable if another try could bring any of them.
+func reportMissing(incomplete *tree.IncompleteError) error {
+	kind, missing := fault.Invalid, incomplete.Missing
+	for i, e := range missing {
+		line := "not restored: " + fault.Printable(cmp.Or(e.Path, "."))
+		if i == len(missing)-1 || missing[i+1].Missing.Error() != e.Missing.Error() {
+			line += "\nbecause " + e.Missing.Error()
+		}
+		warn("%s", line)
+		if fault.Unavailable.Is(e.Missing) {
+			kind = fault.Unavailable
+		}
+	}
+	return kind.Errorf("%s named above could not be read, so %w", count(len(missing), "path"), incomplete)
 }

@@ -15,8 +15,7 @@ const redrawInterval = 100 * time.Millisecond
 func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 
 // withProgress shows how much of r has been read, until done is called. A size
-// of 0 is unknown. Off a terminal it returns r itself, so that the kernel can
-// still send a file without a copy.
+// of 0 is unknown. Off a terminal it returns r itself.
 func withProgress(r io.Reader, verb string, size int64) (watched io.Reader, done func()) {
 	if file, ok := r.(*os.File); !isTerminal(os.Stderr) || ok && isTerminal(file) {
 		return r, func() {}

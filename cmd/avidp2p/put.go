@@ -1,14 +1,8 @@
 package main
 
 import (
-	"context"
 	"errors"
-	"fmt"
-	"io"
-	"io/fs"
-	"os"
 	"path/filepath"
-	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -21,6 +15,7 @@ import (
 func newPut(g *globals) *cobra.Command {
 	var options client.PutOptions
 	var isTar bool
+	var patterns []string
 	command := &cobra.Command{
 		Use:   "put PATH|-",
 		Short: "Pin a file, a directory or standard input, and print its CID",
@@ -28,9 +23,15 @@ func newPut(g *globals) *cobra.Command {
 
 Without --encrypt, the nodes that hold the data can read it, and so can anyone who
 knows the CID and reaches a gateway. If parts of a directory cannot be read or
-stored, the rest is pinned, each part is reported, and the exit code is 1.`,
+stored, or change while they are read, the rest is pinned, each part is reported,
+and the exit code is 1. Nodes' homes and keys are always left out.
+
+An --exclude pattern matches at any depth, unless it starts with / or ./ or with
+PATH. One that ends in / matches only folders. * stays within a name, ** spans
+folders, and a leading ! takes back an earlier pattern.`,
 		Example: `  avidp2p put report.pdf
   avidp2p put ~/photos --encrypt --class compact
+  avidp2p put ~ --encrypt --exclude '*.tmp' --exclude .cache/ --exclude ~/Downloads
   pg_dump shop | avidp2p put - --name shop.sql --retain-until 7y`,
 		Args: takes("PATH"),
 	}
@@ -42,11 +43,18 @@ stored, the rest is pinned, each part is reported, and the exit code is 1.`,
 		if command.Flags().Changed("gamma") && options.Gamma == 0 {
 			return fault.Malformed.Errorf("--gamma is a storage factor such as 1.8, not 0")
 		}
+		if len(patterns) > 0 && (isTar || args[0] == "-") {
+			return fault.Malformed.Errorf("--exclude applies to a folder, not to a stream; give it to the program that makes the stream")
+		}
+		excludes, err := tree.ParseExcludes(args[0], patterns)
+		if err != nil {
+			return err
+		}
 		c, err := g.connect()
 		if err != nil {
 			return err
 		}
-		pin, err := upload(command.Context(), c, args[0], options, isTar)
+		pin, err := upload{args[0], options, isTar, excludes, g.keyGuard()}.send(command.Context(), c)
 		if pin.CID == "" {
 			return err
 		}
@@ -60,6 +68,7 @@ stored, the rest is pinned, each part is reported, and the exit code is 1.`,
 	addStorageFlags(command, &options)
 	flags.Var(dateFlag{&options.RetainUntil}, "retain-until", retainHelp)
 	flags.BoolVar(&isTar, "tar", false, "unpack a tar stream, and pin it as a directory")
+	flags.StringArrayVar(&patterns, "exclude", nil, "leave out the paths that match this `glob`; may be repeated")
 	return command
 }
 
@@ -77,73 +86,4 @@ func defaultName(path string) string {
 		return ""
 	}
 	return filepath.Base(absolute)
-}
-
-// upload returns both a pin and an error if it has left out parts of a directory.
-func upload(ctx context.Context, c *client.Client, path string, o client.PutOptions, isTar bool) (api.Pin, error) {
-	file, err := openInput(path)
-	if err != nil {
-		return api.Pin{}, err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return api.Pin{}, unreadable(err)
-	}
-	if info.IsDir() && path != "-" {
-		return uploadFolder(ctx, c, path, o)
-	}
-	// Files in /proc and /sys claim small sizes that are not theirs, and standard
-	// input may have been read in part.
-	if info.Mode().IsRegular() && info.Size() > int64(os.Getpagesize()) && path != "-" {
-		o.Size = info.Size()
-	}
-	source, done := withProgress(file, "put", o.Size)
-	defer done()
-	if isTar {
-		return c.PutTar(ctx, source, o)
-	}
-	return c.Put(ctx, source, o)
-}
-
-func uploadFolder(ctx context.Context, c *client.Client, dir string, o client.PutOptions) (api.Pin, error) {
-	packed, w := io.Pipe()
-	defer packed.Close()
-	var problems atomic.Int64
-	go func() {
-		w.CloseWithError(tree.Pack(ctx, w, dir, func(err error) {
-			problems.Add(1)
-			warn("%v", err)
-		}))
-	}()
-	source, done := withProgress(packed, "put", 0)
-	defer done()
-	pin, err := c.PutTar(ctx, source, o)
-	if n := problems.Load(); err == nil && n > 0 {
-		err = fmt.Errorf("the rest of %s is pinned, after %s named above", dir, count(n, "problem"))
-	}
-	return pin, err
-}
-
-// openInput opens a file, or for "-" returns standard input.
-func openInput(path string) (*os.File, error) {
-	if path != "-" {
-		file, err := os.Open(path)
-		return file, unreadable(err)
-	}
-	if isTerminal(os.Stdin) {
-		warn("reading from the terminal; end with Ctrl-D")
-	}
-	return os.Stdin, nil
-}
-
-func unreadable(err error) error {
-	kind := fault.Other
-	if errors.Is(err, fs.ErrNotExist) {
-		kind = fault.NotFound
-	}
-	if cause, ok := errors.AsType[*fs.PathError](err); ok {
-		return kind.Errorf("cannot read %s: %w", cause.Path, cause.Err)
-	}
-	return err
 }

@@ -31,9 +31,13 @@ type folderPage struct {
 type folderRow struct{ Name, URL, Size, Modified string }
 
 func serveFolder(w *reply, r *http.Request, o *object.Object, format string) error {
-	if format == "tar" {
+	if format == "tar" || format == "partial-tar" {
 		w.Header().Set("Content-Type", "application/x-tar")
 		setFileName(w.Header(), cmp.Or(r.Form.Get("filename"), path.Base(tree.Join(o.CID.String(), o.Path))+".tar"))
+		if format == "partial-tar" {
+			w.Header().Set("Cache-Control", "no-store") // the next try may bring more
+			return stream(w, r, o.WritePartialTar)
+		}
 		return stream(w, r, o.WriteTar)
 	}
 	limit, err := parseLimit(r.Form)

@@ -42,7 +42,7 @@ func (g *Gateway) open(r *http.Request) (*object.Object, error) {
 }
 
 func (g *Gateway) get(w *reply, r *http.Request) error {
-	format, err := parseFormat(r.Form, "raw", "json", "html", "tar")
+	format, err := parseFormat(r.Form, "raw", "json", "html", "tar", "partial-tar")
 	if err != nil {
 		return err
 	}

@@ -47,8 +47,8 @@ paths:
         - {name: filename, in: query, schema: {type: string}, description: Offer the reply as a download of this name.}
         - name: format
           in: query
-          schema: {enum: [raw, json, html, tar]}
-          description: Raw is for files, the others for folders. A folder defaults to html if Accept names it, else to json.
+          schema: {enum: [raw, json, html, tar, partial-tar]}
+          description: Raw is for files, the others for folders. A folder defaults to html if Accept names it, else to json. Partial-tar goes on past what cannot be read, and has a link with the PAX record AVIDP2P.missing in its place.
         - $ref: "#/components/parameters/after"
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/link"

@@ -106,6 +106,21 @@ func (b *dirBuilder) add(from tree.Entry, e entry) error {
 	return b.flush(trail)
 }
 
+// remove forgets the file at path, if there is one.
+func (b *dirBuilder) remove(path string, pack int64) error {
+	path, name := tree.Split(path)
+	trail, err := b.enter(path, pack)
+	if err != nil {
+		return err
+	}
+	in := trail[len(trail)-1]
+	if old := in.children[name]; old != nil && old.Type != folder {
+		b.forget(old)
+		delete(in.children, name)
+	}
+	return nil
+}
+
 // original returns the entry that a hard link stands for.
 func (b *dirBuilder) original(link tree.Entry) (entry, error) {
 	at := b.top

@@ -78,6 +78,9 @@ const (
 	maxGapBytes = 1 << 20
 	// A tar stream opens large files ahead up to this size in all.
 	aheadBytes = 16 << 20
+	// A partial tar stream remembers so many lost stripes. It reads in order, and so
+	// needs only the latest.
+	rememberedLosses = 1024
 	// A page of List ends early if its names are longer than this in all.
 	maxListingBytes = 256 << 10
 	// maxEncryptedName bounds the name of an encrypted pin in bytes, so that its

@@ -88,13 +88,17 @@ func (o *Object) self(ctx context.Context) (entry, error) {
 }
 
 // from returns some of a folder's entries, starting with the first whose name is
-// not before name. It returns none only if there is none.
+// not before name. It returns none only if there is none. If only one branch of
+// the folder cannot be read, the error is a branchError.
 func (o *Object) from(ctx context.Context, top pageRef, name string) ([]entry, error) {
 	if top == (pageRef{}) {
 		return nil, nil
 	}
 	p, err := o.page(ctx, top)
-	for err == nil {
+	if err != nil {
+		return nil, err
+	}
+	for {
 		i := sort.Search(p.len(), func(i int) bool { return p.name(i) >= name })
 		if p.Height == 0 {
 			return p.Entries[i:], nil
@@ -106,9 +110,19 @@ func (o *Object) from(ctx context.Context, top pageRef, name string) ([]entry, e
 		if p, err = o.page(ctx, above.Branches[i].Page); err == nil && (p.Height != above.Height-1 || p.name(p.len()-1) != above.name(i)) {
 			err = invalid(o.CID, errors.New("a page of its listing is not the one that belongs there"))
 		}
+		if err != nil {
+			return nil, branchError{err, above.name(i)}
+		}
 	}
-	return nil, err
 }
+
+// branchError is the failure to read a folder's entries up to the name last.
+type branchError struct {
+	error
+	last string
+}
+
+func (e branchError) Unwrap() error { return e.error }
 
 // after returns the first name that sorts after this one.
 func after[S ~string](name S) string { return string(name) + "\x00" }

@@ -14,6 +14,7 @@ import (
 
 // PutTree is Put for a tar stream, which it stores as a directory. It keeps
 // files, folders and links with their modes and times, and refuses anything else.
+// A file that the stream takes back with a notice is left out.
 func (s *Service) PutTree(ctx context.Context, r io.Reader, o PutOptions) (stripe.Pin, error) {
 	return s.put(ctx, r, o, s.writeTree)
 }
@@ -27,6 +28,8 @@ type treeWriter struct {
 	// unrecorded holds the roots of the latest large files, which the table lacks.
 	unrecorded []*future
 	records    int64
+	// lastLarge is the path of the entry before, if that was a large file.
+	lastLarge string
 }
 
 func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, o WriteOptions) (label stripe.Label, err error) {
@@ -63,7 +66,14 @@ func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, 
 
 func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
 	e := entry{Pack: w.pack.size, Size: from.Size}
+	lastLarge := w.lastLarge
+	w.lastLarge = ""
 	switch {
+	case from.Missing != nil:
+		if from.Path != "" && from.Path == lastLarge {
+			w.unrecorded, w.records = w.unrecorded[:len(w.unrecorded)-1], w.records-1
+		}
+		return w.dirs.remove(from.Path, e.Pack)
 	case from.SameAs != "":
 		e, err = w.dirs.original(from)
 	case from.Mode.IsDir():
@@ -73,7 +83,7 @@ func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
 	case from.Size < ownObjectBytes:
 		e.Type, err = packedFile, w.pack.copy(contents, from.Size)
 	default:
-		e.Type, e.Record = largeFile, w.records
+		e.Type, e.Record, w.lastLarge = largeFile, w.records, from.Path
 		err = w.addLarge(contents, from.Size)
 	}
 	if err != nil {

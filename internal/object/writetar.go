@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/tree"
@@ -14,6 +16,18 @@ import (
 // WriteTar writes a folder and all below it as a PAX tar stream. If it fails, the
 // stream lacks its end marker; if it fails early, nothing has been written.
 func (o *Object) WriteTar(ctx context.Context, w io.Writer) error {
+	return o.writeTar(ctx, w, false)
+}
+
+// WritePartialTar is WriteTar, but goes on past the files and the parts of the
+// listing that cannot be read. The stream has a notice in the place of each.
+func (o *Object) WritePartialTar(ctx context.Context, w io.Writer) error {
+	service, dir := *o.s, *o
+	service.store, dir.s = newLossTracker(o.s.store, o.CID), &service
+	return dir.writeTar(ctx, w, true)
+}
+
+func (o *Object) writeTar(ctx context.Context, w io.Writer, partial bool) (err error) {
 	if !o.IsDir {
 		return o.noFolder(fault.Malformed)
 	}
@@ -21,15 +35,19 @@ func (o *Object) WriteTar(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	x := &exporter{Object: *o, ctx: ctx, out: tree.NewWriter(w), bytesLeft: self.Size, entriesLeft: o.dir.Listing.Length / minEntryBytes}
-	defer x.reset()
+	x := &exporter{Object: *o, ctx: ctx, out: tree.NewWriter(w), partial: partial, bytesLeft: self.Size, entriesLeft: o.dir.Listing.Length / minEntryBytes}
+	defer func() {
+		if x.reset(); err != nil {
+			x.out.Abort()
+		}
+	}()
 	if err := x.out.Add(self.describe("")); err != nil {
 		return err
 	}
 	if err := x.scan("", self.Page); err != nil {
 		return err
 	}
-	if x.bytesLeft != 0 {
+	if x.bytesLeft != 0 && !x.unlisted {
 		return invalid(o.CID, errors.New("its files do not add up to the size that it claims"))
 	}
 	if err := x.flush(); err != nil {
@@ -43,6 +61,8 @@ type exporter struct {
 	Object
 	ctx context.Context
 	out *tree.Writer
+	// partial lets it go on past losses. unlisted says that one was in the listing.
+	partial, unlisted bool
 	// These stop a listing whose folders contain each other, or share their pages.
 	bytesLeft, entriesLeft int64
 
@@ -56,6 +76,8 @@ type exporter struct {
 type item struct {
 	entry
 	path string
+	// missing makes the item a notice that a folder lacks some entries.
+	missing error
 }
 
 func inPackOrder(a, b item) int { return cmp.Compare(a.Pack, b.Pack) }
@@ -63,13 +85,19 @@ func inPackOrder(a, b item) int { return cmp.Compare(a.Pack, b.Pack) }
 func (x *exporter) scan(path string, top pageRef) error {
 	for name := after(""); ; {
 		entries, err := x.from(x.ctx, top, name)
+		if x.isLoss(err) {
+			if name, err = x.skipEntries(path, name, err); err != nil || name == "" {
+				return err
+			}
+			continue
+		}
 		if err := cmp.Or(err, context.Cause(x.ctx)); err != nil || len(entries) == 0 {
 			return err
 		}
 		// Let go of the page before going down, or a deep tree would hold many.
 		var last item
 		for _, e := range entries {
-			last = item{e, tree.Join(path, string(e.Name))}
+			last = item{entry: e, path: tree.Join(path, string(e.Name))}
 			if err := x.add(last); err != nil {
 				return err
 			}
@@ -83,6 +111,30 @@ func (x *exporter) scan(path string, top pageRef) error {
 			}
 		}
 	}
+}
+
+// isLoss reports whether an error concerns only what was being read, and so may be
+// passed over.
+func (x *exporter) isLoss(err error) bool {
+	return x.partial && x.ctx.Err() == nil && isUnreadable(err)
+}
+
+// skipEntries notes that a folder cannot be listed from the name on. It returns the
+// name at which to go on, or "" if all of the rest is lost.
+func (x *exporter) skipEntries(path, name string, cause error) (next string, _ error) {
+	x.unlisted = true
+	which := "its entries"
+	if last := strings.TrimSuffix(name, after("")); last != "" {
+		which += fmt.Sprintf(" after %q", last)
+	}
+	if branch, ok := errors.AsType[branchError](cause); ok {
+		which, next = which+fmt.Sprintf(" up to %q", branch.last), after(branch.last)
+	}
+	notice := item{path: path, missing: fmt.Errorf("%s cannot be listed: %w", which, cause)}
+	if len(x.batch) > 0 {
+		notice.Pack = x.batch[len(x.batch)-1].Pack
+	}
+	return next, x.add(notice)
 }
 
 func (x *exporter) add(it item) error {
@@ -116,13 +168,19 @@ func (x *exporter) flush() error {
 	defer pack.close()
 	defer large.close()
 	for i, it := range x.batch {
-		err := x.out.Add(it.describe(it.path))
+		var err error
 		switch {
-		case err != nil || it.Size == 0:
-		case it.Type == packedFile:
+		case it.missing != nil:
+			err = it.missing
+		case it.Type == packedFile && it.Size > 0:
 			err = pack.copy(x, x.batch[i:])
-		case it.Type == largeFile:
+		case it.Type == largeFile && it.Size > 0:
 			err = large.copy(i)
+		default:
+			err = x.out.Add(it.describe(it.path))
+		}
+		if x.isLoss(err) {
+			x.begun, err = true, x.out.AddMissing(it.path, err)
 		}
 		if err != nil {
 			return err
@@ -131,49 +189,75 @@ func (x *exporter) flush() error {
 	return nil
 }
 
+// write adds a file, whose bytes are the next in r.
+func (x *exporter) write(it item, r *Reader) error {
+	x.begun = true
+	if err := x.out.Add(it.describe(it.path)); err != nil {
+		return err
+	}
+	_, err := copyN(x.out, r, it.Size)
+	return err
+}
+
 // packRun reads a stretch of the pack in which the wanted files lie close together.
 type packRun struct {
 	reader   *Reader
 	pos, end int64
+	// failed says that the last file was lost. The next is then read by itself, or
+	// each file of a lost stripe would start to fetch the stripe after it.
+	failed bool
 }
 
 // copy writes the first of the items, which is a packed file.
 func (r *packRun) copy(x *exporter, items []item) error {
-	first := items[0]
-	if r.reader == nil || first.Pack < r.pos || first.Pack+first.Size > r.end {
-		if err := r.open(x, items); err != nil {
-			return err
-		}
+	if r.failed {
+		items = items[:1]
 	}
-	if _, err := copyN(io.Discard, r.reader, first.Pack-r.pos); err != nil {
-		return err
+	err := r.seek(x, items)
+	if err == nil {
+		r.pos += items[0].Size
+		err = x.write(items[0], r.reader)
 	}
-	r.pos = first.Pack + first.Size
-	x.begun = true
-	_, err := copyN(x.out, r.reader, first.Size)
+	if r.failed = err != nil; r.failed {
+		r.close()
+	}
 	return err
 }
 
-func (r *packRun) open(x *exporter, items []item) error {
+// seek brings the reader to the start of the first item.
+func (r *packRun) seek(x *exporter, items []item) (err error) {
+	first := items[0]
+	if r.reader != nil && first.Pack >= r.pos && first.Pack+first.Size <= r.end {
+		_, err = copyN(io.Discard, r.reader, first.Pack-r.pos)
+		// What is lost in the gap before a file does not concern that file.
+		if r.pos = first.Pack; !x.isLoss(err) {
+			return err
+		}
+	}
 	r.close()
-	r.pos, r.end = items[0].Pack, items[0].Pack
+	r.pos, r.end = first.Pack, endOfRun(items)
+	r.reader, err = x.open(x.ctx, entry{Type: packedFile, Pack: r.pos, Size: r.end - r.pos})
+	return err
+}
+
+func endOfRun(items []item) int64 {
+	end := items[0].Pack
 	for _, it := range items {
 		if it.Type != packedFile || it.Size == 0 {
 			continue
 		}
-		if it.Pack < r.end || it.Pack > r.end+maxGapBytes {
+		if it.Pack < end || it.Pack > end+maxGapBytes {
 			break
 		}
-		r.end = it.Pack + it.Size
+		end = it.Pack + it.Size
 	}
-	var err error
-	r.reader, err = x.open(x.ctx, entry{Type: packedFile, Pack: r.pos, Size: r.end - r.pos})
-	return err
+	return end
 }
 
 func (r *packRun) close() {
 	if r.reader != nil {
 		r.reader.Close()
+		r.reader = nil
 	}
 }
 
@@ -226,9 +310,7 @@ func (l *largeFiles) copy(i int) error {
 	if <-first.done; first.err != nil {
 		return first.err
 	}
-	l.x.begun = true
-	_, err := first.reader.WriteTo(l.x.out)
-	return err
+	return l.x.write(l.x.batch[i], first.reader)
 }
 
 func (o *opening) close() {

@@ -30,6 +30,10 @@ type Entry struct {
 	Target string
 	// SameAs is set for a hard link, to the Path of an earlier entry.
 	SameAs string
+	// Missing makes the entry a notice, and says why what belongs at Path is not in
+	// the stream. If a file of that path came just before, its bytes are void. For a
+	// folder it means that some of its entries are not there.
+	Missing error
 }
 
 // ValidName reports whether a folder can hold something of this name.

@@ -5,15 +5,27 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
-	"slices"
+	"strings"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
+
+// IncompleteError is the result of extracting a stream that says that parts of it
+// are missing. All else is whole, and in Dir.
+type IncompleteError struct {
+	Dir string
+	// Missing holds the stream's notices, and is not empty.
+	Missing []Entry
+}
+
+func (e *IncompleteError) Error() string {
+	return fmt.Sprintf("the restore is incomplete; what could be read is in %s", fault.Printable(e.Dir))
+}
 
 // Extract unpacks a tar stream as the folder dir. It works in a hidden folder,
 // and nothing gets its own name before the whole stream is on disk.
@@ -22,147 +34,129 @@ import (
 // out before it reads from r. With overwrite, it replaces files and links of the
 // same names and leaves all else. It never replaces a folder.
 //
+// If the stream says that parts are missing, the rest goes to a new folder whose
+// name ends in .incomplete, and the error is an *IncompleteError. That folder is
+// beside dir, or in it if dir exists, which may be a file system of its own.
+//
 // Files lose their setuid and setgid bits, which would lend the rights of
 // whoever extracts them.
 func Extract(ctx context.Context, r io.Reader, dir string, overwrite bool) error {
-	dir = filepath.Clean(dir)
-	_, err := os.Lstat(dir)
-	exists := err == nil
-	base, name := dir, "."
-	if !exists {
-		base, name = filepath.Dir(dir), filepath.Base(dir)
-	}
-	root, err := os.OpenRoot(base)
+	t, err := openTarget(filepath.Clean(dir), overwrite)
 	if err != nil {
-		if info, _ := os.Stat(dir); exists && (info == nil || !info.IsDir()) {
-			return fault.Conflict.Errorf("%s exists already and is not a folder: choose another name", fault.Printable(dir))
-		}
-		return failed("write in", base, err)
+		return err
 	}
-	defer root.Close()
-	var present []string
-	if exists {
-		if present, err = namesIn(root, "."); err != nil {
-			return failed("read", dir, err)
-		}
-	}
-	if len(present) > 0 && !overwrite {
-		return errTaken(dir)
-	}
+	defer t.root.Close()
 
 	// The outer folder keeps other users out until the modes are right.
 	hidden := ".avidp2p-" + rand.Text()[:8] + ".partial"
-	if err := root.Mkdir(hidden, 0o700); err != nil {
-		return failed("write in", base, err)
+	if err := t.root.Mkdir(hidden, 0o700); err != nil {
+		return failed("write in", t.base, err)
 	}
-	defer root.RemoveAll(hidden) //nolint:errcheck // its name says what is left
-	x := &extractor{dir: dir, overwrite: overwrite, buf: make([]byte, copyBytes)}
-	if err := x.stage(ctx, root, hidden+"/tree", NewReader(r)); err != nil {
+	defer t.root.RemoveAll(hidden) //nolint:errcheck // its name says what is left
+	staged := hidden + "/" + cmp.Or(t.name, "tree")
+	x := &extractor{dir: dir, buf: make([]byte, copyBytes)}
+	if err := x.stage(ctx, t.root, staged, NewReader(r)); err != nil {
 		return err
 	}
-	if err := syncAll(root); err != nil {
-		return failed("write in", base, err)
+	if len(x.missing) > 0 {
+		t.divert()
+		if err := t.root.Rename(staged, hidden+"/"+t.name); err != nil {
+			return failed("write in", t.base, err)
+		}
 	}
-	if err := x.publish(root, hidden+"/tree", name); err != nil {
+	if err := t.publish(hidden, x); err != nil || len(x.missing) == 0 {
 		return err
 	}
-	if err := root.RemoveAll(hidden); err != nil {
-		return failed("remove", filepath.Join(base, hidden), err)
+	return &IncompleteError{filepath.Join(t.base, t.name), x.missing}
+}
+
+// target is where a tree goes: to the name in the folder base, or into base itself
+// if name is "".
+type target struct {
+	root       *os.Root
+	base, name string
+	overwrite  bool
+	// shared means that it holds other things too.
+	shared bool
+}
+
+func openTarget(dir string, overwrite bool) (*target, error) {
+	t := &target{base: dir, overwrite: overwrite}
+	_, err := os.Lstat(dir)
+	exists := err == nil
+	if !exists {
+		t.base, t.name = filepath.Dir(dir), filepath.Base(dir)
 	}
-	if err := x.finishFolders(root, name, len(present) == 0); err != nil {
-		return err
+	if t.root, err = os.OpenRoot(t.base); err != nil {
+		if info, _ := os.Stat(dir); exists && (info == nil || !info.IsDir()) {
+			return nil, fault.Conflict.Errorf("%s exists already and is not a folder: choose another name", fault.Printable(dir))
+		}
+		return nil, failed("write in", t.base, err)
 	}
-	return failed("write in", base, syncAll(root))
+	if !exists {
+		return t, nil
+	}
+	present, err := namesIn(t.root)
+	if t.shared = len(present) > 0; err == nil && (overwrite || !t.shared) {
+		return t, nil
+	}
+	t.root.Close()
+	return nil, cmp.Or(failed("read", dir, err), errTaken(dir))
 }
 
 func errTaken(path string) error {
 	return fault.Conflict.Errorf("%s exists already: choose another name, or overwrite what is there with --force", fault.Printable(path))
 }
 
-type extractor struct {
-	dir       string
-	overwrite bool
-	buf       []byte
-	// Links are made last, so that nothing is ever written through one. Folders
-	// get their modes and times once nothing changes in them any more.
-	links, folders []Entry
-
-	top *os.Root
-	// Entries come by folder, so the last one is kept open.
-	last     *os.Root
-	lastPath string
+// divert picks a new name for a tree that is not whole. Under the name that was
+// asked for, or among older files, it would pass for the real one.
+func (t *target) divert() {
+	stem := cmp.Or(t.name, "restore")
+	if len(stem) > maxStemBytes {
+		stem = strings.ToValidUTF8(stem[:maxStemBytes], "")
+	}
+	t.name, t.overwrite, t.shared = stem+".incomplete", false, false
+	for n := 2; ; n++ {
+		if _, err := t.root.Lstat(t.name); err != nil {
+			return
+		}
+		t.name = fmt.Sprintf("%s.%d.incomplete", stem, n)
+	}
 }
 
-func (x *extractor) stage(ctx context.Context, root *os.Root, path string, in *Reader) (err error) {
-	if err = root.Mkdir(path, 0o777); err == nil {
-		x.top, err = root.OpenRoot(path)
-	}
-	if err != nil {
-		return x.failed("", err)
-	}
-	defer x.top.Close()
-	defer x.leave()
-	for {
-		if err := context.Cause(ctx); err != nil {
-			return err
-		}
-		e, err := in.Next()
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
-			break
-		}
-		if err == nil {
-			err = x.add(ctx, e, in)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	for _, link := range x.links {
-		if err := x.link(link); err != nil {
-			return x.failed(link.Path, err)
-		}
-	}
-	return nil
-}
+// maxStemBytes leaves room for a suffix within the 255 bytes that a name may have.
+const maxStemBytes = 230
 
-func (x *extractor) add(ctx context.Context, e Entry, in io.Reader) error {
-	if runtime.GOOS == "windows" {
-		if _, err := filepath.Localize(cmp.Or(e.Path, ".")); err != nil {
-			return x.failed(e.Path, errors.New("this system has no such names; fetch the directory with --tar"))
-		}
+// publish gives what was staged in the hidden folder its own names.
+func (t *target) publish(hidden string, x *extractor) error {
+	staged := hidden
+	if t.name == "" {
+		staged += "/tree"
 	}
-	folder, name := Split(e.Path)
-	if e.Mode.IsDir() {
-		x.folders = append(x.folders, e)
-		return x.failed(e.Path, x.enter(e.Path))
-	}
-	if err := x.enter(folder); err != nil {
-		return x.failed(e.Path, err)
-	}
-	switch {
-	case e.SameAs != "":
-		return x.failed(e.Path, x.top.Link(e.SameAs, e.Path))
-	case e.Mode&fs.ModeSymlink != 0:
-		x.links = append(x.links, e)
-		return nil
-	}
-	file, err := x.last.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	from, err := openStack(t.root, staged, false)
 	if err != nil {
-		return x.failed(e.Path, err)
+		return failed("write in", t.base, err)
 	}
-	defer file.Close()
-	for left := e.Size; left > 0; {
-		n, err := io.ReadFull(in, x.buf[:min(left, copyBytes)])
-		if err := cmp.Or(context.Cause(ctx), err); err != nil {
-			return err
-		}
-		if _, err := file.Write(x.buf[:n]); err != nil {
-			return x.failed(e.Path, err)
-		}
-		left -= int64(n)
+	defer from.close()
+	to, err := openStack(t.root, ".", false)
+	if err != nil {
+		return failed("write in", t.base, err)
 	}
-	mode := e.Mode &^ (fs.ModeSetuid | fs.ModeSetgid)
-	return x.failed(e.Path, cmp.Or(supported(file.Chmod(mode)), syncFile(file), file.Close(), x.last.Chtimes(name, e.ModTime, e.ModTime)))
+	defer to.close()
+	if err := syncAll(t.root); err != nil {
+		return failed("write in", t.base, err)
+	}
+	if err := (&publisher{from: from, to: to, base: t.base, overwrite: t.overwrite}).publish(); err != nil {
+		return err
+	}
+	from.close() // Windows removes no folder that is open
+	if err := t.root.RemoveAll(hidden); err != nil {
+		return failed("remove", filepath.Join(t.base, hidden), err)
+	}
+	if err := x.finishFolders(to, t.name, !t.shared); err != nil {
+		return err
+	}
+	return failed("write in", t.base, syncAll(t.root))
 }
 
 // supported forgives a file system that has no modes, such as FAT.
@@ -171,59 +165,4 @@ func supported(err error) error {
 		return nil
 	}
 	return err
-}
-
-func (x *extractor) link(e Entry) error {
-	folder, name := Split(e.Path)
-	if err := x.enter(folder); err != nil {
-		return err
-	}
-	if err := x.last.Symlink(filepath.FromSlash(e.Target), name); err != nil {
-		return err
-	}
-	return setLinkTime(x.last, name, e.ModTime)
-}
-
-// enter opens a folder as x.last, and makes it if need be.
-func (x *extractor) enter(path string) (err error) {
-	if x.last != nil && x.lastPath == path {
-		return nil
-	}
-	x.leave()
-	x.lastPath, path = path, cmp.Or(path, ".")
-	if err = x.top.MkdirAll(path, 0o777); err == nil {
-		x.last, err = x.top.OpenRoot(path)
-	}
-	return err
-}
-
-func (x *extractor) leave() {
-	if x.last != nil {
-		x.last.Close()
-		x.last = nil
-	}
-}
-
-func (x *extractor) failed(path string, err error) error {
-	if errors.Is(err, fs.ErrExist) {
-		return fault.Conflict.Errorf("cannot write %s: the directory has two entries that this file system takes for the same; fetch them one by one",
-			fault.Printable(filepath.Join(x.dir, path)))
-	}
-	return failed("write", filepath.Join(x.dir, path), err)
-}
-
-// finishFolders goes from the deepest up, because a mode may bar the way down.
-// The top folder is left as it is unless it holds only what was extracted.
-func (x *extractor) finishFolders(root *os.Root, top string, ownTop bool) error {
-	slices.SortStableFunc(x.folders, func(a, b Entry) int { return cmp.Compare(b.Path, a.Path) })
-	for _, e := range x.folders {
-		if e.Path == "" && !ownTop {
-			continue
-		}
-		path := filepath.Join(top, e.Path)
-		if err := cmp.Or(supported(root.Chtimes(path, e.ModTime, e.ModTime)), supported(root.Chmod(path, e.Mode))); err != nil {
-			return x.failed(e.Path, err)
-		}
-	}
-	return nil
 }

@@ -136,3 +136,32 @@ func FuzzExtract(f *testing.F) {
 		}
 	})
 }
+
+func TestAnIncompleteTreeNeverTakesTheTargetsName(t *testing.T) {
+	var stream bytes.Buffer
+	w, lost := NewWriter(&stream), fault.Unavailable.Errorf("too few seats")
+	check(t, errors.Join(w.Add(Entry{Mode: fs.ModeDir | 0o700}), w.Add(Entry{Path: "whole", Mode: 0o600, Size: 3})))
+	must(w.Write([]byte("new")))
+	check(t, w.Add(Entry{Path: "torn", Mode: 0o600, Size: 1000}))
+	must(w.Write([]byte("the start")))
+	check(t, errors.Join(w.AddMissing("torn", lost), w.AddMissing("never", lost), w.AddMissing("", lost), w.Close()))
+
+	dir := t.TempDir()
+	check(t, extract(t, dir+"/old", false, "whole=old", "torn=old"))
+	long := strings.Repeat("n", 255)
+	for _, c := range [][2]string{
+		{"new", "new.incomplete"}, {"new", "new.2.incomplete"}, {"old", "old/restore.incomplete"}, {long, long[:maxStemBytes] + ".incomplete"},
+	} {
+		err := Extract(t.Context(), bytes.NewReader(stream.Bytes()), filepath.Join(dir, c[0]), true)
+		incomplete, ok := errors.AsType[*IncompleteError](err)
+		if !ok || incomplete.Dir != filepath.Join(dir, c[1]) || len(incomplete.Missing) != 3 || len(snapshot(t, incomplete.Dir)) != 1 {
+			t.Fatalf("%s: %v", c[0], err)
+		}
+		wantKind(t, incomplete.Missing[0].Missing, fault.Unavailable)
+		wantFile(t, incomplete.Dir+"/whole", "new")
+	}
+	wantFile(t, dir+"/old/whole", "old")
+	if left := must(os.ReadDir(dir)); len(left) != 4 {
+		t.Errorf("left %v", left)
+	}
+}

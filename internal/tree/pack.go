@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,14 +18,22 @@ import (
 // copyBytes is how much of a file is read before its entry is written.
 const copyBytes = 1 << 20
 
+// Filter says what Pack leaves out on purpose. The zero value leaves out nothing.
+type Filter struct {
+	Excludes Excludes
+	// SkipFolder and SkipFile, if set, are asked about all that is below the top.
+	// SkipFile gets the first MiB of the file. The paths are local ones.
+	SkipFolder func(path string, folder *os.Root) bool
+	SkipFile   func(path string, start []byte) bool
+}
+
 // Pack writes a folder and all below it to w, each folder in byte order of its
 // names. It follows no link inside the folder.
 //
-// What cannot be read or stored is left out, and report is told. It is also told
-// of a file that changed while it was read. A large file that fails half way
-// cannot be left out any more, and fails Pack.
-func Pack(ctx context.Context, w io.Writer, dir string, report func(error)) error {
-	p := &packer{ctx: ctx, out: NewWriter(w), dir: dir, report: report, buf: make([]byte, copyBytes)}
+// What cannot be read or stored is left out, and so is a file that changes while
+// it is read. report is told of each, and of what appears or is replaced meanwhile.
+func Pack(ctx context.Context, w io.Writer, dir string, filter Filter, report func(error)) error {
+	p := &packer{Filter: filter, ctx: ctx, out: NewWriter(w), dir: dir, report: report, buf: make([]byte, copyBytes)}
 	root, err := os.OpenRoot(dir)
 	if err != nil {
 		return failed("read", dir, err)
@@ -34,20 +43,21 @@ func Pack(ctx context.Context, w io.Writer, dir string, report func(error)) erro
 	if err != nil {
 		return failed("read", dir, err)
 	}
-	names, err := namesIn(root, ".")
+	names, err := namesIn(root)
 	if err != nil {
 		return failed("read", dir, err)
 	}
-	if err := p.out.Add(describe("", info)); err != nil {
+	if err := p.all(root, describe("", info), names); err != nil {
 		return err
 	}
-	if err := p.all(root, "", names); err != nil {
-		return err
+	if now, err := os.Stat(dir); err != nil || !os.SameFile(now, info) {
+		p.displaced("")
 	}
 	return p.out.Close()
 }
 
 type packer struct {
+	Filter
 	ctx    context.Context
 	out    *Writer
 	dir    string
@@ -55,12 +65,14 @@ type packer struct {
 	buf    []byte
 }
 
+var errReplaced = errors.New("it was replaced while it was read")
+
 func describe(path string, info fs.FileInfo) Entry {
 	return Entry{Path: path, Mode: info.Mode(), ModTime: info.ModTime(), Size: info.Size()}
 }
 
-func namesIn(root *os.Root, path string) ([]string, error) {
-	folder, err := root.Open(path)
+func namesIn(root *os.Root) ([]string, error) {
+	folder, err := root.Open(".")
 	if err != nil {
 		return nil, err
 	}
@@ -70,29 +82,49 @@ func namesIn(root *os.Root, path string) ([]string, error) {
 	return names, err
 }
 
-func (p *packer) all(folder *os.Root, path string, names []string) error {
+func (p *packer) all(folder *os.Root, e Entry, names []string) error {
+	if err := p.out.Add(e); err != nil {
+		return err
+	}
 	for _, name := range names {
 		if err := context.Cause(p.ctx); err != nil {
 			return err
 		}
-		if err := p.one(folder, name, Join(path, name)); err != nil {
+		if err := p.one(folder, name, Join(e.Path, name)); err != nil {
 			return err
 		}
 	}
+	p.reportNew(folder, e.Path, names)
 	return nil
+}
+
+// reportNew names what has appeared in a folder since it was listed. That may be
+// an old file, moved here from a folder that has not been read yet.
+func (p *packer) reportNew(folder *os.Root, path string, listed []string) {
+	names, _ := namesIn(folder) // a folder that has gone is reported by the caller
+	for _, name := range names {
+		if _, known := slices.BinarySearch(listed, name); known {
+			continue
+		}
+		if info, err := folder.Lstat(name); err == nil && !p.Excludes.has(Join(path, name), info.IsDir()) {
+			p.leftOut(Join(path, name), errors.New("it appeared while its folder was read"))
+		}
+	}
 }
 
 func (p *packer) one(in *os.Root, name, path string) error {
 	info, err := in.Lstat(name)
 	switch {
+	case p.Excludes.has(path, err != nil || info.IsDir()):
+		return nil
 	case err != nil:
 		return p.skip(path, err)
 	case len(path) > MaxPath:
 		return p.skip(path, fmt.Errorf("its path is longer than %d bytes", MaxPath))
 	case info.IsDir():
-		return p.folder(in, name, describe(path, info))
+		return p.folder(in, name, path, info)
 	case info.Mode().IsRegular():
-		return p.file(in, name, path)
+		return p.file(in, name, path, info)
 	case info.Mode()&fs.ModeSymlink == 0:
 		return p.skip(path, unstorable(info.Mode()))
 	}
@@ -118,85 +150,110 @@ func unstorable(mode fs.FileMode) error {
 	return fmt.Errorf("a %s cannot be stored", what)
 }
 
-func (p *packer) folder(in *os.Root, name string, e Entry) error {
+func (p *packer) folder(in *os.Root, name, path string, listed fs.FileInfo) error {
 	folder, err := in.OpenRoot(name)
 	if err != nil {
-		return p.skip(e.Path, err)
+		return p.skip(path, err)
 	}
 	defer folder.Close()
-	names, err := namesIn(folder, ".")
-	if err != nil {
-		return p.skip(e.Path, err)
+	info, err := folder.Stat(".")
+	switch {
+	case err != nil:
+		return p.skip(path, err)
+	case !os.SameFile(info, listed): // perhaps by a link, which the opening followed
+		return p.skip(path, errReplaced)
+	case p.SkipFolder != nil && p.SkipFolder(p.local(path), folder):
+		return nil
 	}
-	if err := p.out.Add(e); err != nil {
+	names, err := namesIn(folder)
+	if err != nil {
+		return p.skip(path, err)
+	}
+	if err := p.all(folder, describe(path, info), names); err != nil {
 		return err
 	}
-	return p.all(folder, e.Path, names)
+	if now, err := in.Lstat(name); err != nil || !os.SameFile(now, info) {
+		p.displaced(path)
+	}
+	return nil
 }
 
-func (p *packer) file(in *os.Root, name, path string) error {
+func (p *packer) file(in *os.Root, name, path string, listed fs.FileInfo) error {
 	// A pipe that has taken the file's place must not block the opening.
 	file, err := in.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err != nil {
 		return p.skip(path, err)
 	}
 	defer file.Close()
-	before, err := file.Stat()
-	if err != nil {
-		return p.skip(path, err)
-	}
-	if !before.Mode().IsRegular() {
-		return p.skip(path, unstorable(before.Mode()))
-	}
-	e := describe(path, before)
-	n, err := io.ReadFull(file, p.buf)
+	info, err := file.Stat()
 	switch {
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		e.Size = int64(n)
 	case err != nil:
 		return p.skip(path, err)
+	case !info.Mode().IsRegular() || !os.SameFile(info, listed):
+		return p.skip(path, errReplaced)
 	}
-	e.Size = max(e.Size, int64(n))
-	if err := p.out.Add(e); err != nil {
-		return err
+	watched := watch(file, info, func() (fs.FileInfo, error) { return in.Lstat(name) })
+	stored, err := p.copy(describe(path, info), watched)
+	if stored && watched.Displaced() {
+		p.displaced(path)
 	}
-	if err := p.copy(file, e, n); err != nil {
-		return err
-	}
-	if after, err := file.Stat(); err == nil && (after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime())) {
-		p.report(fmt.Errorf("%s changed while it was read, and may be stored half old and half new", fault.Printable(p.local(path))))
-	}
-	return nil
+	return err
 }
 
-// copy writes a file, whose first n bytes are in the buffer.
-func (p *packer) copy(file io.Reader, e Entry, n int) error {
-	for left := e.Size; ; {
-		if _, err := p.out.Write(p.buf[:n]); err != nil {
-			return err
+// copy writes a file. One that fails after its entry has gone out is taken back
+// with a notice.
+func (p *packer) copy(e Entry, file io.Reader) (stored bool, _ error) {
+	n, more, err := p.fill(file)
+	switch {
+	case err != nil:
+		return false, p.skip(e.Path, err)
+	case p.SkipFile != nil && p.SkipFile(p.local(e.Path), p.buf[:n]):
+		return false, nil
+	case !more:
+		e.Size = int64(n) // files in /proc and /sys claim sizes that are not theirs
+	}
+	if err := p.out.Add(e); err != nil {
+		return false, err
+	}
+	for left := e.Size; err == nil; n, more, err = p.fill(file) {
+		if left -= int64(n); left < 0 || left > 0 && !more {
+			err = fmt.Errorf("it does not have the %d bytes that it claims", e.Size)
+			break
 		}
-		if left -= int64(n); left == 0 {
-			return nil
-		}
-		err := context.Cause(p.ctx)
-		if err != nil {
-			return err
-		}
-		n, err = io.ReadFull(file, p.buf[:min(left, copyBytes)])
-		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-			err = errors.New("it shrank while it was read; try again when nothing writes to it")
-		}
-		if err != nil {
-			return failed("read", p.local(e.Path), err)
+		_, err := p.out.Write(p.buf[:n])
+		if err := cmp.Or(err, context.Cause(p.ctx)); err != nil || !more {
+			return err == nil, err
 		}
 	}
+	p.leftOut(e.Path, err)
+	return false, p.out.AddMissing(e.Path, cause(err))
+}
+
+// fill reads into the buffer. more is false once the file has ended.
+func (p *packer) fill(file io.Reader) (n int, more bool, err error) {
+	n, err = io.ReadFull(file, p.buf)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return n, false, nil
+	}
+	return n, true, err
 }
 
 func (p *packer) local(path string) string { return filepath.Join(p.dir, path) }
 
 func (p *packer) skip(path string, err error) error {
-	p.report(fmt.Errorf("left out %s: %w", fault.Printable(p.local(path)), cause(err)))
+	p.leftOut(path, err)
 	return nil
+}
+
+func (p *packer) leftOut(path string, err error) {
+	if errors.Is(err, fs.ErrNotExist) {
+		err = errors.New("it was deleted or moved while its folder was read")
+	}
+	p.report(fmt.Errorf("left out %s: %w", fault.Printable(p.local(path)), cause(err)))
+}
+
+func (p *packer) displaced(path string) {
+	p.report(fmt.Errorf("%s was deleted, moved or replaced while it was read; what it held before is stored", fault.Printable(p.local(path))))
 }
 
 // cause drops an error's own path, which is relative to some root and may hold

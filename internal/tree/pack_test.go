@@ -3,17 +3,21 @@
 package tree
 
 import (
+	"archive/tar"
 	"bytes"
 	"context"
 	"errors"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -22,7 +26,7 @@ import (
 func pack(t testing.TB, dir string) (_ []byte, reports []string) {
 	t.Helper()
 	var out bytes.Buffer
-	check(t, Pack(t.Context(), &out, dir, func(err error) { reports = append(reports, err.Error()) }))
+	check(t, Pack(t.Context(), &out, dir, Filter{}, func(err error) { reports = append(reports, err.Error()) }))
 	return out.Bytes(), reports
 }
 
@@ -86,32 +90,106 @@ func TestWhatCannotBeStoredIsReported(t *testing.T) {
 			t.Error(report)
 		}
 	}
-	wantKind(t, Pack(t.Context(), io.Discard, dir+"/missing", nil), fault.NotFound)
+	wantKind(t, Pack(t.Context(), io.Discard, dir+"/missing", Filter{}, nil), fault.NotFound)
 }
 
-// meddler is a writer that does something first.
-type meddler func()
-
-func (m meddler) Write(p []byte) (int, error) {
-	m()
-	return len(p), nil
+// meddler is a buffer that does something before it takes its first bytes.
+type meddler struct {
+	bytes.Buffer
+	first func()
 }
 
-func TestAFileThatChangesIsNeverPassedOver(t *testing.T) {
+func (m *meddler) Write(p []byte) (int, error) {
+	if m.Len() == 0 {
+		m.first()
+	}
+	return m.Buffer.Write(p)
+}
+
+func TestWhatChangesIsNamedAndAllElseIsPacked(t *testing.T) {
+	old := bytes.Repeat([]byte("old "), copyBytes)
+	rewrite := func(path string) error {
+		file := must(os.OpenFile(path, os.O_WRONLY, 0))
+		_, err := file.WriteAt([]byte("new "), 3*copyBytes)
+		return errors.Join(err, file.Close())
+	}
+	// The change comes while in/large is read, and so before in/later is.
+	for name, c := range map[string]struct {
+		change       func(in string) error
+		report, gone string
+	}{
+		"truncated": {func(in string) error { return os.Truncate(in+"/large", 10) }, "large: it changed", "in/large"},
+		"grown":     {func(in string) error { return os.Truncate(in+"/large", 5*copyBytes) }, "large: it changed", "in/large"},
+		"rewritten": {func(in string) error { return rewrite(in + "/large") }, "large: it changed", "in/large"},
+		"rewritten under its old date": {func(in string) error {
+			date := must(os.Stat(in + "/large")).ModTime()
+			return errors.Join(rewrite(in+"/large"), os.Chtimes(in+"/large", date, date))
+		}, "large: it changed", "in/large"},
+		"deleted": {func(in string) error { return os.Remove(in + "/large") }, "large was deleted", ""},
+		"turned into a folder": {func(in string) error {
+			return errors.Join(os.Remove(in+"/large"), os.Mkdir(in+"/large", 0o700))
+		}, "large was deleted, moved or replaced", ""},
+		"deleted before its turn": {func(in string) error { return os.Remove(in + "/later") }, "later: it was deleted", "in/later"},
+		"new":                     {func(in string) error { return os.WriteFile(in+"/a", nil, 0o600) }, "in/a: it appeared", ""},
+		"folder moved away":       {func(in string) error { return os.Rename(in, in+"/../../away") }, "in was deleted, moved", ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir() + "/top"
+			want := map[string][]byte{"in/large": old, "in/later": []byte("later"), "z": []byte("z")}
+			check(t, os.MkdirAll(dir+"/in", 0o700))
+			for path, data := range want {
+				check(t, os.WriteFile(filepath.Join(dir, path), data, 0o600))
+			}
+			var reports []string
+			out := &meddler{first: func() { check(t, c.change(dir+"/in")) }}
+			check(t, Pack(t.Context(), out, dir, Filter{}, func(err error) { reports = append(reports, err.Error()) }))
+			if len(reports) != 1 || !strings.Contains(reports[0], c.report) {
+				t.Errorf("reports: %q", reports)
+			}
+			delete(want, c.gone)
+			if got := filesOf(out); !maps.EqualFunc(got, want, bytes.Equal) {
+				t.Errorf("packed %q", slices.Sorted(maps.Keys(got)))
+			}
+		})
+	}
+}
+
+// filesOf returns the files that a tar reader is left with if it knows no notices.
+func filesOf(stream io.Reader) map[string][]byte {
+	files := map[string][]byte{}
+	for in := tar.NewReader(stream); ; {
+		h, err := in.Next()
+		if errors.Is(err, io.EOF) {
+			return files
+		}
+		if delete(files, must(h, err).Name); h.Typeflag == tar.TypeReg {
+			files[h.Name] = must(io.ReadAll(in))
+		}
+	}
+}
+
+func TestAFileThatFailsHalfWayIsTakenBack(t *testing.T) {
+	for want, rest := range map[string]io.Reader{
+		"input/output error": iotest.ErrReader(syscall.EIO),
+		"that it claims":     bytes.NewReader(nil),
+		"does not have":      bytes.NewReader(make([]byte, 2*copyBytes)),
+	} {
+		var out bytes.Buffer
+		var report error
+		p := &packer{ctx: t.Context(), out: NewWriter(&out), buf: make([]byte, copyBytes), report: func(err error) { report = err }}
+		stored, err := p.copy(Entry{Path: "bad", Size: 2 * copyBytes}, io.MultiReader(bytes.NewReader(make([]byte, copyBytes)), rest))
+		check(t, errors.Join(err, p.out.Close()))
+		if stored || report == nil || !strings.Contains(report.Error(), want) || len(filesOf(&out)) > 0 {
+			t.Errorf("%s: stored=%v, reported %v", want, stored, report)
+		}
+	}
+}
+
+func TestPackingStopsWhenCancelled(t *testing.T) {
 	dir := t.TempDir()
-	run := func(ctx context.Context, meddle func()) (reports int, err error) {
-		check(t, os.WriteFile(dir+"/log", make([]byte, 2*copyBytes), 0o600))
-		err = Pack(ctx, meddler(meddle), dir, func(error) { reports++ })
-		return reports, err
-	}
-	if reports, err := run(t.Context(), func() { check(t, os.Truncate(dir+"/log", 3*copyBytes)) }); reports != 1 || err != nil {
-		t.Errorf("growing: %d reports, %v", reports, err)
-	}
-	if _, err := run(t.Context(), func() { check(t, os.Truncate(dir+"/log", 10)) }); err == nil || !strings.Contains(err.Error(), "shrank") {
-		t.Errorf("shrinking: %v", err)
-	}
+	check(t, os.WriteFile(dir+"/log", make([]byte, 2*copyBytes), 0o600))
 	ctx, cancel := context.WithCancel(t.Context())
-	if _, err := run(ctx, cancel); !errors.Is(err, context.Canceled) {
-		t.Errorf("cancelled: %v", err)
+	if err := Pack(ctx, &meddler{first: cancel}, dir, Filter{}, nil); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
 	}
 }

@@ -4,85 +4,114 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
-	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
+// publisher moves all that is in one folder into another, and merges the folders
+// that both have.
+type publisher struct {
+	from, to  *folderStack
+	base      string // the path of to, for messages
+	overwrite bool
+
+	moves []move
+	// readOnly lists the folders of to that must be made writable for the moves.
+	readOnly []Entry
+}
+
 // move is one rename that takes something out of the hidden folder.
 type move struct {
-	from, to string
+	path string
 	// clear means that a file or a link is in a folder's way.
 	clear bool
 }
 
-// publish gives what was staged its own names. It looks for obstacles first, so
-// that a refusal changes nothing.
-func (x *extractor) publish(root *os.Root, staged, target string) error {
-	var moves []move
-	// Folders that exist and are read-only must be opened for the moves.
-	closed := map[string]fs.FileMode{}
-	var plan func(from, to string) error
-	plan = func(from, to string) error {
-		local := filepath.Join(root.Name(), to)
-		old, err := root.Lstat(to)
-		if errors.Is(err, fs.ErrNotExist) {
-			moves = append(moves, move{from: from, to: to})
-			return nil
-		}
-		fresh, stagedErr := root.Lstat(from)
-		switch {
-		case err != nil || stagedErr != nil:
-			return failed("write", local, cmp.Or(err, stagedErr))
-		case !x.overwrite && to != ".":
-			return errTaken(local)
-		case !old.IsDir():
-			moves = append(moves, move{from, to, fresh.IsDir()})
-			return nil
-		case !fresh.IsDir():
-			return fault.Conflict.Errorf("%s is a folder, but not in the directory that was fetched: move it away first", fault.Printable(local))
-		case old.Mode()&0o200 == 0:
-			closed[to] = old.Mode()
-		}
-		names, err := namesIn(root, from)
-		if err != nil {
-			return failed("write", local, err)
-		}
-		for _, name := range names {
-			if err := plan(filepath.Join(from, name), filepath.Join(to, name)); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	if err := cmp.Or(x.restrictFolders(root, staged), plan(staged, target)); err != nil {
+// publish looks for obstacles first, so that a refusal changes nothing.
+func (p *publisher) publish() error {
+	if err := p.planFolder(""); err != nil {
 		return err
 	}
-	for path, mode := range closed {
-		if root.Chmod(path, mode|0o200) == nil {
-			defer root.Chmod(path, mode) //nolint:errcheck // it has just worked the other way
-		}
+	for _, e := range p.readOnly {
+		p.chmod(e.Path, e.Mode|0o200)
 	}
-	for _, m := range moves {
-		var err error
-		if m.clear {
-			err = root.Remove(m.to)
+	defer func() {
+		for _, e := range slices.Backward(p.readOnly) {
+			p.chmod(e.Path, e.Mode)
 		}
-		if err := cmp.Or(err, root.Rename(m.from, m.to)); err != nil {
-			return failed("write", filepath.Join(root.Name(), m.to), err)
+	}()
+	for _, m := range p.moves {
+		from, to, name, err := p.parents(m.path)
+		if err == nil && m.clear {
+			err = to.Remove(name)
+		}
+		if err == nil {
+			err = from.move(name, to)
+		}
+		if err != nil {
+			return failed("write", p.local(m.path), err)
 		}
 	}
 	return nil
 }
 
-// restrictFolders makes private folders private before anyone can see them. The
-// owner keeps all rights for now: moving a folder takes them.
-func (x *extractor) restrictFolders(root *os.Root, staged string) error {
-	for _, e := range x.folders {
-		if err := supported(root.Chmod(filepath.Join(staged, e.Path), e.Mode|0o700)); err != nil {
-			return x.failed(e.Path, err)
+func (p *publisher) planFolder(path string) error {
+	staged, err := p.from.at(path)
+	var names []string
+	if err == nil {
+		names, err = namesIn(staged.Root)
+	}
+	if err != nil {
+		return failed("write", p.local(path), err)
+	}
+	for _, name := range names {
+		if err := p.plan(Join(path, name)); err != nil {
+			return err
 		}
 	}
 	return nil
 }
+
+func (p *publisher) plan(path string) error {
+	from, to, name, err := p.parents(path)
+	if err != nil {
+		return failed("write", p.local(path), err)
+	}
+	old, err := to.Lstat(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		p.moves = append(p.moves, move{path: path})
+		return nil
+	}
+	fresh, stagedErr := from.Lstat(name)
+	switch {
+	case err != nil || stagedErr != nil:
+		return failed("write", p.local(path), cmp.Or(err, stagedErr))
+	case !p.overwrite:
+		return errTaken(p.local(path))
+	case !old.IsDir():
+		p.moves = append(p.moves, move{path, fresh.IsDir()})
+		return nil
+	case !fresh.IsDir():
+		return fault.Conflict.Errorf("%s is a folder, but not in the directory that was fetched: move it away first", fault.Printable(p.local(path)))
+	case old.Mode()&0o200 == 0:
+		p.readOnly = append(p.readOnly, Entry{Path: path, Mode: old.Mode()})
+	}
+	return p.planFolder(path)
+}
+
+func (p *publisher) parents(path string) (from, to *folder, name string, _ error) {
+	from, name, fromErr := p.from.parent(path)
+	to, _, toErr := p.to.parent(path)
+	return from, to, name, cmp.Or(fromErr, toErr)
+}
+
+// chmod ignores a failure, which the move that needed it will report.
+func (p *publisher) chmod(path string, mode fs.FileMode) {
+	if in, name, err := p.to.parent(path); err == nil {
+		_ = in.Chmod(name, mode)
+	}
+}
+
+func (p *publisher) local(path string) string { return filepath.Join(p.base, path) }

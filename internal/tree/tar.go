@@ -15,6 +15,14 @@ import (
 // bufferBytes spares small files a system call each.
 const bufferBytes = 128 << 10
 
+// A notice is a link to nowhere, with two PAX records. In tar the last entry of a
+// name counts, so a reader that does not know them still drops a void file.
+const (
+	missingRecord = "AVIDP2P.missing"
+	kindRecord    = "AVIDP2P.kind"
+	missingTarget = "avidp2p: this file is missing"
+)
+
 // Reader reads a tar stream in any common dialect. Errors of the stream's source
 // come out unchanged, and all others are Malformed.
 type Reader struct {
@@ -98,6 +106,9 @@ func entryOf(h *tar.Header) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
+	if why := h.PAXRecords[missingRecord]; why != "" && h.Typeflag == tar.TypeSymlink {
+		return Entry{Path: path, Missing: fault.Named(h.PAXRecords[kindRecord]).Errorf("%s", fault.Printable(why))}, nil
+	}
 	e := Entry{Path: path, Mode: FileMode(uint32(h.Mode)), ModTime: h.ModTime}
 	ok := path != ""
 	switch h.Typeflag {
@@ -125,15 +136,30 @@ func entryOf(h *tar.Header) (Entry, error) {
 type Writer struct {
 	buffered *bufio.Writer
 	tar      *tar.Writer
+	// owed counts the bytes that the current file still lacks.
+	owed int64
+	sink *sink
+}
+
+// sink notes whether anything has left a Writer.
+type sink struct {
+	to   io.Writer
+	used bool
+}
+
+func (s *sink) Write(p []byte) (int, error) {
+	s.used = true
+	return s.to.Write(p)
 }
 
 // NewWriter returns a Writer to w.
 func NewWriter(w io.Writer) *Writer {
-	buffered := bufio.NewWriterSize(w, bufferBytes)
-	return &Writer{buffered, tar.NewWriter(buffered)}
+	s := &sink{to: w}
+	buffered := bufio.NewWriterSize(s, bufferBytes)
+	return &Writer{buffered: buffered, tar: tar.NewWriter(buffered), sink: s}
 }
 
-// Add starts an entry that is not a hard link. A file's bytes must follow.
+// Add starts an entry that is neither a hard link nor a notice. A file's bytes must follow.
 func (w *Writer) Add(e Entry) error {
 	h := &tar.Header{Format: tar.FormatPAX, Name: e.Path, Mode: int64(UnixMode(e.Mode)), ModTime: e.ModTime}
 	switch {
@@ -144,10 +170,37 @@ func (w *Writer) Add(e Entry) error {
 	default:
 		h.Typeflag, h.Size = tar.TypeReg, e.Size
 	}
+	w.owed = h.Size
 	return w.tar.WriteHeader(h)
 }
 
-func (w *Writer) Write(p []byte) (int, error) { return w.tar.Write(p) }
+func (w *Writer) Write(p []byte) (int, error) {
+	n, err := w.tar.Write(p)
+	w.owed -= int64(n)
+	return n, err
+}
+
+// AddMissing writes a notice. A file that is under way has announced its length,
+// and so is first filled up with zeros.
+func (w *Writer) AddMissing(path string, why error) error {
+	for w.owed > 0 {
+		if _, err := w.Write(zeros[:min(w.owed, int64(len(zeros)))]); err != nil {
+			return err
+		}
+	}
+	return w.tar.WriteHeader(&tar.Header{
+		Format: tar.FormatPAX, Typeflag: tar.TypeSymlink, Name: cmp.Or(path, "."), Linkname: missingTarget, Mode: 0o777,
+		PAXRecords: map[string]string{missingRecord: fault.Printable(why.Error()), kindRecord: fault.KindOf(why).String()},
+	})
+}
+
+// Abort ends a stream that has begun in the middle of a file, if need be of an
+// extra one. GNU tar takes a stream that ends between two entries for a whole one.
+func (w *Writer) Abort() {
+	if w.sink.used && (w.owed > 0 || w.Add(Entry{Path: "avidp2p.incomplete", Mode: 0o600, Size: 1}) == nil) {
+		_ = w.buffered.Flush() // the caller has an error already
+	}
+}
 
 // Close ends the stream. Call it only if all went well.
 func (w *Writer) Close() error {
