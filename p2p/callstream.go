@@ -27,23 +27,21 @@ var (
 type callStream struct {
 	stream network.Stream
 	rw     io.ReadWriter // stream, or a protocol negotiation wrapped around it
-	stall  time.Duration
 
-	readTimer, writeTimer *time.Timer
+	readTimer, writeTimer stallTimer
 	stalled               atomic.Bool
 	header                [frameBytes]byte
 	idleSince             time.Time // while pooled
 }
 
 func newCallStream(s network.Stream, rw io.ReadWriter, stall time.Duration) *callStream {
-	w := &callStream{stream: s, rw: rw, stall: stall}
+	w := &callStream{stream: s, rw: rw}
 	giveUp := func() {
 		w.stalled.Store(true)
 		w.abort()
 	}
-	w.readTimer, w.writeTimer = time.AfterFunc(stall, giveUp), time.AfterFunc(stall, giveUp)
-	w.readTimer.Stop()
-	w.writeTimer.Stop()
+	w.readTimer = stallTimer{period: stall / 2, giveUp: giveUp, moved: func() int64 { return movedOn(s.Conn()).Received }}
+	w.writeTimer = stallTimer{period: stall / 2, giveUp: giveUp, moved: func() int64 { return movedOn(s.Conn()).Sent }}
 	return w
 }
 
@@ -70,9 +68,9 @@ func (w *callStream) readFrame() (frame, error) {
 }
 
 func (w *callStream) read(b []byte) error {
-	defer w.readTimer.Stop()
+	defer w.readTimer.stop()
 	for len(b) > 0 {
-		w.readTimer.Reset(w.stall)
+		w.readTimer.start()
 		n, err := io.ReadFull(w.rw, b[:min(len(b), chunkBytes)])
 		if err != nil {
 			return w.explain(err)
@@ -97,9 +95,9 @@ func (w *callStream) readBody(size int) (*Buffer, error) {
 }
 
 func (w *callStream) discard(size int) error {
-	defer w.readTimer.Stop()
+	defer w.readTimer.stop()
 	for ; size > 0; size -= chunkBytes {
-		w.readTimer.Reset(w.stall)
+		w.readTimer.start()
 		if _, err := io.CopyN(io.Discard, w.rw, int64(min(size, chunkBytes))); err != nil {
 			return w.explain(err)
 		}
@@ -109,7 +107,7 @@ func (w *callStream) discard(size int) error {
 
 // send writes a frame, its head and its body. A small call takes one write.
 func (w *callStream) send(f frame, head []byte, body ...[]byte) error {
-	defer w.writeTimer.Stop()
+	defer w.writeTimer.stop()
 	scratch := gatherBuffers.Get().(*[muxFrameBytes / 2]byte)
 	defer gatherBuffers.Put(scratch)
 	gathered := f.append(scratch[:0])
@@ -136,7 +134,7 @@ func (w *callStream) send(f frame, head []byte, body ...[]byte) error {
 
 func (w *callStream) write(b []byte) error {
 	for len(b) > 0 {
-		w.writeTimer.Reset(w.stall)
+		w.writeTimer.start()
 		n, err := w.rw.Write(b[:min(len(b), chunkBytes)])
 		if err != nil {
 			return w.explain(err)

@@ -16,6 +16,9 @@ const (
 	callBytes = 16 << 10
 	// Progress is judged by the chunk, so a trickle counts as a stall.
 	chunkBytes = muxPayloadBytes
+	// A chunk may take so many times limits.stall, while its connection moves
+	// minProgressBytes in every half of that.
+	maxStallFactor, minProgressBytes = 30, 16 << 10
 )
 
 // A caller's side.
@@ -48,13 +51,17 @@ const (
 	// A whole share fits, so no round trip is spent on growing a window. What
 	// bounds memory is limits.unreadBytes.
 	windowBytes = 8 << 20
-	// One multiplexer frame is one system call.
-	muxFrameBytes = 128 << 10
-	// Bulk data queued for one socket. Votes wait behind no more than this.
-	sendQueueBytes = 4 * muxFrameBytes
-	// A silent connection is pinged, and dropped if the ping goes unanswered.
+	// One multiplexer frame is one system call. Between these sizes it holds about what
+	// the connection sends in frameTime, as measured over pacerPeriod.
+	minMuxFrameBytes, muxFrameBytes = 4 << 10, 128 << 10
+	frameTime, pacerPeriod          = 100 * time.Millisecond, time.Second
+	// Bulk data queued for one socket, and as much again in the kernel. Votes and
+	// small calls wait behind no more than this.
+	queuedFrames = 2
+	// A connection on which nothing moves is pinged, and dropped if that goes on.
 	keepAliveInterval = 5 * time.Second
 	keepAliveTimeout  = 15 * time.Second
+	keepAliveTick     = keepAliveInterval / 2
 	// Inbound handshakes in progress. One address may hold a swarm's worth.
 	maxHandshakes           = 1024
 	maxHandshakesPerAddress = 128
@@ -144,7 +151,7 @@ type limits struct {
 	allReplyBytes   int           // past it a member gets one reply at a time, others none
 	unreadBytes     int           // in the multiplexers of all these peers; see meter
 	quicGrowthBytes int           // added to all their QUIC windows; one connection gets up to half
-	stall           time.Duration // to move one chunk, on an uplink that many streams share
+	stall           time.Duration // to move one chunk; see stallTimer
 	idle            time.Duration // between calls on a stream
 }
 

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
 	libp2pyamux "github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-yamux/v5"
 
@@ -25,6 +24,7 @@ const (
 	muxPayloadBytes  = muxFrameBytes - muxHeaderBytes
 	muxData          = 0
 	muxWindowUpdate  = 1
+	muxPing          = 2
 	muxSYN, muxReset = 1, 8
 )
 
@@ -49,18 +49,18 @@ func (h *muxHeader) payload() int64 {
 type muxer struct{ host *Host }
 
 func (m muxer) NewConn(conn net.Conn, isServer bool, _ network.PeerScope) (network.MuxedConn, error) {
-	secured, ok := conn.(interface{ RemotePeer() peer.ID })
+	secured, ok := conn.(*batchedConn)
 	if !ok {
 		return nil, errors.New("the connection is not authenticated")
 	}
 	config := *libp2pyamux.DefaultTransport.Config()
 	config.InitialStreamWindowSize, config.MaxStreamWindowSize = windowBytes, windowBytes
 	config.MaxMessageSize = muxFrameBytes
-	config.KeepAliveInterval, config.ConnectionWriteTimeout = keepAliveInterval, keepAliveTimeout
+	config.EnableKeepAlive, config.ConnectionWriteTimeout = false, 2*memberLimits.stall
 	config.MaxIncomingStreams = uint32(2 * memberLimits.streams)
 
 	id := secured.RemotePeer()
-	socket := &muxSocket{Conn: conn, sent: wake.New(), closed: make(chan struct{})}
+	socket := &muxSocket{Conn: conn, raw: secured.socket, sent: wake.New(), closed: make(chan struct{})}
 	socket.ledger = newLedger(func() *meter { return &m.host.tierOf(id).unread }, func() { _ = socket.Close() })
 	start := yamux.Client
 	if isServer {
@@ -71,17 +71,24 @@ func (m muxer) NewConn(conn net.Conn, isServer bool, _ network.PeerScope) (netwo
 		socket.ledger.close()
 		return nil, err
 	}
+	go socket.keepAlive()
 	return &muxConn{libp2pyamux.NewMuxedConn(session), session, socket}, nil
 }
 
 // muxSocket lies beneath yamux.
 type muxSocket struct {
 	net.Conn
+	raw    *batchedSocket
 	ledger *ledger
 
 	header muxHeader // being read
 	filled int       // bytes of header
 	left   int64     // of the payload being read
+
+	pacer       pacer
+	pinging     atomic.Bool
+	writing     sync.Mutex // keeps a ping out of a frame
+	unsentLimit int        // as the kernel has it
 
 	queued    atomic.Int64 // payload bytes that yamux has yet to write
 	sent      wake.Signal
@@ -122,12 +129,22 @@ func (s *muxSocket) Write(b []byte) (int, error) {
 	if header.has(muxReset) { // covers the streams that yamux refuses by itself
 		s.ledger.drop(header.stream())
 	}
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	limit := queuedFrames * s.pacer.frameSize()
+	if limit != s.unsentLimit {
+		s.unsentLimit = limit
+		s.raw.limitUnsent(limit)
+	}
 	n, err := s.Conn.Write(b)
-	if s.queued.Add(-header.payload()) < sendQueueBytes {
+	s.pacer.wrote(n)
+	if s.queued.Add(-header.payload()) < int64(limit) {
 		s.sent.Send()
 	}
 	return n, err
 }
+
+func (s *muxSocket) full() bool { return s.queued.Load() >= int64(queuedFrames*s.pacer.frameSize()) }
 
 func (s *muxSocket) Close() error {
 	s.closeOnce.Do(func() {
@@ -142,6 +159,15 @@ type muxConn struct {
 	network.MuxedConn
 	session *yamux.Session
 	socket  *muxSocket
+}
+
+// As lets movedOn reach the socket through libp2p's layers.
+func (c *muxConn) As(target any) bool {
+	if socket, ok := target.(**batchedSocket); ok {
+		*socket = c.socket.raw
+		return true
+	}
+	return c.MuxedConn.As(target)
 }
 
 func (c *muxConn) OpenStream(ctx context.Context) (network.MuxedStream, error) {
@@ -179,11 +205,14 @@ func (s *muxStream) Read(b []byte) (int, error) {
 // Write lets small messages pass the bulk data that waits for the socket.
 func (s *muxStream) Write(b []byte) (written int, err error) {
 	for written < len(b) && err == nil {
-		if len(b) > callBytes && s.socket.queued.Load() >= sendQueueBytes {
+		if len(b) > min(callBytes, s.socket.pacer.frameSize()) && s.socket.full() {
 			s.awaitRoom()
 		}
-		var n int
-		n, err = s.Stream.Write(b[written:min(len(b), written+muxPayloadBytes)])
+		n := len(b) - written
+		if len(b) > callBytes {
+			n = min(n, s.socket.pacer.frameSize()-muxHeaderBytes)
+		}
+		n, err = s.Stream.Write(b[written : written+n])
 		s.socket.queued.Add(int64(n))
 		written += n
 	}
@@ -193,7 +222,7 @@ func (s *muxStream) Write(b []byte) (written int, err error) {
 // awaitRoom returns early when the next write is sure to fail.
 func (s *muxStream) awaitRoom() {
 	defer s.socket.sent.Send() // this writer may yet block on its window
-	for s.socket.queued.Load() >= sendQueueBytes {
+	for s.socket.full() {
 		select {
 		case <-s.socket.sent:
 		case <-s.ended:

@@ -54,7 +54,7 @@ func (t *tlsTransport) SecureOutbound(ctx context.Context, raw net.Conn, id peer
 
 // secure accepts any peer if expected is empty.
 func (t *tlsTransport) secure(ctx context.Context, raw net.Conn, expected peer.ID, side func(net.Conn, *tls.Config) *tls.Conn) (sec.SecureConn, error) {
-	c := &batchedConn{socket: &batchedSocket{Conn: raw}, local: t.self}
+	c := &batchedConn{socket: &batchedSocket{Conn: raw, kernel: kernelSocket(raw)}, local: t.self}
 	config, _ := t.identity.ConfigForPeer(expected)
 	config.NextProtos = append([]string{libp2pyamux.ID}, config.NextProtos...)
 	config.VerifyPeerCertificate = func(chain [][]byte, _ [][]*x509.Certificate) (err error) {
@@ -122,43 +122,3 @@ func (c *batchedConn) Write(b []byte) (int, error) {
 // Close skips TLS's closing alert, which would wait for a frozen peer. The
 // frames above reveal any truncation.
 func (c *batchedConn) Close() error { return c.socket.Close() }
-
-// batchedSocket lies beneath TLS.
-type batchedSocket struct {
-	net.Conn
-	reader *bufio.Reader // nil during the handshake, which anyone may start
-
-	mu    sync.Mutex // TLS also writes while it reads
-	batch []byte     // nil unless writes are being held
-}
-
-func (s *batchedSocket) Read(b []byte) (int, error) {
-	if s.reader == nil {
-		return s.Conn.Read(b)
-	}
-	return s.reader.Read(b)
-}
-
-func (s *batchedSocket) Write(b []byte) (int, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.batch == nil {
-		return s.Conn.Write(b)
-	}
-	s.batch = append(s.batch, b...)
-	return len(b), nil
-}
-
-func (s *batchedSocket) hold(buffer []byte) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.batch = buffer
-}
-
-func (s *batchedSocket) flush() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	_, err := s.Conn.Write(s.batch)
-	s.batch = nil
-	return err
-}

@@ -29,6 +29,7 @@ type Network interface {
 	Addrs() []string
 	AddrsOf(sign.PublicKey) []string
 	Traffic() map[string]p2p.Traffic
+	Moved(sign.PublicKey) p2p.Traffic
 	Close() error
 }
 
