@@ -2,6 +2,7 @@ package datastore
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -35,13 +36,25 @@ func (s *Store) SetScrubState(state ScrubState) *Write {
 	})
 }
 
-// Audit checks the database's own tables, and counts its records again. Badger
+// Audit checks the database's own tables, and counts its records again. The engine
 // can drop records without a word when it compacts a table that was damaged while
 // it ran. Audit reports whether any have vanished, and puts the rest in order.
 func (s *Store) Audit() (vanished bool, err error) {
 	s.upkeep.Lock()
 	defer s.upkeep.Unlock()
-	if err := s.checkFiles(); err != nil {
+	if err := s.awaitRecovery(); errors.Is(err, ErrDamaged) || errors.Is(err, errClosed) {
+		return false, err
+	}
+	opening := s.openings.Load()
+	vanished, err = s.audit()
+	return vanished, inOpening(opening, err)
+}
+
+func (s *Store) audit() (vanished bool, err error) {
+	if err := s.view(func(*tx) error { return nil }); err != nil {
+		return false, err
+	}
+	if err := s.noteFailure(s.engine.Check()); err != nil {
 		return false, err
 	}
 	if drift, err := s.drift(); err != nil || drift == (Totals{}) {
@@ -59,17 +72,8 @@ func (s *Store) Audit() (vanished bool, err error) {
 		set(t, key(ledgerKey), t.ledger)
 		return nil
 	}).Wait()
-	// Badger has also lost count of the values that the vanished records held.
-	return true, cmp.Or(err, s.exclusively(func() error { return s.reopen(forgetDiscards) }))
-}
-
-func (s *Store) checkFiles() error {
-	return s.view(func(t *tx) error {
-		_, err := s.folder.check()
-		t.fail(err)
-		t.verifyLiveTables()
-		return nil
-	})
+	// The engine has also lost count of the values that the vanished records held.
+	return true, cmp.Or(err, s.noteFailure(s.engine.Recount()))
 }
 
 // drift returns what must be added to the totals for them to match the records.

@@ -11,8 +11,6 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 )
 
-func onRealDisk(o *Options) { o.disk = nil }
-
 // benchShares runs a benchmark for a full stripe at n=4 and n=10, and for 4 KiB.
 func benchShares(b *testing.B, run func(*testing.B, *fixture, share)) {
 	for _, code := range []encoding.Code{codeOf(encoding.Standard, 4), codeOf(encoding.Standard, 10)} {
@@ -20,7 +18,11 @@ func benchShares(b *testing.B, run func(*testing.B, *fixture, share)) {
 			s := shareIn(code, 1, size)
 			b.Run(fmt.Sprintf("share=%d", s.ShareSize()), func(b *testing.B) {
 				b.ReportAllocs()
-				run(b, newFixture(b, onRealDisk), s)
+				f := closedFixture(b)
+				f.realDisk = true
+				f.start()
+				f.occupy()
+				run(b, f, s)
 			})
 		}
 	}

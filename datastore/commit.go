@@ -1,12 +1,11 @@
 package datastore
 
 import (
-	"cmp"
 	"errors"
 	"sync"
 	"time"
 
-	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -16,11 +15,6 @@ const lazyWait = 100 * time.Millisecond
 
 // Work on many keys lets other writes in after so many.
 const pageKeys = 128
-
-// An idle store looks at its disk this often.
-const tendInterval = 5 * time.Second
-
-var errUnsynced = fault.Unavailable.Errorf("this node's disk failed to sync; check the disk and restart the node")
 
 // Write is a change on its way to the disk.
 type Write struct {
@@ -83,7 +77,7 @@ func (s *Store) enqueue(urgent bool, apply func(*tx) error) *Write {
 func (s *Store) commitLoop() {
 	defer close(s.stopped)
 	var lazyTimer <-chan time.Time
-	tending := time.NewTicker(tendInterval)
+	tending := time.NewTimer(probeInterval)
 	defer tending.Stop()
 	for {
 		waited := false
@@ -92,9 +86,9 @@ func (s *Store) commitLoop() {
 		case <-lazyTimer:
 			waited = true
 		case <-tending.C:
-			s.tendIdle()
-		case <-s.bulk.pause.C:
-			s.endBulk()
+			tending.Reset(s.tendIdle())
+		case <-s.health.worse:
+			tending.Reset(retryInterval)
 		}
 		writes, lazy, closed := s.queue.take(waited)
 		if !lazy {
@@ -119,102 +113,56 @@ func (s *Store) commitLoop() {
 	}
 }
 
-// tend readies the database and the disk for a commit, and returns the free space.
-// The caller holds writing.
-func (s *Store) tend() (free int64, err error) {
-	if s.db != nil && s.alarms.faulted.Load() {
-		s.life.Lock()
-		err = s.reopen(nil)
-		s.life.Unlock()
-	}
-	if err = cmp.Or(err, s.down); err != nil {
-		return 0, err
-	}
-	s.setFloor()
-	free, err = s.tendBallast()
-	return free, s.noteDamage(err)
-}
-
-// tendIdle notices a disk that fills up or a folder that is deleted, and opens a
-// database again that could not be opened for want of space or the like.
-func (s *Store) tendIdle() {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	if s.db == nil && !errors.Is(s.down, ErrDamaged) {
-		s.life.Lock()
-		_ = s.open() // what it finds is in s.down
-		s.life.Unlock()
-	}
-	_, err := s.tend()
-	if err == nil {
-		_, err = s.folder.check()
-	}
-	_ = s.noteDamage(err)
-}
-
 // commit applies as many writes as fit into one transaction, and says how many.
 func (s *Store) commit(writes []*Write) (count int, err error) {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	free, err := s.tend()
+	defer s.useDisk()()
+	space, err := s.tend(false)
 	if err != nil {
 		return len(writes), err
 	}
-	if s.unsynced.Load() {
-		return len(writes), errUnsynced
+	count, err = s.transact(writes, space)
+	if errors.Is(err, kv.ErrFailed) {
+		s.rest = true
 	}
-	version := s.clock.latest()
-	t := &tx{store: s, txn: s.db.NewTransactionAt(version, true), ledger: *s.ledger.Load(), free: free}
-	defer t.txn.Discard()
-	for ; count < len(writes) && !t.full() && t.err == nil; count++ {
-		w, before := writes[count], t.written
-		if w.err = t.run(func() error { return w.apply(t) }); w.err != nil && t.written != before {
-			return count + 1, errors.Join(errors.New("a write failed half-way"), w.err)
-		}
-	}
-	if t.err != nil || t.written == 0 {
-		return count, t.err
-	}
-	if free < s.floor.Load() {
-		return count, s.noSpace()
-	}
-	return count, s.flush(t, version+1)
+	return count, s.noteFailure(err)
 }
 
-func (s *Store) flush(t *tx, version uint64) error {
-	if s.beforeCommit != nil {
-		if err := s.beforeCommit(); err != nil {
-			return err
+// transact is commit on a disk that is known to be ready. The caller holds writing.
+func (s *Store) transact(writes []*Write, space kv.Space) (count int, err error) {
+	t := &tx{store: s, ledger: *s.ledger.Load(), space: space}
+	err = s.engine.Update(func(b kv.Batch) error {
+		t.reader, t.batch = b, b
+		for count < len(writes) && !t.full() && t.err == nil {
+			w, before := writes[count], t.changes
+			count++
+			if w.err = w.apply(t); w.err != nil && t.err == nil && t.changes != before {
+				return errors.Join(errors.New("a write failed half-way"), w.err)
+			}
 		}
-	}
-	set(t, key(ledgerKey), t.ledger)
-	if t.err != nil {
+		if t.err != nil || t.changes == 0 {
+			return t.err
+		}
+		if space.Free < space.Floor {
+			return s.noSpace(space)
+		}
+		if s.beforeCommit != nil {
+			if err := s.beforeCommit(); err != nil {
+				return err
+			}
+		}
+		set(t, key(ledgerKey), t.ledger)
 		return t.err
+	})
+	if count == 0 { // the engine did not get as far as any
+		return len(writes), err
 	}
-	if t.logged >= bulkBytes {
-		s.beginBulk()
-		defer s.bulk.pause.Reset(bulkPause)
+	if err == nil && t.changes > 0 {
+		t.ledger.stored = t.ledger.Sequence
+		s.ledger.Store(new(t.ledger))
+		s.journalEnds.advance(t.appended)
+		s.health.setSpace(t.space)
 	}
-	err := t.txn.CommitAt(version, nil)
-	if err == nil {
-		err = s.folder.sync()
-	}
-	if errors.Is(err, ErrDamaged) {
-		return s.noteDamage(err)
-	}
-	if err != nil {
-		// What reached the files is unknown, and a later commit would build on it.
-		s.unsynced.Store(true)
-		s.options.Log.Error("a write to the disk failed; this node takes no more until it restarts", "error", err)
-	}
-	if s.unsynced.Load() {
-		return errUnsynced
-	}
-	s.db.SetDiscardTs(s.clock.publish(version))
-	s.ledger.Store(new(t.ledger))
-	s.journalEnds.advance(t.appended)
-	s.followWriteLog()
-	return nil
+	return count, err
 }
 
 // forEachKey visits the keys that have a prefix, in as many writes as it takes.

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"sync"
 	"testing"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -25,14 +24,20 @@ func (f *fixture) onCommit(hook func() error) {
 // commits they then take.
 func (f *fixture) together(enqueue func()) uint64 {
 	entered, release := make(chan struct{}), make(chan struct{})
-	f.onCommit(sync.OnceValue(func() error { close(entered); <-release; return nil }))
-	before := f.clock.latest()
+	var commits uint64
+	f.onCommit(func() error {
+		if commits++; commits == 1 {
+			close(entered)
+			<-release
+		}
+		return nil
+	})
 	f.OpenUpload(grantOf(alice, 0))
 	<-entered
 	enqueue()
 	close(release)
 	f.wait(f.write(func(*tx) error { return nil }))
-	return f.clock.latest() - before - 1
+	return commits - 1
 }
 
 func TestWritesShareACommitAndFailAlone(t *testing.T) {
@@ -73,22 +78,6 @@ func TestAClosedStoreRefusesEverything(t *testing.T) {
 	failsWith(t, err, errClosed)
 	_, err = f.SetAside(ErrDamaged)
 	failsWith(t, err, errClosed)
-}
-
-func TestNothingIsAcknowledgedAfterAFailedSync(t *testing.T) {
-	f := newFixture(t)
-	before := f.fill(0, 1, 10)
-	f.onCommit(func() error {
-		f.alarms.Errorf(syncFailedLog+": %v", errors.New("input/output error"))
-		return nil
-	})
-	s := newShare(1, 50*kib)
-	failsWith(t, f.Save(s.whole(grantOf(alice, 1))).Wait(), errUnsynced)
-	f.onCommit(nil)
-	failsWith(t, f.Save(s.whole(grantOf(alice, 1))).Wait(), errUnsynced)
-	f.answers(s, avid.Ask{Seat: 1, Part: avid.SharePart}, avid.Unknown)
-	f.serves(before...)
-	equal(t, "said so", f.log.has("failed to sync"), true)
 }
 
 // script uses every operation that writes. Each step may be repeated.
@@ -218,7 +207,7 @@ func TestTheLargestWritesFitATransaction(t *testing.T) {
 	const seats = encoding.MaxSeats
 	f := newFixture(t, func(o *Options) { o.Seats = seats })
 	// Elements that are just small enough to count in full, for t late seats.
-	large := f.limits.inline - 1
+	large := engineOptions(f.o).Inline - 1
 	var writes []*Write
 	f.together(func() {
 		for i := range 200 {
@@ -238,8 +227,9 @@ func TestTheLargestWritesFitATransaction(t *testing.T) {
 }
 
 func TestEveryCodeFitsTheLimits(t *testing.T) {
+	maxValue := newFixture(t).opened.MaxValue // on a small disk
 	for seats := encoding.MinSeats; seats <= encoding.MaxSeats; seats++ {
-		limits := limitsFor(seats, 0)
+		inline := engineOptions(Options{Seats: seats}).Inline
 		for _, class := range classes {
 			for l := 1; l <= seats; l++ {
 				code, err := encoding.NewCode(class, seats, l)
@@ -248,10 +238,10 @@ func TestEveryCodeFitsTheLimits(t *testing.T) {
 				}
 				y := got(code.Layout(code.StripeSize()))
 				// Two roots and two digests a seat, the bundles' hashes, and the rest of a header.
-				if record := int64(32*(4*seats+1+y.Bundles()) + 256); record >= limits.inline {
+				if record := int64(32*(4*seats+1+y.Bundles()) + 256); record >= inline {
 					t.Errorf("%v, n=%d, l=%d: a record of %d bytes would be in the value log", class, seats, l, record)
 				}
-				if value := int64(y.LineSize()); value > limits.logFile {
+				if value := int64(y.LineSize()); value > maxValue {
 					t.Errorf("%v, n=%d, l=%d: a line of %d bytes is too large for Badger", class, seats, l, value)
 				}
 			}

@@ -15,6 +15,12 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
+const (
+	ownerFile, discardFile                = "owner.json", "DISCARD"
+	tableFile, valueLogFile, writeLogFile = ".sst", ".vlog", ".mem"
+	logHeaderBytes                        = 20
+)
+
 func overwrite(t testing.TB, name string, offset int, data ...byte) {
 	file := got(os.OpenFile(name, os.O_WRONLY, 0))
 	_, err := file.WriteAt(data, int64(offset))
@@ -82,10 +88,10 @@ func (f *fixture) heal(shares []share) (fetched int) {
 // dead bytes, and commits that are only in its write log.
 func aged(t *testing.T) (f *fixture, shares []share) {
 	f = newFixture(t)
-	shares = slices.Concat(f.fill(0, 4, 60*kib), f.fill(4, 12, kib))
+	shares = slices.Concat(f.fill(0, 4, 120*kib), f.fill(4, 12, kib))
 	f.fill(100, 1, 40*kib)
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 100)), NoQuota))
-	must(t, f.countDead())
+	equal(t, "bytes that came back, with too few dead", f.reclaim(), 0)
 	shares = append(shares, f.fill(16, 2, 60*kib)...)
 	f.restart()
 	return f, append(shares, f.fill(18, 2, 60*kib)...)
@@ -116,7 +122,7 @@ func TestDamageToAnyFile(t *testing.T) {
 			kind := filepath.Ext(name)
 			for j, harm := range harms {
 				// Every harm for a file that a stop leaves, and a sample after a crash.
-				if filepath.Base(name) == "LOCK" || (testing.Short() || state == crashed && kind != writeLogFile) && (i+j)%4 > 0 {
+				if filepath.Base(name) == "NOTE" || (testing.Short() || state == crashed && kind != writeLogFile) && (i+j)%4 > 0 {
 					continue
 				}
 				t.Log(name, harm.name, "after a crash:", state == crashed)
@@ -126,7 +132,7 @@ func TestDamageToAnyFile(t *testing.T) {
 				fetched, setAside := f.heal(shares), len(f.files("damaged-*"))
 				equal(t, "said that it was set aside", f.log.has("set aside"), setAside > 0)
 				switch base := filepath.Base(name); {
-				case base == ownerFile || base == discardFile:
+				case base == ownerFile || base == discardFile || base == "KEYREGISTRY":
 					equal(t, "shares lost", fetched, 0)
 				case kind == valueLogFile || kind == writeLogFile:
 					equal(t, "folders set aside", setAside, 0)
@@ -207,21 +213,6 @@ func TestFilesDamagedUnderARunningStore(t *testing.T) {
 	}
 }
 
-func TestAFolderDeletedUnderARunningStore(t *testing.T) {
-	needsUnixFiles(t)
-	f := newFixture(t)
-	shares := f.fill(0, 2, 60*kib)
-	for _, folder := range []string{f.o.Dir, f.path(dbFolder)} {
-		must(t, os.RemoveAll(folder))
-		f.tendIdle()
-		failsWith(t, <-f.Damaged(), ErrDamaged)
-		failsWith(t, f.OpenUpload(grantOf(alice, 9)).Wait(), ErrDamaged)
-		equal(t, "fetched", f.heal(shares), 2)
-	}
-	f.restart()
-	f.serves(shares...)
-}
-
 func TestSettingAsideKeepsEveryFile(t *testing.T) {
 	f, _ := aged(t)
 	incarnation := f.ledger.Load().Incarnation
@@ -255,16 +246,4 @@ func TestAuditMakesUpForVanishedRecords(t *testing.T) {
 		f.wait(f.Unpin(tombstoneOf(grantOf(alice, i)), NoQuota))
 	}
 	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "w": 1, "t": 4, "j": 4})
-}
-
-func TestSpaceComesBackAfterItsCountsAreLost(t *testing.T) {
-	f := newFixture(t)
-	shares := f.fill(0, 2, 900*kib)
-	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
-	must(t, f.countDead())
-	f.stop()
-	flip(t, f.files("db/" + discardFile)[0], 0) // a file number that would keep Badger looking for ever
-	f.start()
-	equal(t, "space came back", f.reclaim() >= shares[0].ShareSize(), true)
-	f.serves(shares[1])
 }

@@ -14,13 +14,16 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv/badgerkv"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/testing/forge"
+	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -113,10 +116,12 @@ func (b *lockedBuffer) has(text string) bool {
 // fixture is a store on a disk that claims to be small, and so has small files.
 type fixture struct {
 	*Store
-	t    testing.TB
-	o    Options
-	log  lockedBuffer
-	free atomic.Int64 // what the disk claims to have, beside the ballast
+	t        testing.TB
+	o        Options
+	log      lockedBuffer
+	memory   *memkv.Disk // if it is set, Badger is not used
+	realDisk bool
+	free     atomic.Int64 // what the disk claims to have, beside the ballast
 }
 
 func closedFixture(t testing.TB) *fixture {
@@ -125,13 +130,6 @@ func closedFixture(t testing.TB) *fixture {
 	f.o = Options{
 		Dir: filepath.Join(t.TempDir(), "data"), Swarm: testSwarm, Node: sign.Public(testKey(9)), Seats: 4,
 		Log: slog.New(slog.NewTextHandler(&f.log, nil)),
-		disk: func(dir string) (free, total int64, err error) {
-			if info, err := os.Stat(filepath.Join(dir, ballastFile)); err == nil {
-				free = -info.Size()
-			}
-			_, _, err = diskSpace(dir)
-			return free + f.free.Load(), 256 * mib, err
-		},
 	}
 	t.Cleanup(f.stop)
 	return f
@@ -149,9 +147,33 @@ func newFixture(t testing.TB, changes ...func(*Options)) *fixture {
 
 func (f *fixture) occupy() { f.wait(f.Occupy(here), f.Occupy(elsewhere)) }
 
+func (f *fixture) path(name string) string { return filepath.Join(f.o.Dir, name) }
+
+func (f *fixture) ballast() int64 {
+	if info, err := os.Stat(f.path("ballast")); err == nil {
+		return info.Size()
+	}
+	return 0
+}
+
+func (f *fixture) tryOpen(o Options) (*Store, error) {
+	if f.memory != nil {
+		return openOn(f.memory.Engine(), o)
+	}
+	options := engineOptions(o)
+	options.Settle = 50 * time.Millisecond
+	if !f.realDisk {
+		options.DiskSpace = func(dir string) (free, total int64, err error) {
+			_, _, err = badgerkv.DiskSpace(dir)
+			return f.free.Load() - f.ballast(), 256 * mib, err
+		}
+	}
+	return openOn(badgerkv.New(options), o)
+}
+
 func (f *fixture) start() {
 	f.t.Helper()
-	store, err := Open(f.o)
+	store, err := f.tryOpen(f.o)
 	must(f.t, err)
 	f.Store = store
 }
@@ -188,8 +210,8 @@ func (f *fixture) contents() map[string]string {
 	all := map[string]string{}
 	must(f.t, f.view(func(t *tx) error {
 		for item := range t.items(nil, nil) {
-			if k := item.Key(); k[0] != ledgerKey && k[0] != sentinelKey {
-				all[string(k)] = string(got(item.ValueCopy(nil)))
+			if k := item.Key(); k[0] != ledgerKey && k[0] != engineKey {
+				all[string(k)] = string(t.raw(k))
 			}
 		}
 		return nil

@@ -31,7 +31,7 @@ const (
 	cursorKey     = 'c' // group, peer: savedCursor
 	usageKey      = 'w' // writer: bytes charged
 	uploadKey     = 'o' // pin: the grant of this node's own unfinished upload, raw
-	sentinelKey   = '~' // nothing: empty; dropping it makes Badger flush
+	engineKey     = '~' // the engine's own
 )
 
 type dbKey []byte

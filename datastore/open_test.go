@@ -29,24 +29,14 @@ func TestDataThatIsNotThisNodesIsRefusedAndLeftAlone(t *testing.T) {
 	_ = refused(otherNode, "another node")
 	_ = refused(otherSwarm, "another swarm")
 
-	later := f.owner()
+	later := f.owner(formatVersion)
 	later.Format++
 	must(t, os.WriteFile(f.path(ownerFile), got(json.Marshal(later.checked())), 0o600))
 	failsWith(t, refused(f.o, "upgrade"), codec.ErrVersion)
 
-	must(t, f.writeOwner())
+	must(t, os.WriteFile(f.path(ownerFile), f.owner(firstFormat).label(), 0o600))
 	f.start()
 	f.serves(shares...)
-}
-
-func TestAnotherNodesDatabaseIsNeverUsed(t *testing.T) {
-	f := newFixture(t)
-	f.fill(0, 1, 10)
-	f.stop()
-	must(t, os.Remove(f.path(ownerFile)))
-	f.o.Node = sign.Public(bob)
-	f.start()
-	equal(t, "stripes, and folders set aside", []int{int(f.Totals().Stripes), len(f.files("damaged-*"))}, []int{0, 1})
 }
 
 func TestEmptyLogsFromACrashAreCleared(t *testing.T) {
@@ -58,14 +48,4 @@ func TestEmptyLogsFromACrashAreCleared(t *testing.T) {
 	}
 	crashed.start()
 	crashed.serves(shares...)
-}
-
-func TestADatabaseThatDidNotOpenAgainIsRetried(t *testing.T) {
-	f := newFixture(t)
-	shares := f.fill(0, 1, 60*kib)
-	err := f.exclusively(func() error { return f.reopen(func(string) error { f.free.Store(0); return nil }) })
-	failsWith(t, f.serve(shares[0]), err)
-	f.free.Store(1 << 40)
-	f.tendIdle()
-	f.serves(shares...)
 }

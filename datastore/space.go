@@ -1,28 +1,20 @@
 package datastore
 
 import (
-	"crypto/rand"
-	"errors"
-	"fmt"
-	"io"
-	"io/fs"
-	"os"
+	"context"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
 
 const (
-	// Badger writes through mapped files, where a full disk ends the process. A flush
-	// or a compaction copies part of the index, and never more than this.
-	maxCompactionBytes = 96 << 20
-	// Shares stop this far above the floor, so that unpinning goes on.
+	// Shares stop this far above the engine's floor, so that unpinning goes on.
 	smallWritesBytes = 8 << 20
-	// When the disk is nearly full, a file holds space to give back if something
-	// else takes the reserve.
-	ballastFile = "ballast"
-	nearlyFull  = 1 << 30
+	// Reclaiming rewrites the whole index, so it waits for one part in this many
+	// to be dead. That keeps its cost in proportion to what is deleted.
+	deadParts = 50
 
 	// A tiny stripe, a seal or a tombstone costs a seat about this much.
 	minChargeBytes = 512
@@ -31,62 +23,15 @@ const (
 	recordSlackBytes = 1 << 20
 )
 
-// floorFor returns the free space that Badger needs beside an index of this size.
-// Below it, even small writes are refused.
-func floorFor(indexBytes int64) int64 { return min(indexBytes, maxCompactionBytes) + 2<<20 }
-
-// setFloor allows for the tables, and for a memtable that is about to become one.
-func (s *Store) setFloor() {
-	indexBytes := int64(memTableBytes)
-	for _, level := range s.db.Levels() {
-		indexBytes += level.Size
-	}
-	s.floor.Store(floorFor(indexBytes))
-}
-
-// tendBallast grows or frees the ballast as needed, and returns the free space.
-func (s *Store) tendBallast() (int64, error) {
-	free, _, err := s.options.disk(s.options.Dir)
-	if errors.Is(err, fs.ErrNotExist) {
-		return 0, fmt.Errorf("%w: %s has been deleted", ErrDamaged, s.options.Dir)
-	}
-	floor := s.floor.Load()
-	switch enough := floor + smallWritesBytes/2; {
-	case err != nil:
-	case s.ballast > 0 && free < floor:
-		s.ballast = 0
-		_ = os.Remove(s.path(ballastFile)) // the next look at the disk tells
-		return s.tendBallast()
-	case s.ballast < enough && free > 4*enough && free-s.options.Reserve < nearlyFull:
-		added := floor + smallWritesBytes - s.ballast
-		if err := appendNoise(s.path(ballastFile), added); err != nil {
-			s.options.Log.Warn("could not set space aside for unpinning on a full disk", "error", err)
-		}
-		s.ballast, free = s.ballast+added, free-added
-	}
-	return free, err
-}
-
-// appendNoise writes bytes that no file system can compress.
-func appendNoise(name string, size int64) error {
-	file, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = io.CopyN(file, rand.Reader, size)
-	return errors.Join(err, file.Sync(), file.Close())
-}
-
 // Room returns how many more bytes of shares the store would take.
-func (s *Store) Room() int64 {
-	free, _, _ := s.options.disk(s.options.Dir) // a disk that cannot be asked has no room
-	return max(s.room(free, s.Totals()), 0)
+func (s *Store) Room() int64 { return max(s.room(s.engine.Space(), s.Totals()), 0) }
+
+func (s *Store) reserve(space kv.Space) int64 {
+	return max(s.options.Reserve, space.Floor+smallWritesBytes)
 }
 
-func (s *Store) reserve() int64 { return max(s.options.Reserve, s.floor.Load()+smallWritesBytes) }
-
-func (s *Store) room(free int64, held Totals) int64 {
-	room := free - s.reserve() - s.copying.Load()
+func (s *Store) room(space kv.Space, held Totals) int64 {
+	room := space.Free - s.reserve(space) - space.Copying
 	if s.options.Capacity > 0 {
 		room = min(room, s.options.Capacity-held.ShareBytes-held.ExtraBytes)
 	}
@@ -95,25 +40,58 @@ func (s *Store) room(free int64, held Totals) int64 {
 
 // CheckRoom refuses early what a write of so many bytes would refuse anyway.
 func (s *Store) CheckRoom(bytes int64) error {
-	if bytes > s.Room() {
-		return s.noSpace()
+	space := s.engine.Space()
+	err := s.checkRoom(bytes, space, s.Totals())
+	if err != nil {
+		s.health.setSpace(space)
+	}
+	return err
+}
+
+func (t *tx) checkRoom(bytes int64) error { return t.store.checkRoom(bytes, t.space, t.ledger.Totals) }
+
+func (s *Store) checkRoom(bytes int64, space kv.Space, held Totals) error {
+	if bytes > 0 && bytes > s.room(space, held) {
+		s.health.noteRefusal(bytes)
+		return s.noSpace(space)
 	}
 	return nil
 }
 
-func (t *tx) checkRoom(bytes int64) error {
-	if bytes > 0 && bytes > t.store.room(t.free, t.ledger.Totals) {
-		return t.store.noSpace()
-	}
-	return nil
-}
-
-func (s *Store) noSpace() error {
-	limit := "its reserve of " + units.FormatSize(s.reserve())
+func (s *Store) noSpace(space kv.Space) error {
+	limit := "its reserve of " + units.FormatSize(s.reserve(space))
 	if s.options.Capacity > 0 {
 		limit += " or its capacity of " + units.FormatSize(s.options.Capacity)
 	}
 	return fault.NoSpace.Errorf("no space left within %s; unpin something and run `avidp2p gc`, or add storage", limit)
+}
+
+// WorthReclaiming reports whether enough has been deleted for a Reclaim.
+func (s *Store) WorthReclaiming() bool {
+	state, space := s.ledger.Load(), s.engine.Space()
+	return state.Dead > 0 && (state.Dead > state.Totals.ShareBytes/deadParts || space.Free-s.reserve(space) < state.Dead)
+}
+
+// Reclaim returns the space of deleted shares to the file system. It returns the
+// bytes that the database took before and takes now.
+func (s *Store) Reclaim(ctx context.Context, thorough bool) (before, after int64, err error) {
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
+	if err := s.awaitRecovery(); err != nil {
+		return 0, 0, err
+	}
+	state := s.ledger.Load()
+	done, err := s.engine.Reclaim(ctx, thorough)
+	if err != nil || done.Partly { // what is dead still counts, for the next time
+		return done.Before, done.After, s.noteFailure(err)
+	}
+	return done.Before, done.After, s.write(func(t *tx) error {
+		if t.ledger.Incarnation == state.Incarnation {
+			t.ledger.Dead -= state.Dead
+			set(t, key(ledgerKey), t.ledger)
+		}
+		return nil
+	}).Wait()
 }
 
 // Usage returns the bytes charged to these writers together.

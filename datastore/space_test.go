@@ -28,11 +28,11 @@ func TestCapacityAndReserve(t *testing.T) {
 
 func TestUnpinningWorksWhenSomethingElseFillsTheDisk(t *testing.T) {
 	f := newFixture(t)
-	equal(t, "ballast on a disk with room", f.files(ballastFile), nil)
+	equal(t, "ballast on a disk with room", f.ballast(), 0)
 	f.free.Store(200 * mib)
 	shares := f.fill(0, 3, 50*kib)
 	f.restart()
-	f.free.Store(f.ballast) // none is left
+	f.free.Store(f.ballast()) // none is left
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
 	equal(t, "room for shares in what the ballast gave back", f.Room(), 0)
 
@@ -41,7 +41,7 @@ func TestUnpinningWorksWhenSomethingElseFillsTheDisk(t *testing.T) {
 	f.serves(shares[1:]...)
 	crashed := f.clone()
 	crashed.free.Store(0)
-	_, err := Open(crashed.o)
+	_, err := crashed.tryOpen(crashed.o)
 	failsAs(t, err, fault.NoSpace)
 	crashed.free.Store(200 * mib)
 	crashed.start()
@@ -100,7 +100,7 @@ func TestReclaimCopiesNoMoreThanTheDiskHasRoomFor(t *testing.T) {
 	f := newFixture(t)
 	shares := f.fill(0, 6, 900*kib)
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
-	f.free.Store(f.floor.Load() + mib)
+	f.free.Store(f.engine.Space().Floor + mib)
 	equal(t, "bytes that came back without room to copy into", f.reclaim(), 0)
 	equal(t, "still worth reclaiming", f.WorthReclaiming(), true)
 	f.free.Add(4 * mib)

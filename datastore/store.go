@@ -10,20 +10,22 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/dgraph-io/badger/v4"
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv"
+	"github.com/avidp2p/avidp2p/internal/kv/badgerkv"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // ErrDamaged marks a database that cannot be trusted any more. See SetAside.
-var ErrDamaged = errors.New("the database is damaged")
+var ErrDamaged = kv.ErrDamaged
 
 var errClosed = fault.Unavailable.Errorf("the node is shutting down")
 
@@ -38,9 +40,8 @@ type Options struct {
 	Capacity int64
 	// Reserve is the free space below which shares are refused.
 	Reserve int64
-	Log     *slog.Logger
-
-	disk func(dir string) (free, total int64, err error) // lets tests imitate a small one
+	// Log may be nil, for the default logger.
+	Log *slog.Logger
 }
 
 // Totals counts what a store holds.
@@ -65,66 +66,83 @@ type ledger struct {
 	Sequence    uint64 `cbor:"3,keyasint"` // of the last journal entry
 	// Dead counts the bytes deleted since space was last reclaimed.
 	Dead int64 `cbor:"4,keyasint"`
-	// Owner repeats the owner file's check, for when that file is damaged.
+	// Owner repeats the check of a label of the first format, for when the label is damaged.
 	Owner uint32 `cbor:"5,keyasint"`
 
+	stored   uint64 // the Sequence that is on the disk
 	seatings map[swarm.GroupID]Seating
 }
 
 // Store is a node's database. It is safe for concurrent use.
+//
+// Its locks are taken in the order upkeep, writing, life.
 type Store struct {
 	options Options
-
-	// life is held shared by every user of db, and alone to replace it.
-	life   sync.RWMutex
-	db     *badger.DB
-	down   error // why db is nil
-	alarms *alarms
-	limits limits
-	// lockHeld is set if an earlier db, which could not finish closing, still
-	// holds the folder's lock for this process.
-	lockHeld bool
-	clock    versions
-	ledger   atomic.Pointer[ledger]
+	engine  kv.Engine
+	upkeep  task.Lock // held by Reclaim, Audit and SetAside
 
 	// writing is held by the commit loop, and by whoever must keep it out.
-	writing  sync.Mutex
-	folder   folderWatch
-	bulk     bulk
-	writeLog string // the file that has small pages
-	ballast  int64  // the size of that file
+	writing  task.Lock
+	opened   kv.Opened
+	replaced bool // another database has been opened, and makeUp has yet to be committed
+	rest     bool // the disk has refused a write, and only the next probe tries it again
+	ended    bool // Fatal has been told
+	note     note
 	queue    queue
 	stopped  chan struct{}
 
-	// floor is the free space that Badger may need at any moment, and copying
-	// what a Reclaim is about to take.
-	floor, copying atomic.Int64
+	// life is held shared by every read, and alone, with writing, to change down.
+	life sync.RWMutex
+	down error // why the database cannot be read
 
+	ledger      atomic.Pointer[ledger]
+	openings    atomic.Int64
+	health      health
 	headers     *lru.Cache[kzgfree.CID, *kzgfree.Header]
 	journalEnds journalEnds
-	upkeep      sync.Mutex // held by Reclaim, Audit and SetAside
 
-	unsynced atomic.Bool // a sync failed, so nothing more may be acknowledged
-	damaged  chan error
+	damaged, fatal chan error
+	reopened       wake.Signal
 
 	beforeCommit func() error // lets tests fail a write
 }
 
-// Open opens the store in o.Dir, or makes it. A database that is damaged beyond
-// use is set aside, and the store starts empty.
+// Open opens the store in o.Dir, or makes it. A database that is proved to be damaged
+// beyond use is set aside, and the store starts empty. Any other error changes nothing.
 func Open(o Options) (*Store, error) {
-	if o.disk == nil {
-		o.disk = diskSpace
+	if o.Log == nil {
+		o.Log = slog.Default()
 	}
-	s := &Store{options: o, stopped: make(chan struct{}), damaged: make(chan error, 1)}
-	s.bulk.pause = time.NewTimer(bulkPause)
-	s.queue.wake = wake.New()
+	if engine := kv.Mounted(o.Dir); engine != nil {
+		return openOn(engine, o)
+	}
+	return openOn(badgerkv.New(engineOptions(o)), o)
+}
+
+func engineOptions(o Options) badgerkv.Options {
+	return badgerkv.Options{
+		Dir: o.Dir, Reserve: o.Reserve, Log: o.Log,
+		// Every record is smaller, so damage to the value log costs only what can be fetched again.
+		Inline:     int64(10<<10 + 128*o.Seats),
+		LargeKinds: []byte{lineKey, keptKey, fraudKey},
+		// The largest write has two lines, their record, and elements for each late seat.
+		WriteValues: encoding.Faults(o.Seats) + 4,
+	}
+}
+
+func openOn(engine kv.Engine, o Options) (*Store, error) {
+	s := &Store{
+		options: o, engine: engine, upkeep: task.NewLock(), writing: task.NewLock(), stopped: make(chan struct{}),
+		damaged: make(chan error, 1), fatal: make(chan error, 1), reopened: wake.New(),
+	}
+	s.queue.wake, s.health.worse = wake.New(), wake.New()
 	s.headers, _ = lru.New[kzgfree.CID, *kzgfree.Header](parsedHeaders) // fails only for a size below 1
 	err := s.open()
 	if errors.Is(err, ErrDamaged) {
 		_, err = s.setAside(err)
 	}
 	if err != nil {
+		_ = engine.Close() // which loses nothing if it fails
 		return nil, err
 	}
 	go s.commitLoop()
@@ -135,63 +153,20 @@ func Open(o Options) (*Store, error) {
 func (s *Store) Close() error {
 	s.queue.close()
 	<-s.stopped
-	return s.exclusively(func() error {
-		if err := s.checkClosable(); err != nil {
-			s.options.Log.Warn("the database is left as after a crash, which loses nothing", "error", err)
-			s.db = nil
-		}
-		return s.closeDB(errClosed)
-	})
-}
-
-// exclusively runs f while nothing else uses the database.
-func (s *Store) exclusively(f func() error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	s.life.Lock()
-	defer s.life.Unlock()
-	return f()
+	if errors.Is(s.down, errClosed) {
+		return nil
+	}
+	if s.down == nil {
+		_ = s.probe() // for its note
+	}
+	s.setDown(errClosed)
+	if err := s.engine.Close(); err != nil {
+		s.options.Log.Warn("the database is left as after a crash, which loses nothing", "error", err)
+	}
+	return nil
 }
 
 // Totals returns the counts as of the last commit.
 func (s *Store) Totals() Totals { return s.ledger.Load().Totals }
-
-// Damaged delivers an error when a read or write finds the database damaged.
-// Let Audit confirm it before SetAside.
-func (s *Store) Damaged() <-chan error { return s.damaged }
-
-// SetAside moves the database into a folder of its own, which it returns and never
-// deletes, and starts an empty one.
-func (s *Store) SetAside(reason error) (folder string, err error) {
-	s.upkeep.Lock()
-	defer s.upkeep.Unlock()
-	err = s.exclusively(func() error {
-		if errors.Is(s.down, errClosed) {
-			return errClosed
-		}
-		if err := s.checkClosable(); err != nil {
-			return err
-		}
-		if err := s.closeDB(reason); err != nil {
-			s.options.Log.Warn("the damaged database did not close cleanly", "error", err)
-		}
-		folder, err = s.setAside(reason)
-		select {
-		case <-s.damaged: //nolint:errcheck // it is about the old database
-		default:
-		}
-		return err
-	})
-	return folder, err
-}
-
-// noteDamage returns err, after passing it to Damaged if it says so.
-func (s *Store) noteDamage(err error) error {
-	if errors.Is(err, ErrDamaged) {
-		select {
-		case s.damaged <- err:
-		default:
-		}
-	}
-	return err
-}

@@ -149,8 +149,8 @@ func (s *Store) Invalidate(g swarm.GroupID, cid kzgfree.CID, fraud *kzgfree.Frau
 			return nil
 		}
 		size := int64(len(fraud.Bytes()))
-		if t.checkRoom(size) != nil || size > s.limits.logFile {
-			return s.noSpace()
+		if t.checkRoom(size) != nil || size > s.opened.MaxValue {
+			return s.noSpace(t.space)
 		}
 		after := before
 		after.Digests, after.Fraud = [2][]byte{}, t.journal(wire.Entry{Group: g, Fraud: &cid})

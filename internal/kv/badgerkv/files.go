@@ -1,4 +1,4 @@
-package datastore
+package badgerkv
 
 import (
 	"errors"
@@ -9,57 +9,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
-	"github.com/avidp2p/avidp2p/internal/durable"
+	"github.com/dgraph-io/badger/v4"
 )
-
-// folderWatch syncs the database's folder when a file appears in it, which Badger
-// does not, and notices if the folder is deleted under the running node.
-type folderWatch struct {
-	dir    string
-	folder fs.FileInfo
-	synced time.Time // the folder's time, once that is known to be its last change
-}
-
-func (w *folderWatch) start(dir string) (err error) {
-	*w = folderWatch{dir: dir}
-	if w.folder, err = os.Stat(dir); err != nil {
-		return err
-	}
-	return w.sync()
-}
-
-func (w *folderWatch) check() (fs.FileInfo, error) {
-	info, err := os.Stat(w.dir)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(info, w.folder) {
-		return nil, fmt.Errorf("%w: %s has been deleted", ErrDamaged, w.dir)
-	}
-	return info, err
-}
-
-func (w *folderWatch) sync() error {
-	now := time.Now()
-	info, err := w.check()
-	if err != nil || info.ModTime().Equal(w.synced) {
-		return err
-	}
-	if err := durable.SyncDir(w.dir); err != nil {
-		return err
-	}
-	if now.Sub(info.ModTime()) > timeGrain(info.ModTime()) {
-		w.synced = info.ModTime()
-	}
-	return nil
-}
-
-// timeGrain bounds how much later a change can come and still get the same time.
-func timeGrain(modified time.Time) time.Duration {
-	if modified.Nanosecond() == 0 {
-		return 2 * time.Second
-	}
-	return 20 * time.Millisecond
-}
 
 // folder lists the database's files. What cannot be listed counts as nothing, and
 // is left for Badger to complain of.
@@ -118,4 +70,49 @@ func (f folder) bytes(except ...string) (total int64) {
 		}
 	}
 	return total
+}
+
+func (f folder) has(name string) bool {
+	return slices.ContainsFunc(f, func(file fs.FileInfo) bool { return file.Name() == name })
+}
+
+func (f folder) holdsDatabase() bool {
+	return f.has(badger.ManifestFilename) || len(f.numbered(tableFile))+len(f.numbered(valueLogFile))+len(f.numbered(writeLogFile)) > 0
+}
+
+// fingerprint changes while files are being copied into the folder, or deleted from it.
+func (f folder) fingerprint() string {
+	var text strings.Builder
+	for _, file := range f {
+		if ext := filepath.Ext(file.Name()); file.IsDir() || ext == tableFile || ext == valueLogFile || ext == writeLogFile {
+			fmt.Fprintln(&text, file.Name(), file.Size(), file.ModTime().UnixNano())
+		}
+	}
+	return text.String()
+}
+
+// checkAccess makes sure that Badger can open its files for writing. It would find out
+// only after it had changed some of them.
+func checkAccess(dir string, files folder) error {
+	for _, file := range files {
+		switch ext := filepath.Ext(file.Name()); {
+		case ext == tableFile, ext == valueLogFile, ext == writeLogFile, file.Name() == badger.ManifestFilename, file.Name() == badger.KeyRegistryFileName:
+			if err := withFile(filepath.Join(dir, file.Name()), nil); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// withFile opens a file for reading and writing, and passes it to use unless that is nil.
+func withFile(name string, use func(*os.File) error) error {
+	file, err := os.OpenFile(name, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	if use != nil {
+		err = use(file)
+	}
+	return errors.Join(err, file.Close())
 }

@@ -1,4 +1,4 @@
-package datastore
+package badgerkv
 
 import (
 	"bytes"
@@ -9,9 +9,11 @@ import (
 	"testing"
 
 	"github.com/dgraph-io/badger/v4"
+
+	"github.com/avidp2p/avidp2p/internal/kv"
 )
 
-// These tests show Badger alone doing each thing that the store works around. If
+// These tests show Badger alone doing each thing that the engine works around. If
 // one fails after an upgrade, the workaround needs another look.
 
 type bareDB struct {
@@ -55,7 +57,7 @@ func (b *bareDB) get(i int) (value []byte) {
 }
 
 func (b *bareDB) flush() {
-	sentinel := []byte{sentinelKey}
+	sentinel := []byte(sentinelKey)
 	must(b.t, b.Update(func(txn *badger.Txn) error { return txn.Set(sentinel, nil) }))
 	must(b.t, b.View(func(*badger.Txn) error { return nil }))
 	must(b.t, b.DropPrefix(sentinel))
@@ -69,13 +71,13 @@ func TestBadgerDefaultsAreOverridden(t *testing.T) {
 	equal(t, "values in the index", []bool{defaults.ValueThreshold >= mib, ours.ValueThreshold < 32*kib}, []bool{true, true})
 }
 
-func TestBadgerStillLogsWhatTheStoreListensFor(t *testing.T) {
+func TestBadgerStillLogsWhatTheEngineListensFor(t *testing.T) {
 	// Put together here, so that only Badger has the whole text.
 	format := strings.Join([]string{"Error while", syncFailedLog + ":"}, " ")
 	program := got(os.ReadFile(got(os.Executable())))
 	equal(t, "Badger has the message", bytes.Count(program, []byte(format)), 1)
 	f := newFixture(t)
-	f.stop()
+	must(t, f.Close())
 	select {
 	case <-f.alarms.quiet:
 	default:
@@ -119,14 +121,16 @@ func TestBadgerLosesTheValuesAfterADamagedOne(t *testing.T) {
 func TestBadgerHidesOrPanicsOnADamagedTable(t *testing.T) {
 	needsUnixFiles(t)
 	f := newFixture(t)
-	shares := f.fill(0, 20, kib)
+	f.put(0, 20, kib)
 	f.restart()
-	table := f.files("db/*.sst")[0]
-	flipWithin(t, []string{table}, shares[0].Bytes())
-	equal(t, "the header that a damaged block yields", got(f.Holding(here.Group, shares[0].CID())).Header, nil)
-	cut(t, table, 0)
-	_, err := f.Holding(here.Group, shares[0].CID())
+	table := f.files("*.sst")[0]
+	flipWithin(t, []string{table}, noise(0, kib))
+	equal(t, "the value that a damaged block yields", got(f.get(0)), nil)
+	failsWith(t, f.Check(), kv.ErrDamaged)
+	must(t, os.Truncate(table, 0))
+	_, err := f.get(0)
 	failsWith(t, err, errPanicked)
+	equal(t, "the fault is taken for damage", errors.Is(err, kv.ErrDamaged), false)
 }
 
 func TestBadgerRefusesAnEmptyLog(t *testing.T) {

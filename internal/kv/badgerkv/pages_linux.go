@@ -1,4 +1,4 @@
-package datastore
+package badgerkv
 
 import (
 	"bufio"
@@ -42,7 +42,7 @@ func advise(name string, advice uintptr) {
 		_, _, _ = unix.Syscall(unix.SYS_MADVISE, start, end-start, advice)
 	}
 	// What has been read ahead has pages of another size. Those in use stay.
-	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)
+	dropCache(file)
 }
 
 // mappingOf returns the addresses at which this process has mapped a file.

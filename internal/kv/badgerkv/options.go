@@ -1,17 +1,15 @@
-package datastore
+package badgerkv
 
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
-
-	"github.com/avidp2p/avidp2p/encoding"
 )
 
 const (
@@ -28,28 +26,23 @@ const (
 
 // limits holds the sizes that depend on the swarm and the disk.
 type limits struct {
-	// Values below inline stay out of the value log. All records do, so damage
-	// there costs only what can be fetched again.
-	inline  int64
 	logFile int64
 	// A transaction is full once it has so many bytes for the memtable, or for the
 	// value log. One that overruns a log file makes Badger map it anew under its readers.
 	written, logged int64
 }
 
-func limitsFor(seats int, diskBytes int64) (l limits) {
-	l.inline = int64(10<<10 + 128*seats)
+func limitsFor(o Options, diskBytes int64) (l limits) {
 	l.logFile = max(min(max(logFileBytes, diskBytes/maxLogFiles), maxLogFileBytes, diskBytes/32), minLogFileBytes)
-	// The largest write has two lines, their record, and elements for each late seat.
-	largest := int64(encoding.Faults(seats)+4) * (l.inline + 2*entryBytes)
+	largest := int64(o.WriteValues) * (o.Inline + 2*entryBytes)
 	l.written, l.logged = min(maxTxBytes-largest, maxTxBytes/2), l.logFile/2
 	return l
 }
 
-func (s *Store) badgerOptions() badger.Options {
-	return badger.DefaultOptions(s.path(dbFolder)).
-		WithLogger(s.alarms).
-		WithBypassLockGuard(s.lockHeld).
+func (e *Engine) badgerOptions() badger.Options {
+	return badger.DefaultOptions(e.home.db.path).
+		WithLogger(e.alarms).
+		WithBypassLockGuard(locksFolders). // the same lock is taken earlier, before any file is mended
 		WithSyncWrites(true).
 		WithDetectConflicts(false). // there is one writer
 		WithMetricsEnabled(false).
@@ -60,26 +53,8 @@ func (s *Store) badgerOptions() badger.Options {
 		WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithVerifyValueChecksum(true). // or a damaged length leaves a file locked
-		WithValueThreshold(s.limits.inline).
-		WithValueLogFileSize(s.limits.logFile)
-}
-
-// classify marks an error from Badger as damage unless the machine is at fault.
-// Badger flattens its errors, so only their text tells.
-func classify(err error) error {
-	for _, cause := range []string{
-		syscall.EACCES.Error(), syscall.EPERM.Error(), syscall.EROFS.Error(), syscall.ENOSPC.Error(),
-		syscall.EDQUOT.Error(), syscall.EMFILE.Error(), syscall.ENFILE.Error(), syscall.ENOMEM.Error(),
-		"nother process", "Access is denied", "not enough space",
-	} {
-		if strings.Contains(err.Error(), cause) {
-			return err
-		}
-	}
-	if errors.Is(err, ErrDamaged) {
-		return err
-	}
-	return fmt.Errorf("%w: %w", ErrDamaged, err)
+		WithValueThreshold(e.options.Inline).
+		WithValueLogFileSize(e.limits.logFile)
 }
 
 // Badger tells of these two events only in its log.
@@ -90,27 +65,43 @@ const (
 
 // alarms is the log of one open database. It keeps Badger quiet, and listens.
 type alarms struct {
-	store *Store
+	log *slog.Logger
 	// faulted is set when a read panics, which may leave a file's lock held for good.
 	faulted atomic.Bool
+	// broken is set when a write fails. What reached the files is then unknown, and a
+	// later commit would build on it.
+	broken atomic.Pointer[error]
 	// quiet is closed once a Close has nothing left to do but take those locks.
 	quiet     chan struct{}
 	noteQuiet func()
 }
 
-func newAlarms(s *Store) *alarms {
+func newAlarms(log *slog.Logger) *alarms {
 	quiet := make(chan struct{})
-	return &alarms{store: s, quiet: quiet, noteQuiet: sync.OnceFunc(func() { close(quiet) })}
+	return &alarms{log: log, quiet: quiet, noteQuiet: sync.OnceFunc(func() { close(quiet) })}
 }
 
-func (a *alarms) Errorf(format string, args ...any) {
-	message, log := strings.TrimSpace(fmt.Sprintf(format, args...)), a.store.options.Log
-	if strings.Contains(format, syncFailedLog) {
-		a.store.unsynced.Store(true)
-		log.Error("the disk failed to sync; this node takes no more writes until it restarts", "error", message)
-		return
+func (a *alarms) fail(err error) {
+	if err != nil {
+		a.broken.CompareAndSwap(nil, new(failed(err)))
 	}
-	log.Debug("badger", "message", message) // what matters is reported as damage
+}
+
+func (a *alarms) failure() error {
+	if err := a.broken.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (a *alarms) unsure() bool { return a.faulted.Load() || a.failure() != nil }
+
+func (a *alarms) Errorf(format string, args ...any) {
+	message := strings.TrimSpace(fmt.Sprintf(format, args...))
+	if strings.Contains(format, syncFailedLog) {
+		a.fail(errors.New(message))
+	}
+	a.log.Debug("badger", "message", message) // what matters is returned as an error
 }
 
 func (a *alarms) Warningf(format string, args ...any) { a.Errorf(format, args...) }

@@ -1,4 +1,4 @@
-package datastore
+package badgerkv
 
 import (
 	"bytes"
@@ -7,8 +7,10 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/internal/durable"
+	"github.com/avidp2p/avidp2p/internal/kv"
 )
 
 // Badger takes the first damaged record of a value log for its end, even a dead one.
@@ -26,7 +28,7 @@ const (
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // parseRecordHead returns the key and the length of what may be a record.
-func parseRecordHead(head []byte) (k dbKey, length int64, ok bool) {
+func parseRecordHead(head []byte) (k []byte, length int64, ok bool) {
 	if len(head) < 3 || head[0] != 0 || head[1] != 0 || head[2] <= versionBytes || head[2] >= 0x80 {
 		return nil, 0, false
 	}
@@ -58,7 +60,7 @@ func walkLog(file *os.File, buffer []byte) (offset int64) {
 }
 
 // strandedKeys returns what look like the keys of records behind a log's first damage.
-func strandedKeys(name string) (map[string]bool, error) {
+func (e *Engine) strandedKeys(name string) (map[string]bool, error) {
 	file, err := os.Open(name)
 	if err != nil {
 		return nil, err
@@ -69,7 +71,7 @@ func strandedKeys(name string) (map[string]bool, error) {
 		count, err := file.ReadAt(buffer, offset)
 		if chunk := buffer[:count]; bytes.Count(chunk, []byte{0}) < count { // a crash leaves a long tail of zeros
 			for i := range min(count, scanBytes) {
-				if k, _, ok := parseRecordHead(chunk[i:]); ok && (k[0] == lineKey || k[0] == keptKey || k[0] == fraudKey) {
+				if k, _, ok := parseRecordHead(chunk[i:]); ok && slices.Contains(e.options.LargeKinds, k[0]) {
 					keys[string(k)] = true
 				}
 			}
@@ -83,21 +85,16 @@ func strandedKeys(name string) (map[string]bool, error) {
 }
 
 // rescue writes again the values that a rewrite of this log would lose.
-func (s *Store) rescue(name string) error {
-	keys, err := strandedKeys(name)
-	if err != nil {
-		return err
-	}
+func (e *Engine) rescue(keys map[string]bool) error {
 	for k := range keys {
-		err := s.write(func(t *tx) error {
-			_ = t.lend(dbKey(k), func(value []byte) error { // a value that cannot be read is for the scrub
-				if len(value) > 0 {
-					t.setRaw(dbKey(k), bytes.Clone(value))
+		err := e.Update(func(b kv.Batch) error {
+			return b.Lend([]byte(k), func(value []byte) error {
+				if len(value) == 0 { // which is for the scrub
+					return nil
 				}
-				return nil
+				return b.Set([]byte(k), bytes.Clone(value))
 			})
-			return nil
-		}).Wait()
+		})
 		if err != nil {
 			return err
 		}
@@ -106,12 +103,12 @@ func (s *Store) rescue(name string) error {
 }
 
 // spareLastLog puts an empty log after one that has stranded values.
-func spareLastLog(dir string) error {
+func (e *Engine) spareLastLog(dir string) error {
 	last, info := listFolder(dir).lastValueLog()
 	if info == nil {
 		return nil
 	}
-	if keys, err := strandedKeys(valueLogName(dir, last)); err != nil || len(keys) == 0 {
+	if keys, err := e.strandedKeys(valueLogName(dir, last)); err != nil || len(keys) == 0 {
 		return err
 	}
 	return durable.Replace(valueLogName(dir, last+1), make([]byte, logHeaderBytes))

@@ -1,15 +1,18 @@
-package datastore
+package badgerkv
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"math"
 	"os"
 	"path/filepath"
 	"slices"
+
+	"github.com/dgraph-io/badger/v4"
 )
 
 // This file knows the layout of Badger's logs, and of its count of their dead bytes.
@@ -18,6 +21,9 @@ const (
 	discardFile      = "DISCARD"
 	discardFileBytes = 1 << 20
 	discardSlotBytes = 16
+
+	registryGreeting   = "Hello Badger"
+	emptyRegistryBytes = 16 + len(registryGreeting)
 )
 
 // mendLogs repairs what would keep Badger from opening a log that is of use.
@@ -37,17 +43,49 @@ func mendLogs(dir string, files folder) (err error) {
 
 // clearKeyID zeroes the start of a log, which is the id of an encryption key.
 func clearKeyID(name string) error {
-	file, err := os.OpenFile(name, os.O_RDWR, 0)
-	if err != nil {
+	return withFile(name, func(file *os.File) error {
+		var id, none [8]byte
+		_, err := file.ReadAt(id[:], 0)
+		if id != none {
+			_, err = file.WriteAt(none[:], 0)
+		} else if errors.Is(err, io.EOF) {
+			err = nil
+		}
 		return err
+	})
+}
+
+// settleLogs makes the logs read as they are on the disk. After a crash the system may
+// not have written them yet. After a failed sync it never will, but keeps them in memory.
+func settleLogs(dir string, files folder) error {
+	last, _ := files.lastValueLog()
+	logs := slices.Collect(maps.Values(files.numbered(writeLogFile)))
+	for number, file := range files.numbered(valueLogFile) {
+		if number+1 >= last { // a commit may end by starting a new one
+			logs = append(logs, file)
+		}
 	}
-	var id, none [8]byte
-	if _, err = file.ReadAt(id[:], 0); id != none {
-		_, err = file.WriteAt(none[:], 0)
-	} else if errors.Is(err, io.EOF) {
-		err = nil
+	for _, log := range logs {
+		err := withFile(filepath.Join(dir, log.Name()), func(file *os.File) error {
+			defer dropCache(file)
+			return file.Sync()
+		})
+		if err != nil {
+			return err
+		}
 	}
-	return errors.Join(err, file.Close())
+	return nil
+}
+
+// mendKeyRegistry removes a damaged list of encryption keys, if it is too short to
+// have held any. Badger makes it again.
+func mendKeyRegistry(dir string) error {
+	name := filepath.Join(dir, badger.KeyRegistryFileName)
+	data, err := os.ReadFile(name)
+	if err != nil || len(data) > emptyRegistryBytes || len(data) == emptyRegistryBytes && bytes.HasSuffix(data, []byte(registryGreeting)) {
+		return nil //nolint:nilerr // Badger makes one that is missing, and names any other error
+	}
+	return os.Remove(name)
 }
 
 // readDiscards returns the dead bytes that Badger knows of, by value-log file. It
@@ -89,7 +127,8 @@ func deadestFile(dir string) (name string, size, dead int64) {
 // rewriting, which is the only way to find out what is dead in it.
 func mendDiscards(dir string, files folder) error {
 	logs := files.numbered(valueLogFile)
-	if len(logs) > 0 && readDiscards(dir) != nil {
+	// Badger ends the process if it cannot open this file.
+	if len(logs) > 0 && readDiscards(dir) != nil && withFile(filepath.Join(dir, discardFile), nil) == nil {
 		return nil
 	}
 	if err := forgetDiscards(dir); err != nil || len(logs) == 0 {
@@ -105,8 +144,8 @@ func mendDiscards(dir string, files folder) error {
 }
 
 func forgetDiscards(dir string) error {
-	if err := os.Remove(filepath.Join(dir, discardFile)); !errors.Is(err, fs.ErrNotExist) {
-		return err
+	if err := removeIfThere(filepath.Join(dir, discardFile)); err != nil {
+		return fmt.Errorf("%w; remove it, since it holds only counts that the node makes again", err)
 	}
 	return nil
 }

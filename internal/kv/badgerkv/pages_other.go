@@ -1,6 +1,6 @@
 //go:build !linux
 
-package datastore
+package badgerkv
 
 // Only Linux maps files with pages of several sizes.
 

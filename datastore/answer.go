@@ -6,18 +6,19 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
-// shelf is the avid.Shelf of one stripe in one snapshot.
-type shelf struct {
+// storedShare is the avid.Shelf of one stripe in one snapshot.
+type storedShare struct {
 	tx     *tx
 	stripe stripe
 	seat   int
 }
 
-func (s shelf) Line(axis kzgfree.Axis, use func(kzgfree.StoredLine) error) error {
+func (s storedShare) Line(axis kzgfree.Axis, use func(kzgfree.StoredLine) error) error {
 	if !s.stripe.has(axis) {
 		return avid.ErrLacks
 	}
@@ -30,7 +31,7 @@ func (s shelf) Line(axis kzgfree.Axis, use func(kzgfree.StoredLine) error) error
 	})
 }
 
-func (s shelf) Kept(late int) ([]byte, error) {
+func (s storedShare) Kept(late int) ([]byte, error) {
 	keys := s.tx.keys(ofKept(s.stripe.group, late).id(s.stripe.header.CID()), nil, 1)
 	if len(keys) == 0 {
 		return nil, avid.ErrLacks
@@ -38,14 +39,14 @@ func (s shelf) Kept(late int) ([]byte, error) {
 	return s.copyOf(keys[0])
 }
 
-func (s shelf) Fraud() ([]byte, error) {
+func (s storedShare) Fraud() ([]byte, error) {
 	if s.stripe.Fraud == 0 {
 		return nil, avid.ErrLacks
 	}
 	return s.copyOf(s.stripe.key(fraudKey))
 }
 
-func (s shelf) copyOf(k dbKey) (value []byte, err error) {
+func (s storedShare) copyOf(k dbKey) (value []byte, err error) {
 	err = s.tx.lend(k, func(data []byte) error {
 		value = bytes.Clone(data)
 		return nil
@@ -74,7 +75,7 @@ func (s *Store) Answer(at Place, cid kzgfree.CID, ask avid.Ask) (answer avid.Ans
 		if ask.Part != avid.HeaderPart && ask.Part != avid.FraudPart { // whose limits are far above their sizes
 			data = pool.Get(ask.Limit(found.header))
 		}
-		data.B, err = ask.Reply(data.B[:0], found.header, shelf{t, found, at.Seat})
+		data.B, err = ask.Reply(data.B[:0], found.header, storedShare{t, found, at.Seat})
 		return err
 	})
 	if err == nil {
@@ -98,33 +99,48 @@ type Verdict struct {
 // Verify checks all of a stripe's share, or its fraud proof, and forgets what is
 // damaged. The stripe then counts as Missing.
 func (s *Store) Verify(at Place, cid kzgfree.CID) (v Verdict, err error) {
-	check := func(t *tx) (before, after stripe) {
-		before = t.stripe(at.Group, cid)
-		after, v = intactPart(shelf{t, before, at.Seat})
-		return before, after
+	look := func(t *tx) error {
+		_, v = intactPart(storedShare{t, t.stripe(at.Group, cid), at.Seat})
+		return nil
 	}
-	if err := s.view(func(t *tx) error { check(t); return nil }); err != nil || !v.Damaged {
-		return v, err
+	// A read that fails is no verdict. The engine calls a value lost once it has failed
+	// twice with a working disk in between, so the third look decides.
+	for looks := 1; ; looks++ {
+		if err = s.view(look); !errors.Is(err, kv.ErrFailed) || looks == 3 || s.awaitRecovery() != nil {
+			break
+		}
 	}
-	// A value also reads as empty if it is moved during the read. So look again, at
-	// the latest state and with an iterator open, which keeps every file in place.
+	if err != nil {
+		return Verdict{}, err
+	}
+	if !v.Damaged {
+		return v, nil
+	}
 	err = s.write(func(t *tx) error {
 		if err := t.checkPlace(at); err != nil {
 			return err
 		}
-		var before, after stripe
-		for range t.items(ofStripe(stripeKey, at.Group, cid), nil) {
-			before, after = check(t)
-		}
-		if before.header != nil && v.Damaged {
-			t.replaceStripe(before, after)
-		}
+		v = t.forgetDamage(at, cid)
 		return nil
 	}).Wait()
 	return v, err
 }
 
-func intactPart(s shelf) (left stripe, v Verdict) {
+// forgetDamage looks at the latest state, and during a scan, which keeps every value in
+// place. In a snapshot, a value also reads as empty if it is moved during the read.
+func (t *tx) forgetDamage(at Place, cid kzgfree.CID) (v Verdict) {
+	var before, after stripe
+	for range t.items(ofStripe(stripeKey, at.Group, cid), nil) {
+		before = t.stripe(at.Group, cid)
+		after, v = intactPart(storedShare{t, before, at.Seat})
+	}
+	if v.Damaged {
+		t.replaceStripe(before, after)
+	}
+	return v
+}
+
+func intactPart(s storedShare) (left stripe, v Verdict) {
 	left = s.stripe
 	for _, axis := range []kzgfree.Axis{kzgfree.Row, kzgfree.Column} {
 		if !left.has(axis) {

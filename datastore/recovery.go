@@ -1,0 +1,236 @@
+package datastore
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv"
+	"github.com/avidp2p/avidp2p/internal/wake"
+)
+
+const (
+	// The store tries its disk this often while that works, and while it does not.
+	probeInterval, retryInterval = 5 * time.Second, time.Second
+	// A disk that takes longer than this over one commit counts as failing.
+	stallTime = 30 * time.Second
+)
+
+// health is what Trouble answers from. Its lock is the last in the order.
+type health struct {
+	worse wake.Signal
+
+	mu      sync.Mutex
+	trouble error
+	// failed is set from a read or commit that broke off until the engine is opened
+	// again. What is on the disk is unknown meanwhile, so nothing may be acknowledged.
+	failed    bool
+	busySince time.Time
+	unsynced  error
+	space     kv.Space
+	refused   int64 // the size of the last write that found no room
+}
+
+func (h *health) change(f func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	f()
+}
+
+func (h *health) setSpace(space kv.Space) { h.change(func() { h.space = space }) }
+func (h *health) noteRefusal(bytes int64) { h.change(func() { h.refused = bytes }) }
+
+func (h *health) setOpened(space kv.Space, unsynced error) {
+	h.change(func() { h.space, h.unsynced, h.failed = space, unsynced, false })
+}
+
+func (h *health) state() (failed bool, trouble error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.failed, h.trouble
+}
+
+// Trouble says why the store cannot write or read now, or returns nil. It does no I/O.
+// The store tries its disk every few seconds, and recovers by itself or uses Fatal.
+func (s *Store) Trouble() error {
+	h, state := &s.health, s.ledger.Load()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch {
+	case h.trouble != nil:
+		return h.trouble
+	case !h.busySince.IsZero() && time.Since(h.busySince) > stallTime:
+		return fault.Unavailable.Errorf("this node's disk has not answered for %v; check the disk", time.Since(h.busySince).Round(time.Second))
+	case h.unsynced != nil && len(state.seatings) > 0:
+		return errSeatsRefused(h.unsynced)
+	}
+	// What a Reclaim is copying comes back in a moment.
+	if space := (kv.Space{Free: h.space.Free, Floor: h.space.Floor}); s.room(space, state.Totals) < max(h.refused, 1) {
+		return s.noSpace(space)
+	}
+	h.refused = 0
+	return nil
+}
+
+func errSeatsRefused(why error) error {
+	return fault.Unavailable.Errorf("this node can hold no seat: %w; use it as a gateway only", why)
+}
+
+// Fatal delivers an error when the store cannot go on in this process. Close it, and
+// end with that message, to be started again.
+func (s *Store) Fatal() <-chan error { return s.fatal }
+
+// Reopened delivers after the database has been opened again or set aside. It may be
+// another one now, so drop whatever was read from it. Several times may count as one.
+func (s *Store) Reopened() <-chan struct{} { return s.reopened }
+
+// Damaged delivers an error when a read or write finds the database damaged.
+// Let Audit confirm it before SetAside.
+func (s *Store) Damaged() <-chan error { return s.damaged }
+
+func offer(to chan error, err error) {
+	select {
+	case to <- err:
+	default:
+	}
+}
+
+// noteFailure acts on what an error says about the disk, and returns it in words for a user.
+func (s *Store) noteFailure(err error) error {
+	switch {
+	case err == nil:
+	case errors.Is(err, ErrDamaged):
+		offer(s.damaged, err)
+	case errors.Is(err, kv.ErrFailed):
+		return s.setTrouble(err)
+	}
+	return err
+}
+
+// setTrouble returns what Trouble now does.
+func (s *Store) setTrouble(err error) error {
+	if fault.KindOf(err) == fault.Other {
+		err = fault.Unavailable.Errorf("this node cannot use its disk: %w", err)
+	}
+	var before error
+	s.health.change(func() {
+		before, s.health.trouble = s.health.trouble, err
+		s.health.failed = s.health.failed || errors.Is(err, kv.ErrFailed)
+	})
+	if before == nil {
+		s.options.Log.Error("the store takes no writes until its disk works again; check the disk", "error", err)
+		s.health.worse.Send()
+	}
+	return err
+}
+
+// clearTrouble does nothing if a read has failed since the disk was tried.
+func (s *Store) clearTrouble() {
+	h := &s.health
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.trouble != nil && !h.failed {
+		h.trouble = nil
+		s.options.Log.Info("the store works again")
+	}
+}
+
+// useDisk takes writing, and times how long the disk keeps it.
+func (s *Store) useDisk() (done func()) {
+	s.writing.Lock()
+	s.health.change(func() { s.health.busySince = time.Now() })
+	return func() {
+		s.health.change(func() { s.health.busySince = time.Time{} })
+		s.writing.Unlock()
+	}
+}
+
+// awaitRecovery lets the commit loop deal with a failure, and returns what still prevents writes.
+func (s *Store) awaitRecovery() error { return s.write(func(*tx) error { return nil }).Wait() }
+
+// tendIdle tries the disk, and returns how long to wait before the next time.
+func (s *Store) tendIdle() time.Duration {
+	defer s.useDisk()()
+	if _, err := s.tend(true); err != nil {
+		return retryInterval
+	}
+	return probeInterval
+}
+
+// tend returns nil if a commit may go ahead. The caller holds writing.
+func (s *Store) tend(probe bool) (space kv.Space, err error) {
+	_, trouble := s.health.state()
+	switch {
+	case errors.Is(s.down, ErrDamaged):
+		return space, s.noteFailure(s.down)
+	case s.ended, s.rest && !probe && trouble != nil:
+		return space, trouble
+	case s.down != nil:
+		err = s.reopen(s.down)
+	default:
+		space, err = s.engine.Ready()
+		if err == nil && (probe || trouble != nil) {
+			err = s.probe()
+		}
+		failed, why := s.health.state()
+		switch {
+		case err == nil && !failed:
+			s.health.setSpace(space)
+			s.rest = false
+			if trouble != nil {
+				s.clearTrouble()
+			}
+			return space, nil
+		case err == nil && space.Free < space.Floor:
+			err = s.noSpace(space)
+		case err == nil:
+			err = s.reopen(why)
+		case errors.Is(err, kv.ErrStale):
+			err = s.reopen(err)
+		case errors.Is(err, kv.ErrStuck):
+			s.end(err)
+		}
+	}
+	if s.rest = err != nil; s.rest {
+		return space, s.setTrouble(s.noteFailure(err))
+	}
+	return s.engine.Space(), nil
+}
+
+// reopen closes the database, and opens the one that the folder now holds. After that, all
+// that can be read is on the disk, so it is as safe to go on as after a crash.
+func (s *Store) reopen(why error) error {
+	s.setDown(s.setTrouble(why))
+	err := s.engine.Close()
+	if err == nil {
+		err = s.open()
+	}
+	if err == nil {
+		s.options.Log.Warn("opened the database again", "folder", s.options.Dir, "stripes", s.Totals().Stripes, "after", why)
+	}
+	return s.afterOpen(err)
+}
+
+// afterOpen announces a database that is open again, or decides what its error means. A full or
+// failing disk is tried again, and damage is for SetAside. Nothing is guessed about any other error.
+func (s *Store) afterOpen(err error) error {
+	switch {
+	case err == nil:
+		s.rest = false
+		s.clearTrouble()
+		s.reopened.Send()
+		return nil
+	case errors.Is(err, ErrDamaged):
+		err = s.down
+	case !errors.Is(err, kv.ErrFailed) && !fault.NoSpace.Is(err):
+		s.end(err)
+	}
+	return s.setTrouble(err)
+}
+
+func (s *Store) end(err error) {
+	s.ended = true
+	offer(s.fatal, fmt.Errorf("the store in %s cannot go on: %w", s.options.Dir, err))
+}
