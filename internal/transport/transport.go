@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
@@ -81,16 +80,8 @@ func dial(ctx context.Context, network, address string) (net.Conn, error) {
 
 type conn struct{ net.Conn }
 
-// ReadFrom is how net/http sends a body of known length. A file is left to the
-// kernel, which needs no copy.
-func (c conn) ReadFrom(r io.Reader) (int64, error) {
-	if limited, ok := r.(*io.LimitedReader); ok {
-		if _, isFile := limited.R.(*os.File); isFile {
-			return io.Copy(c.Conn, r)
-		}
-	}
-	return Copy(c.Conn, r)
-}
+// ReadFrom is how net/http sends a body of known length.
+func (c conn) ReadFrom(r io.Reader) (int64, error) { return Copy(c.Conn, r) }
 
 // Copy is io.Copy in large steps, whatever else its ends can do.
 func Copy(w io.Writer, r io.Reader) (int64, error) {
