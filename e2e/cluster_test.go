@@ -16,15 +16,22 @@ import (
 type cluster []*node
 
 // newCluster makes the homes of a swarm with a seat for each node, and starts none.
-func newCluster(t testing.TB, seats int) (c cluster) {
+func newCluster(t testing.TB, seats int) cluster {
+	t.Helper()
+	return newClusterOf(t, binary, seats)
+}
+
+// newClusterOf is newCluster for nodes that run a given program.
+func newClusterOf(t testing.TB, program string, seats int) (c cluster) {
 	t.Helper()
 	dir := t.TempDir()
-	output, err := exec.Command(binary, "devnet", "--init-only", "--port", "0", "--nodes", fmt.Sprint(seats), "--dir", dir).CombinedOutput()
+	output, err := exec.Command(program, "devnet", "--init-only", "--port", "0", "--nodes", fmt.Sprint(seats), "--dir", dir).CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 	for i := range seats {
 		c = append(c, newNode(t, filepath.Join(dir, fmt.Sprint("node", i+1))))
+		c[i].program = program
 	}
 	return c
 }
@@ -57,6 +64,7 @@ func eachSize(t *testing.T, sizes []int, test func(t *testing.T, c cluster), cha
 func (n *node) join(name, role string, args ...string) *node {
 	n.t.Helper()
 	joiner := newNode(n.t, filepath.Join(n.t.TempDir(), name))
+	joiner.program = n.program
 	joiner.start(slices.Concat([]string{"--join", n.run("swarm", "invite", "--role", role), "--name", name}, onLoopback, args)...)
 	return joiner
 }

@@ -28,6 +28,8 @@ type node struct {
 	t    testing.TB
 	name string
 	home config.Home
+	// program runs its daemon and its commands.
+	program string
 	// command makes its processes. A test may set it to run them in a network namespace.
 	command func(ctx context.Context, name string, args ...string) *exec.Cmd
 
@@ -44,7 +46,7 @@ type node struct {
 // newNode returns a node whose home, which need not exist yet, is dir. Its daemon
 // ends with the test, which fails if that has ever panicked or seen a data race.
 func newNode(t testing.TB, dir string) *node {
-	n := &node{t: t, name: filepath.Base(dir), home: config.Home(dir), command: exec.CommandContext, logFile: filepath.Join(t.TempDir(), "log")}
+	n := &node{t: t, name: filepath.Base(dir), home: config.Home(dir), program: binary, command: exec.CommandContext, logFile: filepath.Join(t.TempDir(), "log")}
 	t.Cleanup(func() {
 		n.kill()
 		log := n.log()
@@ -83,7 +85,7 @@ func (n *node) launch(args ...string) {
 	must(n.t, err)
 	defer log.Close()
 	_ = n.home.ClearAPIURL() // a killed daemon leaves it, and a new home has none
-	daemon := n.command(context.Background(), binary, append([]string{"daemon", "--home", n.home.Dir()}, args...)...)
+	daemon := n.command(context.Background(), n.program, append([]string{"daemon", "--home", n.home.Dir()}, args...)...)
 	daemon.Stdout, daemon.Stderr, daemon.SysProcAttr = log, log, endWithParent()
 	must(n.t, daemon.Start())
 	exited := make(chan struct{})
@@ -164,7 +166,7 @@ type outcome struct {
 func (n *node) try(stdin io.Reader, args ...string) outcome {
 	n.t.Helper()
 	var stdout, stderr bytes.Buffer
-	command := n.command(n.t.Context(), binary, args...)
+	command := n.command(n.t.Context(), n.program, args...)
 	command.Env = append(os.Environ(), "AVIDP2P_HOME="+n.home.Dir(), "AVIDP2P_TOKEN=")
 	command.Stdin, command.Stdout, command.Stderr = stdin, &stdout, &stderr
 	if err := command.Run(); command.ProcessState == nil {
