@@ -170,6 +170,9 @@ func TestRollingUpgrade(t *testing.T) {
 			l.start(n, l.storing(gateway))
 		} else {
 			n.start()
+			if n == c[1] { // Its data is migrated at once, while the swarm's level stays.
+				checkReleaseRefusesHome(t, released, n)
+			}
 			l.start(n, l.pinning(n))
 		}
 		c.awaitReady()

@@ -63,12 +63,13 @@ func (d *Daemon) closeWhenDone(ctx context.Context) error {
 func (d *Daemon) depend(part string, run func() error) {
 	d.servers.Go(func() error {
 		err := run()
-		if err == nil && d.serving.Err() != nil {
-			return nil
-		} else if err == nil {
-			err = fmt.Errorf("%s ended by itself", part)
-		} else {
+		switch {
+		case err != nil:
 			err = fmt.Errorf("%s cannot go on: %w", part, err)
+		case d.serving.Err() == nil:
+			err = fmt.Errorf("%s ended by itself", part)
+		default:
+			return nil
 		}
 		d.log.Error("stopping", "reason", err)
 		return err

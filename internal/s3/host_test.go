@@ -36,7 +36,8 @@ func (g *gateway) callAs(host, method, path, body string, headers ...string) (in
 	for ; len(headers) > 0; headers = headers[2:] {
 		request.Header.Set(headers[0], headers[1])
 	}
-	response := must(http.DefaultClient.Do(request))
+	response, err := http.DefaultClient.Do(request)
+	check(g.t, err)
 	defer response.Body.Close()
 	return response.StatusCode, string(must(io.ReadAll(response.Body)))
 }
@@ -98,7 +99,8 @@ func TestSDKWithTheBucketInTheHostName(t *testing.T) {
 		byPath := must(g.GetObject(ctx, &sdk.GetObjectInput{Bucket: fresh, Key: &key}))
 		same(t, string(must(io.ReadAll(byPath.Body))), key)
 		link := must(sdk.NewPresignClient(c).PresignGetObject(ctx, &sdk.GetObjectInput{Bucket: fresh, Key: &key}))
-		response := must(g.anyName().Get(link.URL))
+		response, err := g.anyName().Get(link.URL)
+		check(t, err)
 		same(t, string(must(io.ReadAll(response.Body))), key)
 		response.Body.Close()
 	}
