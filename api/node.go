@@ -2,6 +2,8 @@
 // clients alike. Later releases only add fields.
 package api
 
+import "time"
+
 // A node's states.
 const (
 	// Forming means that the swarm has fewer storage nodes than seats.
@@ -12,6 +14,8 @@ const (
 	Rebuilding = "rebuilding"
 	// Ready means caught up, with nothing missing.
 	Ready = "ready"
+	// Failing means that the node's disk cannot be written or read.
+	Failing = "failing"
 )
 
 // Status describes one node.
@@ -23,14 +27,23 @@ type Status struct {
 	Epoch     uint64   `json:"epoch"`
 	Addresses []string `json:"addresses"`
 	State     string   `json:"state"`
+	// Trouble says why the node cannot store just now, if it cannot.
+	Trouble string `json:"trouble,omitempty"`
 
 	// Seats is n, the size of every group.
 	Seats int `json:"seats"`
 	// Groups counts those in which this node holds or is learning a seat.
 	Groups int `json:"groups"`
-	// Tolerates is how many more seats the weakest group can lose, going by
-	// which of them this node can reach. Below zero the swarm is unavailable.
+	// Tolerates is how many more seats the weakest group can lose. Every seat
+	// in Faults counts as lost already. Below zero, data may be at risk.
 	Tolerates int `json:"tolerates"`
+	// Available is true if enough seats answer, with working disks, to read and write.
+	Available bool `json:"available"`
+	// Faults says, by node name, why a holder of seats cannot be relied on: down,
+	// failing, rebuilding, lacking shares or full.
+	Faults map[string]string `json:"faults"`
+	// Duplicates names the nodes under whose identity two daemons are running.
+	Duplicates []string `json:"duplicates"`
 	// Unreachable names the storage nodes that do not answer.
 	Unreachable []string `json:"unreachable"`
 
@@ -48,6 +61,8 @@ type Status struct {
 	FreeBytes int64 `json:"free_bytes"`
 	// LastScrub is when the last whole scrub ended, in Unix seconds, or 0.
 	LastScrub int64 `json:"last_scrub"`
+	// SetAside lists the damaged databases that are still in the data folder.
+	SetAside []SetAside `json:"set_aside"`
 
 	// Level is the swarm's format level. Upgrade is nil if that is the newest.
 	Level   int      `json:"level"`
@@ -59,6 +74,16 @@ type Status struct {
 	Votes map[string]int64 `json:"votes"`
 	// Lies counts, by node name, the replies that failed verification.
 	Lies map[string]int64 `json:"lies"`
+}
+
+// SetAside is a database that was damaged beyond use, and moved into a folder of its own.
+type SetAside struct {
+	Path   string    `json:"path"`
+	Time   time.Time `json:"time"`
+	Bytes  int64     `json:"bytes"`
+	Reason string    `json:"reason,omitempty"`
+	// Disposable is true if the other seats show that it holds no last copy.
+	Disposable bool `json:"disposable"`
 }
 
 // Traffic counts bytes.

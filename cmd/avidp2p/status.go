@@ -43,20 +43,36 @@ var stateNotes = map[string]string{
 	api.Forming:    " (too few storage nodes so far: add some with `avidp2p swarm invite`)",
 	api.Syncing:    " (catching up with the other nodes)",
 	api.Rebuilding: " (fetching the shares that it lacks)",
+	api.Failing:    " (its disk does not work)",
 }
 
 func showStatus(out *output, s api.Status) {
 	out.row("Node", s.Name+" ("+s.PeerID+")")
 	out.row("State", s.State+stateNotes[s.State])
+	if s.Trouble != "" {
+		out.row("Cannot store", s.Trouble)
+	}
 	out.row("Swarm", s.Swarm)
 	if s.Upgrade != nil {
 		out.row("Upgrade", describeUpgrade(s.Upgrade))
 	}
 	if s.State != api.Forming {
-		out.row("Health", count(s.Seats, "seat")+", "+margin(s.Tolerates))
+		health := margin(s.Tolerates)
+		if s.Available && s.Tolerates < 0 {
+			health = "at risk: " + count(-s.Tolerates, "seat") + " short of a safe quorum"
+		}
+		out.row("Health", count(s.Seats, "seat")+", "+health)
 	}
 	if len(s.Unreachable) > 0 {
 		out.row("Unreachable", strings.Join(s.Unreachable, ", "))
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Faults)) {
+		if !slices.Contains(s.Unreachable, name) {
+			out.row("Fault", name+" is "+s.Faults[name])
+		}
+	}
+	for _, name := range s.Duplicates {
+		out.row("Runs twice", name+": stop one of the two daemons, and let it join from an empty home")
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Lies)) {
 		if s.Lies[name] > 0 {
@@ -81,6 +97,13 @@ func showStatus(out *output, s api.Status) {
 		}
 	}
 	list("Unrecoverable", s.Unrecoverable)
+	for _, folder := range s.SetAside {
+		advice := "keep it, since it may hold the last copy of some shares"
+		if folder.Disposable {
+			advice = "disposable, since the other seats have all that it held"
+		}
+		out.row("Set aside", folder.Path+" ("+units.FormatSize(folder.Bytes)+"): "+advice)
+	}
 	out.row("Writer", s.Writer)
 	list("Addresses", s.Addresses)
 }

@@ -99,15 +99,25 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if d.Token, err = home.EnsureToken(); err != nil {
 		return err
 	}
-	if d.Node, err = node.Start(members, home, d.log); err != nil {
+	store, err := node.OpenStore(members, home, d.log)
+	if err != nil {
 		return err
 	}
+	d.Node = node.Start(members, node.Options{Store: store, Log: d.log})
 	d.closers = append(d.closers, d.Node.Close)
+	d.depend("the node", func() error {
+		select {
+		case err := <-d.Node.Fatal():
+			return err
+		case <-d.serving.Done():
+			return nil
+		}
+	})
 	class, err := encoding.ParseClass(settings.Class)
 	if err != nil {
 		return err
 	}
-	objects, err := object.New(d.Node, object.Options{Identity: members.Keys().Age, Class: class, Gamma: settings.Gamma, Spool: home.Dir()})
+	objects, err := object.New(d.Node.Writer, object.Options{Identity: members.Keys().Age, Class: class, Gamma: settings.Gamma, Spool: home.Dir()})
 	if err != nil {
 		return err
 	}
@@ -118,7 +128,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	served := gateway.Config{
 		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Hosts: ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
 		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
-			return cert.Write(ctx, w, d.Node, members.Current(), root)
+			return cert.Write(ctx, w, d.Node.Writer, members.Current(), root)
 		},
 	}
 	if s3Socket != nil {
@@ -148,7 +158,7 @@ func (d *Daemon) serveS3(socket net.Listener, objects *object.Service, keys conf
 		return nil, err
 	}
 	server, err := s3.New(s3.Options{
-		Store: d.Node, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
+		Store: d.Node.Writer, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
 		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, Log: d.log,
 		Domains: settings.S3Domains, Hosts: ownNames(settings, settings.S3Listen),
 	})

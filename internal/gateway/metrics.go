@@ -73,10 +73,10 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	s := c.Node.Status()
 
 	emit(prometheus.GaugeValue, "build_info", "Always 1; the label names the release.", 1, prometheus.Labels{"version": c.Version})
-	for _, state := range []string{api.Forming, api.Syncing, api.Rebuilding, api.Ready} {
+	for _, state := range []string{api.Forming, api.Syncing, api.Rebuilding, api.Ready, api.Failing} {
 		emit(prometheus.GaugeValue, "state", "1 for the node's state, 0 for the others.", oneIf(s.State == state), prometheus.Labels{"state": state})
 	}
-	gauge("available", "1 if the node can reach enough seats to read and write.", oneIf(s.State != api.Forming && s.Tolerates >= 0))
+	gauge("available", "1 if the node can reach enough seats to read and write.", oneIf(s.Available))
 	if c.S3Ready != nil {
 		gauge("s3_available", "1 if the S3 API has loaded its buckets, and no other gateway has taken them over.", oneIf(c.S3Ready() == nil))
 	}
@@ -85,6 +85,10 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	gauge("groups", "Groups in which the node holds or is learning a seat.", int64(s.Groups))
 	gauge("failures_tolerated", "How many more seats the weakest group can lose.", int64(s.Tolerates))
 	gauge("unreachable_nodes", "Storage nodes that do not answer.", int64(len(s.Unreachable)))
+	gauge("faulty_nodes", "Holders of seats that are down, failing, rebuilding or full.", int64(len(s.Faults)))
+	gauge("duplicate_nodes", "Identities under which two daemons are running.", int64(len(s.Duplicates)))
+	gauge("storing", "1 unless the node's disk is full or failing.", oneIf(s.Trouble == ""))
+	gauge("set_aside_databases", "Damaged databases that are still in the data folder.", int64(len(s.SetAside)))
 	gauge("stripes", "Stripes of which the node holds a share.", s.Stripes)
 	gauge("share_bytes", "Size of the shares that the node holds.", s.ShareBytes)
 	gauge("extra_bytes", "Size of the elements kept for seats that missed a write.", s.ExtraBytes)

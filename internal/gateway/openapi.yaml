@@ -308,7 +308,12 @@ components:
         state: {type: string}
         seats: {type: integer, description: "N, the size of every group."}
         groups: {type: integer, description: "Counts those in which this node holds or is learning a seat."}
-        tolerates: {type: integer, description: "How many more seats the weakest group can lose, going by which of them this node can reach. Below zero the swarm is unavailable."}
+        trouble: {type: string, description: "Says why the node cannot store just now, if it cannot."}
+        tolerates: {type: integer, description: "How many more seats the weakest group can lose. Every seat in faults counts as lost already. Below zero, data may be at risk."}
+        available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}
+        faults: {type: object, additionalProperties: {type: string}, description: "Says, by node name, why a holder of seats cannot be relied on: down, failing, rebuilding, lacking shares or full."}
+        duplicates: {type: array, items: {type: string}, description: "Names the nodes under whose identity two daemons are running."}
+        set_aside: {type: array, items: {$ref: "#/components/schemas/SetAside"}, description: "Lists the damaged databases that are still in the data folder."}
         unreachable: {type: array, items: {type: string}, description: "Names the storage nodes that do not answer."}
         stripes: {type: integer, format: int64}
         share_bytes: {type: integer, format: int64}
@@ -323,6 +328,14 @@ components:
         traffic: {type: object, additionalProperties: {$ref: "#/components/schemas/Traffic"}, description: "Counts bytes to and from other nodes since the start, by operation."}
         votes: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts other seats' votes by how they first came: gossip or status."}
         lies: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts, by node name, the replies that failed verification."}
+    SetAside:
+      type: object
+      properties:
+        path: {type: string}
+        time: {type: string, format: date-time}
+        bytes: {type: integer, format: int64}
+        reason: {type: string}
+        disposable: {type: boolean, description: "True if the other seats show that it holds no last copy."}
     Traffic:
       type: object
       properties:

@@ -9,6 +9,7 @@ package health
 
 import (
 	"slices"
+	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -40,6 +41,9 @@ type Report struct {
 	Full bool `cbor:"full,omitempty"`
 	// Former lists the seats that the node has given up and still has shares of.
 	Former []Seat `cbor:"former,omitempty"`
+	// Informed is for how many seconds the node has known the past of all its seats, on
+	// the disk that it has now.
+	Informed int64 `cbor:"informed,omitempty"`
 }
 
 // Seat names a seat of the swarm.
@@ -83,6 +87,9 @@ func Any(f Fault) bool { return f != Sound }
 // takes this: it loses nothing that a Stuck seat has, and it is the cure for a Full one.
 func Passing(f Fault) bool { return f != Sound && f != Stuck && f != Full }
 
+// Absent counts the seats that take no part in reads and writes.
+func Absent(f Fault) bool { return f == Silent || f == Failing }
+
 // FaultOf judges a holder or a learner of a group. Only a report on the epoch since,
 // or on a later one, is about that seat.
 func (r Reports) FaultOf(node sign.PublicKey, g swarm.GroupID, since uint64) Fault {
@@ -123,4 +130,24 @@ func (r Reports) Weakest(d *swarm.Descriptor, counts func(Fault) bool) int {
 		least = min(least, r.Margin(d, g, counts))
 	}
 	return least
+}
+
+// Outlived reports whether the swarm has everything that a database held which was set aside
+// so long ago. That all seats are sound does not show it: if all lost their databases, all
+// have caught up with nothing. So each group must also have a quorum that has kept its own
+// since before. Those seats knew of every stripe, and a seat that lacked one would not be sound.
+func (r Reports) Outlived(d *swarm.Descriptor, ago time.Duration) bool {
+	for g := range swarm.GroupID(d.Groups()) {
+		witnesses := 0
+		for _, node := range d.Group(g).Seats {
+			if r[node].Informed > int64(ago/time.Second)+1 {
+				witnesses++
+			}
+		}
+		lacking := func(f Fault) bool { return f != Sound && f != Full }
+		if ago < 0 || witnesses < avid.ThresholdsOf(d.Seats()).Quorum || len(r.Faulty(d, g, lacking)) > 0 {
+			return false
+		}
+	}
+	return true
 }

@@ -29,7 +29,7 @@ func TestBadEncodingGives422OnEveryGateway(t *testing.T) {
 		}
 		for victim, flaw := range []forge.Flaw{forge.RightHalf, forge.Padding, forge.ForeignRow} {
 			matrix := forge.Encode(code, bytes.Repeat([]byte("avid"), 1000)[:3997])
-			cid := node.DisperseForged(t, network.Daemons[0].Node, matrix.Spoil(flaw, victim+1))
+			cid := node.DisperseForged(t, network.Daemons[0].Node, network.Homes[0], matrix.Spoil(flaw, victim+1))
 			for _, d := range network.Daemons {
 				for _, part := range []string{"", "bytes=0-9"} {
 					if status := get(t, d.URL+"/v1/blobs/"+cid.String(), part); status != http.StatusUnprocessableEntity {

@@ -12,6 +12,8 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -44,7 +46,7 @@ func TestVotesArriveByGossip(t *testing.T) {
 
 func TestUnknownStripeIsNotFound(t *testing.T) {
 	nodes := startSwarm(t, 4)
-	if _, err := nodes[0].Header(t.Context(), kzgfree.CID{1}); !fault.NotFound.Is(err) {
+	if _, err := nodes[0].Writer.Header(t.Context(), kzgfree.CID{1}); !fault.NotFound.Is(err) {
 		t.Fatal(err)
 	}
 }
@@ -55,12 +57,12 @@ func TestPinsArePaged(t *testing.T) {
 	for seed := range byte(7) {
 		want = append(want, pin(t, nodes[0], encoding.Compact, randomBytes(seed, 10), time.Time{}).ID)
 	}
-	must(t, nodes[0].Unpin(t.Context(), want[0]))
-	if err := nodes[0].Unpin(t.Context(), want[0]); !fault.NotFound.Is(err) {
+	must(t, nodes[0].Writer.Unpin(t.Context(), want[0]))
+	if err := nodes[0].Writer.Unpin(t.Context(), want[0]); !fault.NotFound.Is(err) {
 		t.Errorf("a second unpin: %v", err)
 	}
 	for q := (stripe.Query{Limit: 2}); ; {
-		page, err := nodes[0].Pins(t.Context(), q)
+		page, err := nodes[0].Writer.Pins(t.Context(), q)
 		must(t, err)
 		if len(page.Pins) > q.Limit {
 			t.Fatalf("a page of %d", len(page.Pins))
@@ -75,14 +77,14 @@ func TestPinsArePaged(t *testing.T) {
 	if len(got) != 6 || slices.ContainsFunc(want[1:], func(id avid.PinID) bool { return !slices.Contains(got, id) }) {
 		t.Fatalf("listed %v of %v", got, want[1:])
 	}
-	if page, err := nodes[1].Pins(t.Context(), stripe.Query{}); err != nil || len(page.Pins) > 0 {
+	if page, err := nodes[1].Writer.Pins(t.Context(), stripe.Query{}); err != nil || len(page.Pins) > 0 {
 		t.Fatalf("another writer lists %+v, %v", page, err)
 	}
 }
 
 func TestTakingOverAHead(t *testing.T) {
 	n := startSwarm(t, 4)[0]
-	first, err := n.Claim(t.Context(), "head")
+	first, err := n.Writer.Claim(t.Context(), "head")
 	must(t, err)
 	if _, ok := first.Head(); ok {
 		t.Fatal("a new head has a value")
@@ -91,7 +93,7 @@ func TestTakingOverAHead(t *testing.T) {
 	must(t, first.Commit(t.Context(), kzgfree.CID{2}))
 	must(t, first.Confirm(t.Context()))
 
-	second, err := n.Claim(t.Context(), "head")
+	second, err := n.Writer.Claim(t.Context(), "head")
 	must(t, err)
 	if value, _ := second.Head(); value != (kzgfree.CID{2}) {
 		t.Fatalf("the next term starts from %v", value)
@@ -100,7 +102,7 @@ func TestTakingOverAHead(t *testing.T) {
 		t.Fatalf("a commit in the old term: %v", err)
 	}
 	must(t, second.Commit(t.Context(), kzgfree.CID{4}))
-	third, err := n.Claim(t.Context(), "head")
+	third, err := n.Writer.Claim(t.Context(), "head")
 	must(t, err)
 	if value, _ := third.Head(); value != (kzgfree.CID{4}) {
 		t.Fatalf("the third term starts from %v", value)
@@ -124,7 +126,7 @@ func TestInstancesLeaveMemory(t *testing.T) {
 	awaitStripes(t, nodes, 20)
 	for _, n := range nodes {
 		eventually(t, func() error {
-			if left, totals := len(n.table.lingering()), n.store.Totals(); left > 0 || totals.Unfinished > 0 {
+			if left, totals := n.seat.Instances.Lingering(), n.store.Totals(); left > 0 || totals.Unfinished > 0 {
 				return fmt.Errorf("%d instances in memory, and on disk %+v", left, totals)
 			}
 			return nil
@@ -133,15 +135,17 @@ func TestInstancesLeaveMemory(t *testing.T) {
 }
 
 func TestOnePeerCannotFillTheTable(t *testing.T) {
-	nodes := startSwarm(t, 4)
-	n, flooder := nodes[0], nodes[1].self
-	p := n.current().places[0]
-	for i := range maxInstancesPerPeer + 1 {
-		e, err := n.open(p, avid.Instance{Pin: avid.PinID{byte(i), byte(i >> 8)}}, flooder)
-		if (err != nil) != (i == maxInstancesPerPeer) {
-			t.Fatalf("instance %d: %v", i, err)
-		} else if err == nil {
-			n.table.release(e)
+	limits := DefaultLimits
+	limits.Seat.InstancesPerPeer = 8
+	nodes := startNodes(t, 4, 4, limits)
+	n, flooder := nodes[0], nodes[1]
+	for seed := range byte(2 * limits.Seat.InstancesPerPeer) {
+		encoded, err := kzgfree.Commit(codeOf(t, encoding.Standard, 4), kzgfree.Data, randomBytes(seed, 10))
+		must(t, err)
+		disperse, _ := request(flooder, newGrant(t, flooder), encoded.Header().Bytes())
+		_, _, err = method.Spread.Call(t.Context(), flooder.net, n.key, wire.Spread{Disperse: disperse})
+		if full := int(seed) >= limits.Seat.InstancesPerPeer; fault.Unavailable.Is(err) != full {
+			t.Fatalf("spread %d: %v", seed, err)
 		}
 	}
 	payload := randomBytes(1, 1000)

@@ -117,11 +117,9 @@ func (s *Service) sealPlain(ctx context.Context, up stripe.Upload, label stripe.
 	}()
 	pin, err := up.Seal(ctx, label)
 	retained := <-found
-	// Retention may have ended meanwhile, and the seal have replaced that pin.
-	if err == nil && retained != nil {
-		if _, err := s.store.Pin(ctx, retained.ID); err == nil && s.store.Unpin(ctx, pin.ID) == nil {
-			return *retained, nil
-		}
+	if err == nil && retained != nil && s.store.Secure(ctx, retained.ID) == nil {
+		_ = s.store.Unpin(ctx, pin.ID) // it may take effect though it fails
+		return *retained, nil
 	}
 	return pin, err
 }
@@ -139,7 +137,7 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 		return stripe.Pin{}, err
 	}
 	if retained != nil {
-		return *retained, nil
+		return *retained, s.store.Secure(ctx, retained.ID)
 	}
 	up, err := s.store.Begin(ctx, until)
 	if err != nil {

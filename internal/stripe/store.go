@@ -47,8 +47,13 @@ type Store interface {
 	Pins(ctx context.Context, query Query) (Page, error)
 	// Pin returns one of the writer's sealed pins.
 	Pin(ctx context.Context, id avid.PinID) (Pin, error)
+	// Secure makes sure that a retained pin stays, though the upload that made it may yet
+	// fail. Call it before answering a put with another upload's pin. It is an error if
+	// the pin is gone or its retention has ended.
+	Secure(ctx context.Context, id avid.PinID) error
 	// Unpin removes a sealed pin for good, and with it the stripes that no other
-	// pin holds. It is NotFound if the writer has no such pin.
+	// pin holds. It is NotFound if the writer has no such pin. If it is refused, the pin
+	// stays. If it is Unavailable, the pin may go all the same.
 	Unpin(ctx context.Context, id avid.PinID) error
 
 	// Claim takes over the writer's head of that name from whoever held it.
@@ -71,8 +76,8 @@ type Upload interface {
 	// all its seats are up; otherwise it costs a Read and a Put.
 	Add(ctx context.Context, header *kzgfree.Header) error
 	// Seal completes the pin, after every Put and Add has returned. In the user's
-	// space it then removes older pins of the same root and name, unless they are
-	// retained. If it fails, call Abort.
+	// space it then removes the pins of the same root and name that were sealed before,
+	// unless they are retained. If it fails, call Abort.
 	Seal(ctx context.Context, label Label) (Pin, error)
 	// Abort unpins, in the background and until it succeeds. After a successful
 	// Seal it does nothing, so it can be deferred.

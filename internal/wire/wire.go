@@ -4,6 +4,8 @@
 package wire
 
 import (
+	"time"
+
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -19,6 +21,8 @@ const (
 	MaxTwins = 16
 	// GossipVersion is that of Gossip. Streams are versioned by their frames.
 	GossipVersion = 1
+	// SpreadWait is how long a seat holds a spread's reply while it waits for votes.
+	SpreadWait = 4 * time.Second
 )
 
 // Route names the seating that a request was made for. A seat that knows another
@@ -47,6 +51,8 @@ type Spread struct {
 // Receipt holds nothing if the seat cannot sign yet.
 type Receipt struct {
 	Receipt *avid.Receipt `cbor:"1,keyasint,omitempty"`
+	// Had is set on an ack if the seat knew the stripe before.
+	Had bool `cbor:"2,keyasint,omitempty"`
 }
 
 // Gossip is a batch of one seat's votes in one group.
@@ -110,7 +116,7 @@ type Attestation struct {
 }
 
 // Keep gives a seat a seal, a tombstone or a head; the method says which.
-// Tombstones go to every group, and have no route.
+// A tombstone goes to every group, so its route's View is the sender's epoch, or 0.
 type Keep struct {
 	Route  Route  `cbor:"1,keyasint"`
 	Record []byte `cbor:"2,keyasint"`

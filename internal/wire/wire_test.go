@@ -40,7 +40,7 @@ var (
 		sampleOf(gossip),
 		sampleOf(disperse),
 		sampleOf(Spread{disperse, []avid.Receipt{receipt}}),
-		sampleOf(Receipt{&receipt}),
+		sampleOf(Receipt{Receipt: &receipt}),
 		sampleOf(Status{[]avid.Instance{id}}),
 		sampleOf(StatusReply{Votes: []avid.Votes{avid.VoteDone, avid.VoteInvalid}}),
 		sampleOf(Describe{id}),

@@ -180,6 +180,21 @@ func (s *Store) Pin(ctx context.Context, id avid.PinID) (stripe.Pin, error) {
 	})
 }
 
+// Secure implements stripe.Store.
+func (s *Store) Secure(ctx context.Context, id avid.PinID) error {
+	return do(ctx, s, Call{Op: OpPin}, func() error {
+		u, err := s.sealedPin(id)
+		if err != nil {
+			return err
+		}
+		if !u.retained() {
+			return fault.Conflict.Errorf("the retention of pin %s has ended", id)
+		}
+		u.confirmed = true
+		return nil
+	})
+}
+
 // Unpin implements stripe.Store.
 func (s *Store) Unpin(ctx context.Context, id avid.PinID) error {
 	return do(ctx, s, Call{Op: OpUnpin}, func() error {

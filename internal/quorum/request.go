@@ -1,0 +1,178 @@
+package quorum
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
+	"github.com/avidp2p/avidp2p/internal/wire"
+)
+
+// errReseated makes a request start again, with the group's new seats.
+var errReseated = errors.New("the group has been reseated")
+
+// ErrWaiting stands for a seat's reply that has no receipt yet.
+var ErrWaiting = fault.Other.Errorf("it is waiting for its share or for votes")
+
+// Request follows a request that needs a quorum of one seating of a group: whom to call
+// now, and when to give up. It is for one goroutine.
+type Request struct {
+	Route      wire.Route
+	Seats      []sign.PublicKey
+	Thresholds avid.Thresholds
+
+	client   *Client
+	epoch    *swarm.Descriptor
+	progress time.Time
+	failing  avid.Seats
+	failures []failure // by seat
+}
+
+type failure struct {
+	err     error
+	wait    time.Duration
+	retryAt time.Time
+}
+
+// GroupOf returns the group that a CID or a writer's key falls into.
+func (c *Client) GroupOf(hash [32]byte) swarm.GroupID { return c.Members.Current().GroupOf(hash) }
+
+// Request runs a request against a group, and again whenever that is reseated.
+func (c *Client) Request(g swarm.GroupID, run func(*Request) error) error {
+	for {
+		d, err := c.Formed()
+		if err != nil {
+			return err
+		}
+		group := d.Group(g)
+		err = run(&Request{
+			client: c, epoch: d, Route: wire.Route{Group: g, View: group.View}, Seats: group.Seats,
+			Thresholds: avid.ThresholdsOf(len(group.Seats)), progress: time.Now(), failures: make([]failure, len(group.Seats)),
+		})
+		if !errors.Is(err, errReseated) {
+			return err
+		}
+	}
+}
+
+// Unpromising returns the seats that are lagging, or whose last call has failed.
+func (r *Request) Unpromising() avid.Seats {
+	return r.client.Peers.Where(r.Seats, func(p Peer) bool { return p.Lagging }).With(r.failing)
+}
+
+// shunned returns the seats to do without: none if the others are too few or stall.
+func (r *Request) shunned() avid.Seats {
+	shunned := r.Unpromising()
+	if shunned.Len() > r.Thresholds.Faults || time.Since(r.progress) >= StallTime {
+		return avid.Seats{}
+	}
+	return shunned
+}
+
+// Callable returns those of the wanted seats to call now.
+func (r *Request) Callable(wanted avid.Seats) avid.Seats {
+	wanted = wanted.Without(r.shunned())
+	for seat := range r.failing.Each() {
+		if time.Now().Before(r.failures[seat].retryAt) {
+			wanted.Remove(seat)
+		}
+	}
+	return wanted
+}
+
+// Note files the outcome of a call.
+func (r *Request) Note(seat int, err error) {
+	f := &r.failures[seat]
+	if f.err = err; err == nil {
+		r.failing.Remove(seat)
+		r.progress = time.Now()
+		return
+	}
+	r.failing.Add(seat)
+	f.wait = wake.Doubled(f.wait, MinRetry, MaxRetry)
+	f.retryAt = time.Now().Add(f.wait)
+}
+
+// Check returns an error if the request should end. have is the seats that have
+// done their part, which the verb names, as in "stored on".
+func (r *Request) Check(ctx context.Context, verb string, have avid.Seats) error {
+	c := r.client
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if c.tasks.Context().Err() != nil {
+		return fault.Unavailable.Errorf("the node is shutting down")
+	}
+	if c.Members.Current().Group(r.Route.Group).View != r.Route.View {
+		return errReseated
+	}
+	if err := r.refusal(); err != nil {
+		return err
+	}
+	stalled := time.Since(r.progress)
+	if stalled < StallTime {
+		return nil
+	}
+	rest := r.Thresholds.All().Without(have)
+	c.probeQuiet(r.Seats, rest)
+	gone := r.failing.Without(r.slow()).With(c.Peers.Where(r.Seats, quietFor(CallTimeout))).Without(have)
+	if stalled < Patience || stalled < LongPatience && gone.Len() <= r.Thresholds.Faults {
+		return nil
+	}
+	if gone.Len() <= r.Thresholds.Faults {
+		gone = rest
+	}
+	return fault.Unavailable.Errorf("%s %d of the %d seats needed; %s (see avidp2p status)", verb, have.Len(), r.Thresholds.Quorum, r.excuses(gone))
+}
+
+// slow returns the failing seats that only ran out of time. While they answer
+// pings, they are overloaded and not gone.
+func (r *Request) slow() (seats avid.Seats) {
+	for seat := range r.failing.Each() {
+		if err := r.failures[seat].err; errors.Is(err, ErrWaiting) || errors.Is(err, context.DeadlineExceeded) {
+			seats.Add(seat)
+		}
+	}
+	return seats
+}
+
+// refusal returns a lasting refusal that more seats give than can be lying.
+func (r *Request) refusal() error {
+	byKind := map[fault.Kind]avid.Seats{}
+	for seat := range r.failing.Each() {
+		err := r.failures[seat].err
+		kind := fault.KindOf(err)
+		if kind == fault.Unavailable || kind == fault.Stale || kind == fault.Other {
+			continue
+		}
+		seats := byKind[kind]
+		seats.Add(seat)
+		if byKind[kind] = seats; seats.Len() >= r.Thresholds.OneHonest {
+			return fmt.Errorf("%s refused: %w", Names(r.epoch, r.Seats, seats), err)
+		}
+	}
+	return nil
+}
+
+func (r *Request) excuses(seats avid.Seats) string {
+	var silent avid.Seats
+	var parts []string
+	for seat := range seats.Each() {
+		if err := r.failures[seat].err; err == nil || fault.Unavailable.Is(err) {
+			silent.Add(seat)
+		} else {
+			parts = append(parts, fmt.Sprintf("%s: %v", r.epoch.Name(r.Seats[seat]), err))
+		}
+	}
+	if silent.Len() > 0 {
+		parts = append(parts, Names(r.epoch, r.Seats, silent)+" did not answer")
+	}
+	return strings.Join(parts, "; ")
+}

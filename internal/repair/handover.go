@@ -1,0 +1,172 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
+)
+
+// handOver deletes the data of seats that have gone to other nodes. Until then this node still
+// serves it, as a former holder.
+//
+// The invariant: a share is dropped only once its new holder says that it has it, or shows its
+// pin's unpin. That holds even if this node is waiting to take another seat of the same group.
+// That the new holder has caught up is not enough: it may never have heard of a stripe whose
+// other shares were lost, and this one may be what saves it. A new holder that lies is one of
+// the t faults, as it would be by dropping the share itself.
+type handOver struct {
+	*shared
+	wake wake.Signal
+	// lateSince holds when a group was first kept only for the sake of late seats.
+	lateSince map[swarm.GroupID]time.Time
+}
+
+var errLacking = errors.New("it lacks shares that this node can supply")
+
+func newHandOver(s *shared) *handOver {
+	return &handOver{shared: s, wake: wake.New(), lateSince: map[swarm.GroupID]time.Time{}}
+}
+
+func (h *handOver) loop(ctx context.Context) {
+	for wait := wake.Forever; h.wake.Wait(ctx, wait); {
+		switch {
+		case h.pass(ctx):
+			wait = wake.Forever
+		case wait == wake.Forever:
+			wait = h.Limits.MinBackoff
+		default:
+			wait = min(wait+h.Limits.MinBackoff/4, h.Limits.briskBackoff())
+		}
+	}
+}
+
+// pass reports whether nothing is left to hand over.
+func (h *handOver) pass(ctx context.Context) (done bool) {
+	v, reports, dropped := h.views.Current(), health.Reports{}, false
+	done = true
+	for g, seating := range h.Store.Seatings() {
+		own, _ := seat.In(v.Group(g), h.Client.Self())
+		if !seating.Dropping && (own == seating.Seat || seating.Seat >= len(v.Group(g).Seats)) {
+			delete(h.lateSince, g)
+			continue
+		}
+		if !seating.Dropping {
+			if err := h.prove(ctx, v, seating, reports); err != nil {
+				h.Log.Debug("keeping the shares of a seat that has moved", "group", g, "error", err)
+				done = false
+				continue
+			}
+		}
+		if h.Client.Members.Current() != v.Descriptor { // the seat may have come back
+			done = false
+			break
+		}
+		err := h.Store.Drop(g)
+		h.warn("could not delete the shares of a seat that has moved", err)
+		delete(h.lateSince, g)
+		done, dropped = done && err == nil, dropped || err == nil
+	}
+	if dropped {
+		h.views.Refresh()
+	}
+	return done
+}
+
+// prove returns nil if nobody needs what the node has of a seat. It adds to the reports.
+func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Seating, reports health.Reports) error {
+	g := seating.Group
+	successor := v.Group(g).Seats[seating.Seat]
+	if _, asked := reports[successor]; !asked {
+		// Only a report on this very epoch is sure to be about this seat.
+		if reports[successor], _ = h.Client.Members.ReportOf(ctx, successor); reports[successor].Epoch != v.Epoch() {
+			reports[successor] = health.Report{}
+		}
+	}
+	if fault := reports.FaultOf(successor, g, v.Epoch()); health.Passing(fault) {
+		return fmt.Errorf("%s has not caught up", v.Name(successor))
+	}
+	// An instance that is not done here may never end, so for that the report must do.
+	done := func(after *avid.Instance, limit int) ([]avid.Instance, error) {
+		return h.Store.Instances(g, after, limit)
+	}
+	if err := h.checkEnded(ctx, v, g, seating.Seat, done); err != nil {
+		return fmt.Errorf("%s: %w", v.Name(successor), err)
+	}
+	return h.checkLateSeats(ctx, v, seating)
+}
+
+// checkLateSeats keeps the elements that are meant for seats which missed a write. An honest one
+// that answers fetches them within moments. One that is silent, or lets LateWait pass, is a fault.
+func (h *handOver) checkLateSeats(ctx context.Context, v *seat.View, seating datastore.Seating) error {
+	g := seating.Group
+	for late, node := range v.Group(g).Seats {
+		owed := func(after *avid.Instance, limit int) ([]avid.Instance, error) {
+			return h.Store.Owed(g, late, after, limit)
+		}
+		if node == h.Client.Self() || late == seating.Seat || !errors.Is(h.checkEnded(ctx, v, g, late, owed), errLacking) {
+			continue
+		}
+		if h.lateSince[g].IsZero() {
+			h.lateSince[g] = time.Now()
+		}
+		if time.Since(h.lateSince[g]) < h.Limits.LateWait {
+			return fmt.Errorf("%s: %w", v.Name(node), errLacking)
+		}
+	}
+	return ctx.Err()
+}
+
+// checkEnded returns nil if a seat has ended, or unpinned, each of the listed instances that is
+// done here.
+func (h *handOver) checkEnded(ctx context.Context, v *seat.View, g swarm.GroupID, index int, list func(*avid.Instance, int) ([]avid.Instance, error)) error {
+	node, route := v.Group(g).Seats[index], wire.Route{Group: g, View: v.Group(g).View}
+	for page, err := range pages(list) {
+		page = slices.DeleteFunc(page, func(id avid.Instance) bool {
+			stored, readErr := h.Store.Instance(g, id)
+			err = errors.Join(err, readErr)
+			return !stored.State.Votes(stored.Holding).Has(avid.VoteDone)
+		})
+		if err != nil {
+			return err
+		} else if len(page) == 0 {
+			continue
+		}
+		votes, err := h.Seat.Poller.VotesOf(ctx, node, page)
+		if err != nil {
+			return err
+		}
+		var open []avid.PinID
+		for i, id := range page {
+			if !votes[i].Has(avid.VoteDone | avid.VoteInvalid) {
+				open = append(open, id.Pin)
+			}
+		}
+		if len(open) == 0 {
+			continue
+		}
+		// Without a seat, this node hears of no unpin.
+		reply, _ := quorum.Ask(ctx, h.Client, method.Tombstones, node, wire.Tombstones{Route: route, Pins: open})
+		for _, raw := range reply.Records {
+			if unpin, err := record.Verify[record.Tombstone](v.ID(), raw); err == nil {
+				open = slices.DeleteFunc(open, func(pin avid.PinID) bool { return pin == record.PinOf(unpin) })
+			}
+		}
+		if len(open) > 0 {
+			return errLacking
+		}
+	}
+	return nil
+}

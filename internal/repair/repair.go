@@ -1,0 +1,126 @@
+// Package repair is what a storage node does unasked to keep its seats whole: it follows its
+// peers' journals, recovers the shares that it lacks, hands over seats that have moved, scrubs
+// what it has, and returns the space of what was unpinned.
+//
+// The lock on a pass of the healer, and that on an audit, are held while waiting for the disk
+// or the network. Neither is taken under the other, and either may take the lock of
+// seat.Views. Every other lock is a leaf.
+package repair
+
+import (
+	"context"
+	"iter"
+	"log/slog"
+	"time"
+
+	"github.com/avidp2p/avidp2p/config"
+	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/task"
+	"github.com/avidp2p/avidp2p/internal/wire"
+)
+
+// Options is what the repairs work with.
+type Options struct {
+	Client   *quorum.Client
+	Store    *datastore.Store
+	Seat     *seat.Seat
+	Settings config.Settings
+	Limits   Limits
+	// JournalPage is that of seat.Limits.
+	JournalPage int
+	// Now reads the wall clock.
+	Now func() time.Time
+	Log *slog.Logger
+}
+
+// Repair is the loops that look after all of a node's seats.
+type Repair struct {
+	Progress  *Progress
+	Healer    *Healer
+	Scrubber  *Scrubber
+	Reclaimer *Reclaimer
+
+	tasks *task.Group
+}
+
+// shared is what every loop works with.
+type shared struct {
+	Options
+	views *seat.Views
+	tasks *task.Group
+}
+
+// Start runs the loops until Close.
+func Start(o Options) *Repair {
+	s := &shared{Options: o, views: o.Seat.Views, tasks: task.NewGroup(o.Log)}
+	r := &Repair{Progress: newProgress(s), tasks: s.tasks}
+	finisher, handOver := newFinisher(s), newHandOver(s)
+	r.Healer = newHealer(s, r.Progress, finisher.wake)
+	r.Scrubber = newScrubber(s, r.Progress, r.Healer)
+	r.Reclaimer = &Reclaimer{s}
+	followers := newFollowers(s, r.Progress)
+
+	s.tasks.Go(func(ctx context.Context) {
+		for {
+			v := s.views.Current()
+			r.Progress.forgetAllBut(v)
+			followers.reconcile(v)
+			r.Healer.retryAll()
+			handOver.wake.Send()
+			select {
+			case <-s.views.Changed:
+			case <-ctx.Done():
+				return
+			}
+		}
+	})
+	o.Client.Network().OnConnect(func(peer sign.PublicKey) {
+		if followers.uponConnect(peer) || !r.Progress.lacksNothing() && isMember(o.Client, peer) {
+			r.Healer.retryAll()
+		}
+	})
+	for _, loop := range []func(context.Context){
+		r.Healer.loop, finisher.loop, handOver.loop, r.Scrubber.loop, r.Scrubber.damageLoop,
+		r.Reclaimer.releaseLoop, r.Reclaimer.reapLoop, r.Reclaimer.reclaimLoop,
+	} {
+		s.tasks.Go(loop)
+	}
+	return r
+}
+
+func isMember(c *quorum.Client, node sign.PublicKey) bool {
+	_, member := c.Members.Current().Member(node)
+	return member
+}
+
+// Close stops the loops.
+func (r *Repair) Close() { r.tasks.Close() }
+
+// warn logs a failure of background work. While the disk fails, the store tells of that once.
+func (s *shared) warn(what string, err error) {
+	if !diskFails(s.Store) {
+		s.tasks.Warn(what, err)
+	}
+}
+
+// pages yields a listing of the store, page by page. An error ends it.
+func pages[T any](list func(after *T, limit int) ([]T, error)) iter.Seq2[[]T, error] {
+	return func(yield func([]T, error) bool) {
+		for after := (*T)(nil); ; {
+			page, err := list(after, wire.MaxBatch)
+			if err != nil {
+				yield(nil, err)
+			}
+			if err != nil || len(page) == 0 {
+				return
+			}
+			after = new(page[len(page)-1])
+			if !yield(page, nil) || len(page) < wire.MaxBatch {
+				return
+			}
+		}
+	}
+}

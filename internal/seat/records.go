@@ -1,0 +1,219 @@
+package seat
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rpc"
+	"github.com/avidp2p/avidp2p/internal/rules"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
+)
+
+// knownPinsOnly is a quota under which the store keeps no tombstone for a pin
+// that it has never seen.
+const knownPinsOnly = -datastore.NoQuota
+
+// Records keeps writers' seals, unpins and heads, and serves them and the journal.
+type Records struct {
+	views     *Views
+	store     *datastore.Store
+	instances *Instances
+	quotas    quotas
+	needs     Needs
+	now       func() time.Time
+	page      int
+}
+
+func (r *Records) serve(net rpc.Network) {
+	method.Seal.Answer(net, r.onSeal)
+	method.Unpin.Answer(net, r.onUnpin)
+	method.Head.Answer(net, r.onHead)
+	method.Seals.Answer(net, r.onSeals)
+	method.Tombstones.Answer(net, r.onTombstones)
+	method.Journal.Answer(net, r.onJournal)
+}
+
+// QuotaOf returns what a writer may hold on this node, or Forbidden.
+func (r *Records) QuotaOf(writer sign.PublicKey) (datastore.Quota, error) { return r.quotas.of(writer) }
+
+// Bury stores an unpin that the caller has checked. Whoever may no longer write may still
+// unpin. The unpin of a pin that this node has never seen is kept only within its writer's
+// quota, unless more seats vouch for it than can lie.
+func (r *Records) Bury(unpin rules.Tombstone, vouched bool) *datastore.Write {
+	quota, err := r.quotas.of(unpin.Writer())
+	if vouched {
+		quota = datastore.NoQuota
+	} else if err != nil {
+		quota = knownPinsOnly
+	}
+	pin := record.PinOf(unpin)
+	r.instances.table.evict(func(e *instance) bool { return e.id.Pin == pin })
+	return r.store.Unpin(unpin, quota)
+}
+
+// keeping returns this node's part in the group that keeps a writer's records.
+func (r *Records) keeping(ctx context.Context, from sign.PublicKey, route wire.Route, writer sign.PublicKey) (*Assignment, error) {
+	v, a, err := r.views.holding(ctx, from, route)
+	if err == nil && v.GroupOf(writer) != a.Group {
+		err = fault.Malformed.Errorf("another group keeps that writer's records")
+	}
+	return a, err
+}
+
+// awaitInformed gives a seat that has just started a moment to catch up.
+func (r *Records) awaitInformed(ctx context.Context, a *Assignment) error {
+	for start := time.Now(); !r.views.Informed(a); {
+		if time.Since(start) > quorum.StallTime || !wake.Sleep(ctx, quorum.TickTime) {
+			return fault.Other.Errorf("it is still catching up")
+		}
+	}
+	return nil
+}
+
+// onSeal names twins in its reply for gateways of format level 1, which keep the latest by
+// its date. It names only earlier ones, so that they never give up their own pin.
+func (r *Records) onSeal(ctx context.Context, from sign.PublicKey, req wire.Keep) (twins wire.Records, err error) {
+	seal, err := record.Verify[record.Seal](r.views.Current().ID(), req.Record)
+	if err != nil {
+		return twins, err
+	}
+	a, err := r.keeping(ctx, from, req.Route, seal.Writer())
+	if err != nil {
+		return twins, err
+	}
+	quota, err := r.quotas.ofCaller(ctx, from, seal.Writer())
+	if err != nil {
+		return twins, err
+	}
+	body := seal.Body()
+	if err := cmp.Or(r.store.Seal(a.Place, seal, quota).Wait(), r.views.stillSeated(a)); err != nil || len(body.Space) > 0 || from != body.Grant.Node {
+		return twins, err
+	}
+	others, err := r.store.Seals(datastore.SealQuery{Group: a.Group, Writer: seal.Writer(), Root: &body.Root, Limit: wire.MaxBatch})
+	for _, other := range others {
+		if rules.AreTwins(body, other.Body()) && other.Body().Created < body.Created && len(twins.Records) < wire.MaxTwins {
+			twins.Records = append(twins.Records, other.Bytes())
+		}
+	}
+	return twins, err
+}
+
+func (r *Records) onUnpin(ctx context.Context, from sign.PublicKey, req wire.Keep) (none wire.Records, _ error) {
+	d := r.views.Current().Descriptor
+	unpin, err := record.Verify[record.Tombstone](d.ID(), req.Record)
+	if err != nil {
+		return none, err
+	}
+	if req.Route.View > d.Epoch() {
+		r.views.client.Sync(ctx, from)
+		d = r.views.Current().Descriptor
+	}
+	if err := cmp.Or(rules.CheckUnpin(d, unpin.Body(), r.now()), rules.CheckSender(d, unpin, from)); err != nil {
+		return none, err
+	}
+	if err := r.Bury(unpin, false).Wait(); err != nil {
+		return none, err
+	}
+	r.needs.Reap.Send()
+	return none, r.views.notReseatedSince(req.Route.View)
+}
+
+func (r *Records) onHead(ctx context.Context, from sign.PublicKey, req wire.Keep) (latest wire.Records, err error) {
+	head, err := record.Verify[record.Head](r.views.Current().ID(), req.Record)
+	if err != nil {
+		return latest, err
+	}
+	a, err := r.keeping(ctx, from, req.Route, head.Writer())
+	if err != nil {
+		return latest, err
+	}
+	quota, err := r.quotas.ofCaller(ctx, from, head.Writer())
+	if err != nil {
+		return latest, err
+	}
+	if err := r.awaitInformed(ctx, a); err != nil {
+		return latest, err
+	}
+	latest.Records, err = r.store.Head(a.Place, head, quota)
+	return latest, cmp.Or(err, r.views.stillSeated(a))
+}
+
+func (r *Records) onSeals(ctx context.Context, from sign.PublicKey, req wire.Seals) (page wire.Records, err error) {
+	pass, err := record.Verify[record.Pass](r.views.Current().ID(), req.Pass)
+	if err != nil {
+		return page, err
+	}
+	if pass.Body().Node != from {
+		return page, fault.Forbidden.Errorf("the pass is for another node")
+	}
+	if req.Limit > wire.MaxBatch || len(req.Space) > record.MaxLabel {
+		return page, fault.TooLarge.Errorf("a page has at most %d pins, and a space's name %d bytes", wire.MaxBatch, record.MaxLabel)
+	}
+	a, err := r.keeping(ctx, from, req.Route, pass.Writer())
+	if err != nil {
+		return page, err
+	}
+	if err := r.awaitInformed(ctx, a); err != nil {
+		return page, err
+	}
+	seals := make([]rules.Seal, 1)
+	if req.Pin != nil {
+		seals[0], err = r.store.SealOf(*req.Pin)
+	} else {
+		seals, err = r.store.Seals(datastore.SealQuery{
+			Group: a.Group, Writer: pass.Writer(), Space: req.Space, Root: req.Root, After: req.After, Limit: req.Limit,
+		})
+	}
+	for _, seal := range seals {
+		if seal.Bytes() != nil && seal.Writer() == pass.Writer() {
+			page.Records = append(page.Records, seal.Bytes())
+		}
+	}
+	return page, cmp.Or(err, r.views.stillSeated(a))
+}
+
+func (r *Records) onTombstones(ctx context.Context, from sign.PublicKey, req wire.Tombstones) (found wire.Records, err error) {
+	if len(req.Pins) > wire.MaxBatch {
+		return found, fault.TooLarge.Errorf("at most %d pins can be looked up at once", wire.MaxBatch)
+	}
+	_, a, err := r.views.holding(ctx, from, req.Route)
+	if err != nil {
+		return found, err
+	}
+	if err := r.awaitInformed(ctx, a); err != nil {
+		return found, err
+	}
+	found.Records, err = r.store.Tombstones(req.Pins)
+	return found, err
+}
+
+// onJournal serves a group that the node has given up too, since its successor reads it.
+func (r *Records) onJournal(_ context.Context, from sign.PublicKey, req wire.Journal) (wire.JournalReply, error) {
+	v := r.views.Current()
+	if member, _ := v.Member(from); member.Role != swarm.RoleStorage || len(req.Cursors) > v.Groups()+1 {
+		return wire.JournalReply{}, fault.Stale.Errorf("in epoch %d, the asker does not store those groups", v.Epoch())
+	}
+	var refused []swarm.GroupID
+	cursors := slices.DeleteFunc(req.Cursors, func(c wire.Cursor) bool {
+		seat, _ := In(v.Group(c.Group), from)
+		seating, has := r.store.Seatings()[c.Group]
+		refuse := c.Group != wire.TombstoneLog && (seat < 0 || !has || seating.Dropping || v.Assigned[c.Group] == nil && seating.Seat != seat)
+		if refuse {
+			refused = append(refused, c.Group)
+		}
+		return refuse
+	})
+	reply, err := r.store.Journal(cursors, r.page)
+	reply.Refused = refused
+	return reply, err
+}

@@ -1,0 +1,137 @@
+// Package status describes a node and its swarm, for `status`, the page and the metrics. Every
+// margin in it comes from package health.
+package status
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/repair"
+	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/p2p"
+)
+
+// Parts is what a status is read from.
+type Parts struct {
+	Client *quorum.Client
+	Store  *datastore.Store
+	Seat   *seat.Seat
+	Repair *repair.Repair
+	Writer sign.PublicKey
+	// Levels adds the format level, and what an upgrade waits for.
+	Levels interface{ FillStatus(*api.Status) }
+}
+
+// Source describes one node.
+type Source struct{ parts Parts }
+
+// New returns the source of a node's status.
+func New(parts Parts) *Source { return &Source{parts} }
+
+// Ready returns nil if enough seats answer, and have working disks, to read and write.
+func (s *Source) Ready() error {
+	d, err := s.parts.Client.Formed()
+	if err != nil {
+		return err
+	}
+	reports := s.parts.Client.Survey(context.Background())
+	if reports.Weakest(d, health.Absent) >= 0 {
+		return nil
+	}
+	faults := faultsOf(d, reports)
+	message := "too few seats can be reached"
+	if silent := having(faults, health.Silent); len(silent) > 0 {
+		message += "; " + fault.List(silent) + " did not answer"
+	}
+	if failing := having(faults, health.Failing); len(failing) > 0 {
+		message += "; the disk fails on " + fault.List(failing)
+	}
+	return fault.Unavailable.Errorf("%s", message)
+}
+
+// faultsOf returns the worst fault of each holder of seats that has any, by name.
+func faultsOf(d *swarm.Descriptor, reports health.Reports) map[string]health.Fault {
+	faults := map[string]health.Fault{}
+	for g := range swarm.GroupID(d.Groups()) {
+		for _, node := range reports.Faulty(d, g, health.Any) {
+			f := reports.FaultOf(node, g, d.Group(g).View)
+			faults[d.Name(node)] = min(f, cmp.Or(faults[d.Name(node)], f))
+		}
+	}
+	return faults
+}
+
+func having(faults map[string]health.Fault, wanted health.Fault) []string {
+	names := slices.DeleteFunc(slices.Sorted(maps.Keys(faults)), func(name string) bool { return faults[name] != wanted })
+	return append([]string{}, names...)
+}
+
+// Status describes the node.
+func (s *Source) Status() api.Status {
+	p, net := s.parts, s.parts.Client.Network()
+	reports := p.Client.Survey(context.Background())
+	v := p.Seat.Views.Current()
+	d, state, totals := v.Descriptor, p.Repair.Progress.State(v), p.Store.Totals()
+	faults := faultsOf(d, reports)
+	status := api.Status{
+		PeerID: swarm.PeerID(net.Self()), Name: d.Name(net.Self()), Swarm: d.ID().String(), Writer: p.Writer.String(),
+		Epoch: d.Epoch(), Addresses: net.Addrs(), State: state, Seats: d.Seats(), Groups: len(v.Assigned),
+		Tolerates: reports.Weakest(d, health.Any), Available: reports.Weakest(d, health.Absent) >= 0,
+		Unreachable: having(faults, health.Silent), Faults: map[string]string{},
+		Stripes: totals.Stripes, ShareBytes: totals.ShareBytes, ExtraBytes: totals.ExtraBytes,
+		Missing: totals.Missing, Unrecoverable: p.Repair.Healer.Unrecoverable(), Rebuilt: p.Repair.Healer.Rebuilt(),
+		FreeBytes: p.Store.Room(), LastScrub: p.Repair.Scrubber.Last(),
+		SetAside: s.setAside(d, reports), Duplicates: s.duplicates(d),
+		Traffic: map[string]api.Traffic{}, Lies: map[string]int64{},
+		Votes: map[string]int64{"gossip": p.Seat.Instances.ByGossip.Load(), "status": p.Seat.Instances.ByStatus.Load()},
+	}
+	for name, f := range faults {
+		status.Faults[name] = f.String()
+	}
+	if trouble := p.Store.Trouble(); trouble != nil {
+		status.Trouble = fault.Printable(trouble.Error())
+	}
+	for name, traffic := range net.Traffic() {
+		status.Traffic[name] = api.Traffic(traffic)
+	}
+	for _, member := range d.Members() {
+		if lies := p.Client.Peers.Of(member.Node).Lies; lies > 0 {
+			status.Lies[member.Name] = lies
+		}
+	}
+	p.Levels.FillStatus(&status)
+	return status
+}
+
+func (s *Source) setAside(d *swarm.Descriptor, reports health.Reports) []api.SetAside {
+	found := []api.SetAside{}
+	folders, _ := s.parts.Store.SetAsideFolders() // a disk that cannot be read shows as Trouble
+	for _, f := range folders {
+		found = append(found, api.SetAside{
+			Path: f.Path, Time: f.Time.UTC(), Bytes: f.Bytes, Reason: fault.Printable(f.Reason),
+			Disposable: !f.Time.IsZero() && reports.Outlived(d, time.Since(f.Time)),
+		})
+	}
+	return found
+}
+
+func (s *Source) duplicates(d *swarm.Descriptor) []string {
+	names := []string{}
+	if net, ok := s.parts.Client.Network().(interface{ Duplicates() []p2p.Duplicate }); ok {
+		for _, twice := range net.Duplicates() {
+			names = append(names, d.Name(twice.Node))
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}

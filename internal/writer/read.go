@@ -1,0 +1,162 @@
+package writer
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wake"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// reader reads and checks stripes, whoever wrote them.
+type reader struct {
+	client *quorum.Client
+	// checked holds the stripes that this node has encoded, or retrieved in full.
+	checked *lru.Cache[kzgfree.CID, struct{}]
+}
+
+// attempt runs one avid.Fetcher, and returns the seats that failed it.
+type attempt func(f *quorum.Fetch, order []int) (failed avid.Seats, err error)
+
+// retrieve repeats attempts while the stripe is unavailable and patience lasts.
+func (r *reader) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.Header, try attempt) error {
+	size := 0
+	if header != nil {
+		size = header.LineSize()
+	}
+	from := func(seats []sign.PublicKey) (avid.Seats, error) {
+		f := &quorum.Fetch{Client: r.client, Method: method.Retrieve, Seats: seats, CID: cid, Header: header, Grace: r.client.Peers.FetchGrace(size)}
+		defer f.Release()
+		return try(f, r.client.Order(seats, 0))
+	}
+	for start, wait := time.Now(), time.Duration(0); ; {
+		d, err := r.client.Formed()
+		if err != nil {
+			return err
+		}
+		g := d.GroupOf(cid)
+		failed, err := from(d.Group(g).Seats)
+		if errors.Is(err, avid.ErrUnavailable) && ctx.Err() == nil {
+			// What a former holder sends is verified like any answer. It has no say on "not found".
+			if seats, replaced := r.client.WithFormerHolders(ctx, g, d.Group(g).Seats, failed); replaced.Len() > 0 {
+				if _, second := from(seats); !errors.Is(second, avid.ErrNotFound) {
+					err = second
+				}
+			}
+		}
+		switch wait = wake.Doubled(wait, quorum.MinRetry, quorum.MaxRetry); {
+		case errors.Is(err, avid.ErrNotFound):
+			return fault.NotFound.Errorf("%v is not stored in this swarm: it was never pinned, or has been unpinned", cid)
+		case errors.Is(err, avid.ErrInvalid):
+			return fault.Invalid.Errorf("%v cannot be read: %w", cid, err)
+		case !errors.Is(err, avid.ErrUnavailable):
+			return err
+		case ctx.Err() == nil && (time.Since(start)+wait > quorum.Patience || !stripe.MayRetry(ctx)):
+			return fault.Unavailable.Errorf("too few seats can supply %v; %s did not answer or did not have it (see avidp2p status)",
+				cid, quorum.Names(d, d.Group(g).Seats, failed))
+		case !wake.Sleep(ctx, wait):
+			return ctx.Err()
+		}
+	}
+}
+
+// Header implements stripe.Store.
+func (r *reader) Header(ctx context.Context, cid kzgfree.CID) (header *kzgfree.Header, err error) {
+	err = r.retrieve(ctx, cid, nil, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
+		search := avid.NewHeaderSearch(cid, order)
+		failed = f.Run(ctx, search)
+		header, err = search.Result()
+		return failed, err
+	})
+	return header, err
+}
+
+// Read implements stripe.Store.
+func (r *reader) Read(ctx context.Context, header *kzgfree.Header, offset, length int) (data *pool.Buffer, err error) {
+	if offset < 0 || length < 0 || length > header.Length()-offset {
+		return nil, fault.Malformed.Errorf("%d bytes at %d lie outside a stripe of %d", length, offset, header.Length())
+	}
+	cid := header.CID()
+	err = r.retrieve(ctx, cid, header, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
+		_, checked := r.checked.Get(cid)
+		part := avid.Range{Offset: offset, Length: length, Checked: checked}
+		machine := avid.NewReader(header, part, order, r.client.Peers.Where(f.Seats, quorum.Peer.Doubtful))
+		failed = f.Run(ctx, machine)
+		data, err = machine.Result()
+		return failed, err
+	})
+	if err == nil {
+		r.checked.Add(cid, struct{}{})
+	}
+	return data, err
+}
+
+// Check implements stripe.Store.
+func (r *reader) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.SeatHealth, error) {
+	d, err := r.client.Formed()
+	if err != nil {
+		return nil, err
+	}
+	f := &quorum.Fetch{Client: r.client, Method: method.Retrieve, Seats: d.Group(d.GroupOf(header.CID())).Seats, CID: header.CID(), Header: header}
+	results := make([]stripe.SeatHealth, len(f.Seats))
+	var group sync.WaitGroup
+	for seat, peer := range f.Seats {
+		group.Go(func() {
+			results[seat] = stripe.SeatHealth{PeerID: swarm.PeerID(peer), Name: d.Name(peer), Condition: sample(ctx, f, seat)}
+		})
+	}
+	group.Wait()
+	return results, ctx.Err()
+}
+
+// sample asks a seat for a random element of each of its lines.
+func sample(ctx context.Context, f *quorum.Fetch, seat int) string {
+	if p := f.Client.Peers.Of(f.Seats[seat]); p.Lagging && p.Quiet(quorum.CallTimeout) {
+		return stripe.Silent // or each stripe of an object would wait for it in turn
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, quorum.CallTimeout, quorum.ErrTimeout)
+	defer cancel()
+	parts := []avid.Part{avid.ColumnInfo, avid.RowInfo}
+	for _, part := range parts[:len(f.Header.Axes())] {
+		result := f.One(ctx, avid.Ask{Seat: seat, Part: part, For: rand.IntN(len(f.Seats))})
+		_, err := result.Ask.VerifyElement(f.Header, result.Data.Bytes())
+		result.Data.Release()
+		switch {
+		case result.Answer == avid.Silence:
+			return stripe.Silent
+		case result.Answer != avid.Have:
+			return stripe.Missing
+		case err != nil:
+			_ = f.Client.Caught(f.Seats[seat], err)
+			return stripe.Wrong
+		}
+	}
+	return stripe.Intact
+}
+
+// Attest implements stripe.Store.
+func (r *reader) Attest(ctx context.Context, cid kzgfree.CID) ([]stripe.Attestation, error) {
+	c := r.client
+	return quorum.Gather(ctx, c, c.GroupOf(cid), "attested by", func(ctx context.Context, to quorum.Target) (stripe.Attestation, error) {
+		reply, err := quorum.Ask(ctx, c, method.Attest, to.Node(), wire.Attest{Route: to.Route, CID: cid})
+		signers := avid.Group{Swarm: c.Members.Current().ID(), Seats: to.Seats}
+		if err == nil && (reply.Receipt.Seat != to.Seat || !signers.Verify(reply.Receipt, avid.Done, avid.Instance{CID: cid, Pin: reply.Pin})) {
+			err = c.Caught(to.Node(), errors.New("a bad signature"))
+		}
+		return stripe.Attestation{Pin: reply.Pin, Receipt: reply.Receipt}, err
+	})
+}

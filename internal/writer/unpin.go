@@ -1,0 +1,137 @@
+package writer
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rules"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
+)
+
+// Unpin implements stripe.Store.
+func (p *pins) Unpin(ctx context.Context, id avid.PinID) error {
+	seal, err := p.findSeal(ctx, id)
+	if err != nil {
+		return err
+	}
+	return p.unpin(ctx, seal.Body().Grant)
+}
+
+func (p *pins) unpin(ctx context.Context, grant record.Grant) error {
+	unpin, err := p.prepareUnpin(ctx, grant)
+	if err != nil {
+		return err
+	}
+	if err = p.sendUnpin(ctx, unpin); err != nil {
+		p.unfinished(unpin)
+		return fault.Unavailable.Errorf("the unpin has been sent, and this node will go on until it holds: %w", err)
+	}
+	return nil
+}
+
+// prepareUnpin signs an unpin, unless seats might refuse it. Retention is for the seats'
+// clocks to judge, so it asks for those.
+func (p *pins) prepareUnpin(ctx context.Context, grant record.Grant) (rules.Tombstone, error) {
+	d, err := p.client.Formed()
+	var clocks []time.Time
+	if err == nil && grant.RetainUntil != 0 {
+		clocks, err = p.askClocks(ctx, "allowed by", func(now time.Time) error { return rules.CheckEnded(grant, now) })
+	}
+	if err != nil {
+		return rules.Tombstone{}, err
+	}
+	return record.Sign(p.key, p.swarm, rules.NewUnpin(d, grant, clocks))
+}
+
+// askClocks returns the times on a quorum of the writer's seats, each of which passes the
+// check. This node's clock stands in for a seat that is too old to tell its own.
+func (p *pins) askClocks(ctx context.Context, verb string, check func(time.Time) error) ([]time.Time, error) {
+	return quorum.Gather(ctx, p.client, p.home(), verb, func(ctx context.Context, to quorum.Target) (time.Time, error) {
+		reply, err := quorum.Ask(ctx, p.client, method.Status, to.Node(), wire.Status{})
+		if err != nil {
+			return time.Time{}, err
+		}
+		now := p.now()
+		if reply.Time != 0 {
+			now = time.Unix(reply.Time, 0)
+		}
+		return now, check(now)
+	})
+}
+
+// sendUnpin brings an unpin to a quorum of every group.
+func (p *pins) sendUnpin(ctx context.Context, unpin rules.Tombstone) error {
+	d, err := p.client.Formed()
+	if err != nil {
+		return err
+	}
+	delivery := &unpinDelivery{client: p.client, unpin: unpin, nodes: map[sign.PublicKey]*unpinAtNode{}}
+	group, ctx := errgroup.WithContext(ctx)
+	// One group stands for all that have the same holders. The writer's own is followed
+	// in any case, should it be reseated, since listings go by it.
+	alike := map[string]bool{}
+	for g := range swarm.GroupID(d.Groups()) {
+		holders := slices.SortedFunc(slices.Values(d.Group(g).Seats), func(a, b sign.PublicKey) int { return bytes.Compare(a[:], b[:]) })
+		if name := fmt.Sprintf("%x", holders); !alike[name] || g == p.home() {
+			alike[name] = true
+			group.Go(func() error {
+				_, err := quorum.Gather(ctx, p.client, g, "unpinned on", delivery.tell)
+				return err
+			})
+		}
+	}
+	return group.Wait()
+}
+
+// unpinDelivery tells each node once, since it keeps one tombstone for all its groups.
+type unpinDelivery struct {
+	client *quorum.Client
+	unpin  rules.Tombstone
+
+	mu    sync.Mutex
+	nodes map[sign.PublicKey]*unpinAtNode
+}
+
+type unpinAtNode struct {
+	calling task.Lock
+	told    bool
+}
+
+func (u *unpinDelivery) tell(ctx context.Context, to quorum.Target) (none struct{}, err error) {
+	u.mu.Lock()
+	at := u.nodes[to.Node()]
+	if at == nil {
+		at = &unpinAtNode{calling: task.NewLock()}
+		u.nodes[to.Node()] = at
+	}
+	u.mu.Unlock()
+	ctx, cancel := context.WithTimeoutCause(ctx, quorum.CallTimeout, quorum.ErrTimeout)
+	defer cancel()
+	if err := at.calling.LockWithin(ctx); err != nil {
+		return none, fault.Unavailable.Errorf("%w", err)
+	}
+	defer at.calling.Unlock()
+	if !at.told {
+		asOf := wire.Route{View: u.client.Members.Current().Epoch()}
+		_, err = quorum.Ask(ctx, u.client, method.Unpin, to.Node(), wire.Keep{Route: asOf, Record: u.unpin.Bytes()})
+		at.told = err == nil
+	}
+	if fault.Retained.Is(err) { // a quorum has said otherwise, so this clock is behind
+		err = fault.Other.Errorf("by its clock, %w", err)
+	}
+	return none, err
+}

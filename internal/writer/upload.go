@@ -1,0 +1,138 @@
+package writer
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rules"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// uploads makes new pins.
+type uploads struct {
+	reading   *reader
+	sealing   *sealer
+	abandoned *abandoned
+	disk      Disk
+}
+
+// upload implements stripe.Upload.
+type upload struct {
+	*uploads
+	grant record.Signed[record.Grant]
+	// noted puts the grant on this node's disk, before anything leaves under it, so
+	// that a crash cannot leave stripes that nobody will unpin.
+	noted func() *datastore.Write
+	// repeated is set once a stripe turns out to be stored already. Until then, the pin
+	// can have no twin.
+	repeated              atomic.Bool
+	used, sealSent, ended atomic.Bool
+}
+
+// Begin implements stripe.Store.
+func (us *uploads) Begin(_ context.Context, retainUntil time.Time) (stripe.Upload, error) {
+	s := us.sealing.pins.signer
+	d, err := s.client.Formed()
+	if err != nil {
+		return nil, err
+	}
+	if _, err := rules.Rights(d, s.writer); err != nil {
+		return nil, err
+	}
+	body := record.Grant{Node: s.client.Self()}
+	rand.Read(body.Nonce[:])
+	if !retainUntil.IsZero() {
+		body.RetainUntil = retainUntil.Add(time.Second - 1).Unix()
+	}
+	grant, err := record.Sign(s.key, s.swarm, body)
+	if err != nil {
+		return nil, err
+	}
+	u := &upload{uploads: us, grant: grant}
+	u.noted = sync.OnceValue(func() *datastore.Write {
+		u.used.Store(true)
+		us.abandoned.begin(u.ID())
+		return us.disk.OpenUpload(grant)
+	})
+	return u, nil
+}
+
+// FindAbandoned looks for the uploads that the disk knows and this run does not. Call it
+// when the disk has been opened again, since it may be another.
+func (us *uploads) FindAbandoned() { us.abandoned.find() }
+
+// UnpinAbandoned makes one attempt now to unpin the uploads that were never sealed.
+func (us *uploads) UnpinAbandoned(ctx context.Context) { us.abandoned.pass(ctx) }
+
+func (u *upload) ID() avid.PinID { return record.PinOf(u.grant) }
+
+func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error) {
+	noted := u.noted()
+	encoded, err := kzgfree.Commit(code, kind, payload)
+	if err != nil {
+		return kzgfree.CID{}, err
+	}
+	defer encoded.Release()
+	header := encoded.Header()
+	if err := noted.Wait(); err != nil {
+		return kzgfree.CID{}, err
+	}
+	if err := u.disperse(ctx, header, encoded); err != nil {
+		return kzgfree.CID{}, err
+	}
+	u.reading.checked.Add(header.CID(), struct{}{})
+	return header.CID(), nil
+}
+
+func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
+	if err := u.noted().Wait(); err != nil {
+		return err
+	}
+	if err := u.disperse(ctx, header, nil); !errors.Is(err, errNeedsPayload) {
+		return err
+	}
+	payload, err := u.reading.Read(ctx, header, 0, header.Length())
+	if err != nil {
+		return err
+	}
+	defer payload.Release()
+	_, err = u.Put(ctx, header.Code, header.Kind(), payload.B)
+	return err
+}
+
+func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
+	p := u.sealing.pins
+	seal, err := record.Sign(p.key, p.swarm, record.Seal{
+		Grant: u.grant.Body(), Space: []byte(label.Space), Root: label.Root, Name: []byte(label.Name),
+		Size: label.Size, Class: label.Class, Kind: label.Kind, Created: p.now().UnixNano(),
+	})
+	if err != nil {
+		return stripe.Pin{}, err
+	}
+	if err := u.noted().Wait(); err != nil {
+		return stripe.Pin{}, err
+	}
+	u.sealSent.Store(true)
+	if err := u.sealing.seal(ctx, seal, u.repeated.Load()); err != nil {
+		return stripe.Pin{}, err
+	}
+	u.ended.Store(true)
+	u.abandoned.end(u.ID())
+	return pinOf(seal), nil
+}
+
+func (u *upload) Abort() {
+	if grant := u.grant.Body(); !u.ended.Swap(true) && u.used.Load() {
+		// Another put may be counting on a retained pin that it has seen. See Secure.
+		u.abandoned.add(orphan{grant: grant, pin: u.ID(), maybeSealed: grant.RetainUntil != 0 && u.sealSent.Load()})
+	}
+}

@@ -1,0 +1,94 @@
+// Package writer is a gateway's side of the swarm: it uploads, reads, lists and unpins for
+// one writer key, and so implements stripe.Store. It needs no seat.
+//
+// The turn of a root, or the lock on a pass over abandoned uploads, is held across calls.
+// Neither is taken under the other, and every other lock is a leaf.
+package writer
+
+import (
+	"crypto/ed25519"
+	"log/slog"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/task"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+const (
+	// Forgetting one of these costs a full read.
+	checkedStripes = 32768
+	// Forgetting one of these can leave a twin of a pin.
+	sealedRoots = 1024
+	// Uploads that could not be unpinned are tried again after this long.
+	abandonRetry = 5 * time.Second
+)
+
+// Disk is what a gateway keeps on its own disk. A datastore.Store is one.
+type Disk interface {
+	OpenUpload(record.Signed[record.Grant]) *datastore.Write
+	CloseUpload(avid.PinID) *datastore.Write
+	Uploads() ([]record.Signed[record.Grant], error)
+	// Holding tells whether a small stripe is likely to be stored already.
+	Holding(swarm.GroupID, kzgfree.CID) (avid.Holding, error)
+}
+
+// Options is what a Writer works with.
+type Options struct {
+	Client *quorum.Client
+	Disk   Disk
+	Key    ed25519.PrivateKey
+	// Now reads the wall clock.
+	Now func() time.Time
+	Log *slog.Logger
+}
+
+// Writer implements stripe.Store, with a part for each kind of request.
+type Writer struct {
+	*reader
+	*pins
+	*heads
+	*uploads
+}
+
+var _ stripe.Store = (*Writer)(nil)
+
+// signer is the writer's key, with the means to reach the seats that keep its records.
+type signer struct {
+	client *quorum.Client
+	key    ed25519.PrivateKey
+	writer sign.PublicKey
+	swarm  sign.SwarmID
+}
+
+// home returns the group that keeps the writer's seals and heads.
+func (s signer) home() swarm.GroupID { return s.client.GroupOf(s.writer) }
+
+// Start returns a writer, which unpins in the background what earlier runs left unsealed.
+func Start(o Options) *Writer {
+	s := signer{client: o.Client, key: o.Key, writer: sign.Public(o.Key), swarm: o.Client.Members.Current().ID()}
+	checked, _ := lru.New[kzgfree.CID, struct{}](checkedStripes) // fails only for a size below 1
+	w := &Writer{reader: &reader{client: o.Client, checked: checked}, heads: &heads{s}}
+	w.pins = &pins{signer: s, now: o.Now}
+	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
+	w.pins.unfinished = abandoned.finishUnpin
+	w.uploads = &uploads{reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
+	return w
+}
+
+// Seats implements stripe.Store.
+func (w *Writer) Seats() int { return w.reader.client.Members.Current().Seats() }
+
+// Key returns the public half of the writer's key.
+func (w *Writer) Key() sign.PublicKey { return w.pins.writer }
+
+// Close stops the background work. Close the quorum.Client first.
+func (w *Writer) Close() { w.abandoned.tasks.Close() }
