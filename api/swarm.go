@@ -74,7 +74,10 @@ type Member struct {
 	Learning int `json:"learning"`
 
 	Up bool `json:"up"`
-	// State is "down", or the node's own: forming, syncing, rebuilding or ready.
+	// Faults says why a storage node cannot be relied on, the worst first: "down",
+	// "failing", "rebuilding", "lacking shares" or "full". Each counts in Margin.
+	Faults []string `json:"faults"`
+	// State is "down", or the node's own: forming, syncing, rebuilding, failing or ready.
 	// It and the figures after it are the node's own word.
 	State    string `json:"state"`
 	Epoch    uint64 `json:"epoch"`

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -64,8 +65,20 @@ func showSwarm(out *output, s api.Swarm) error {
 	return nil
 }
 
+// conditions never calls a node with a fault ready, whatever the node says.
+func conditions(m api.Member) []string {
+	if len(m.Faults) == 0 {
+		return []string{m.State}
+	}
+	words := slices.Clone(m.Faults)
+	if i := slices.Index(words, api.Rebuilding); i >= 0 && m.Missing == 0 {
+		words[i] = api.Syncing
+	}
+	return words
+}
+
 func memberCells(m api.Member) []string {
-	name, role, state := m.Name, []string{m.Role}, []string{m.State}
+	name, role, state := m.Name, []string{m.Role}, conditions(m)
 	if m.Self {
 		name += " (this)"
 	}

@@ -474,7 +474,8 @@ components:
         seats: {type: integer, description: "Counts the seats that it holds, `learning` those that it is filling."}
         learning: {type: integer}
         up: {type: boolean}
-        state: {type: string, description: "'down', or the node's own: forming, syncing, rebuilding or ready. It and the figures after it are the node's own word."}
+        faults: {type: array, items: {type: string}, description: "Why a storage node cannot be relied on, the worst first: down, failing, rebuilding, 'lacking shares' or full. Each counts in the margin."}
+        state: {type: string, description: "'down', or the node's own: forming, syncing, rebuilding, failing or ready. It and the figures after it are the node's own word."}
         epoch: {type: integer, format: int64}
         capacity: {type: integer, format: int64}
         used: {type: integer, format: int64}

@@ -19,6 +19,7 @@ type admin struct {
 	syncer   *syncer
 	surveyor *surveyor
 	issuer   *issuer
+	mover    *mover
 	offers   *offerBook
 }
 

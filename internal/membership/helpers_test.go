@@ -82,6 +82,7 @@ type node struct {
 	stalled bool
 	stripes int64
 	polls   int
+	alter   func(*health.Report) // has the last word, if it is set
 }
 
 func (n *node) set(change func(*node)) {
@@ -102,8 +103,13 @@ func (n *node) report() health.Report {
 			r.Filled = append(r.Filled, g)
 		}
 	}
+	if n.alter != nil {
+		n.alter(&r)
+	}
 	return r
 }
+
+func (n *node) says(alter func(*health.Report)) { n.set(func(n *node) { n.alter = alter }) }
 
 // rounds returns once the admin has had several chances to act on n's reports.
 func (n *node) rounds(t *testing.T) {

@@ -40,7 +40,8 @@ const (
 	inviteContacts = 3
 	// An admin that may have lost epochs skips more numbers than it can have lost.
 	epochGap = 1000
-	// Taking a dead node's seats needs one epoch, or two; this stops a runaway.
+	// Taking a dead node's seats needs one epoch, or two, and a new try whenever
+	// another epoch comes between. This stops a runaway.
 	maxEvictionEpochs = 8
 )
 

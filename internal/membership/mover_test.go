@@ -9,8 +9,6 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/health"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -189,6 +187,7 @@ func TestDrainCanBeCalledOffAndEndsIfTheNodeDies(t *testing.T) {
 
 	admin.remove(t, leaver)
 	check(t, leaver.Close())
+	stall(false, admin, nodes[1], nodes[2], nodes[3])
 	eventually(t, "the dead node is gone", func() bool { return !isMember(admin.Current(), leaver.self) })
 }
 
@@ -229,28 +228,5 @@ func TestNewZonesAndNamesTakeEffectAtRestart(t *testing.T) {
 	epoch := nodes[0].Current().Epoch()
 	if nodes[4].rounds(t); nodes[0].Current().Epoch() != epoch {
 		t.Error("a swarm at rest keeps issuing epochs")
-	}
-}
-
-func TestOldReportsDoNotCount(t *testing.T) {
-	var members []swarm.Member
-	for i := range byte(5) {
-		members = append(members, swarm.Member{Node: sign.PublicKey{i}, Role: swarm.RoleStorage})
-	}
-	key := must(newHome(t).StageAdminKey())(t)
-	r := must(swarm.New(key, swarm.Genesis{Seats: 4, Groups: 1, Members: members[:4]}))(t).Draft()
-	r.SetMember(members[4])
-	learner := swarm.Learner{Seat: 1, Node: members[4].Node}
-	r.Groups[0].Learners = []swarm.Learner{learner}
-	v := survey{must(r.Sign(key))(t), make(map[sign.PublicKey]account)}
-	for _, m := range members {
-		v.up[m.Node] = account{Report: health.Report{Epoch: 1, Filled: []swarm.GroupID{0}}}
-	}
-	if v.obstacle(0, learner) == "" {
-		t.Error("trusted a report from before the node was a learner")
-	}
-	v.up[learner.Node] = account{Report: health.Report{Epoch: 2, Filled: []swarm.GroupID{0}}}
-	if obstacle := v.obstacle(0, learner); obstacle != "" {
-		t.Error(obstacle)
 	}
 }

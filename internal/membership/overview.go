@@ -2,11 +2,12 @@ package membership
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -19,31 +20,25 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 	open := v.Open()
 	out := api.Swarm{
 		ID: v.ID().String(), Epoch: v.Epoch(), Seats: v.Seats(), Groups: v.Groups(), Public: v.Public(),
-		Forming: v.Forming(), Tolerates: v.faults(), AdminKey: v.Admin().String(),
-		Level: v.Level(), Upgrade: upgradeOf(v.Descriptor, s.surveyor.lastLevels()),
+		Forming: v.Forming(), Tolerates: avid.ThresholdsOf(v.Seats()).Faults, Settled: v.Settled(), AdminKey: v.Admin().String(),
+		Level: v.Level(), Upgrade: upgradeOf(v.Descriptor, v.levels),
 		Members: s.describeMembers(v), Moves: []api.Move{}, Writers: []api.Writer{},
 		Open:    api.OpenWriting{Enabled: open.Cap > 0, Quota: open.Quota, Cap: open.Cap},
 		Invites: []api.PendingInvite{}, Offers: []api.Offer{},
 	}
 	if v.Forming() {
-		out.Needed = v.Seats() - len(placeable(v.Descriptor))
+		out.Needed = v.Seats() - len(v.Placeable())
 	} else {
-		out.Margin = out.Tolerates
+		out.Margin = v.Reports.Weakest(v.Descriptor, health.Any)
 	}
 	for g := range swarm.GroupID(v.Groups()) {
-		out.Margin = min(out.Margin, out.Tolerates-len(v.weak(g)))
 		for _, l := range v.Group(g).Learners {
-			move := api.Move{Group: int(g), Seat: l.Seat, From: v.Name(v.Group(g).Seats[l.Seat]), To: v.Name(l.Node), Waiting: v.obstacle(g, l)}
+			move := api.Move{Group: int(g), Seat: l.Seat, From: v.Name(v.Group(g).Seats[l.Seat]), To: v.Name(l.Node), Waiting: v.Obstacle(g, l)}
 			if move.Waiting == "" {
 				move.Waiting = "the admin's node, " + v.Name(v.AdminNode())
 			}
 			out.Moves = append(out.Moves, move)
 		}
-	}
-	if !v.Forming() && len(out.Moves) == 0 && !slices.ContainsFunc(out.Members, func(m api.Member) bool { return m.Leaving }) {
-		r := v.Draft()
-		r.Plan()
-		out.Settled = !r.Changed()
 	}
 	members := v.Members()
 	for _, key := range v.Writers() {
@@ -62,20 +57,22 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 func (s *Service) describeMembers(v survey) (members []api.Member) {
 	seats, learning := v.Load()
 	for _, m := range v.Members() {
-		a, up := v.up[m.Node]
+		a, up := v.Reports[m.Node]
 		if !up {
 			a.State, a.Capacity = "down", m.Capacity
 		}
-		level := 0
-		if up {
-			level = max(a.Level, 1)
+		faults := []string{}
+		if stores(m) {
+			for _, f := range v.Faults(m.Node) {
+				faults = append(faults, f.String())
+			}
 		}
 		_, writes := v.Writer(m.Writer)
 		members = append(members, api.Member{
 			PeerID: swarm.PeerID(m.Node), Name: m.Name, Zone: m.Zone, Role: m.Role.String(),
 			WriterKey: m.Writer.String(), MayWrite: writes, Admin: m.Node == v.AdminNode(), Self: m.Node == s.self,
 			Leaving: m.Leaving, Seats: seats[m.Node], Learning: learning[m.Node],
-			Up: up, Level: level, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
+			Up: up, Level: v.levels[m.Node], Faults: faults, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
 			Addrs: append([]string{}, s.host.AddrsOf(m.Node)...),
 		})
 	}

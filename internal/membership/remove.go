@@ -2,12 +2,14 @@ package membership
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/moves"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
@@ -39,6 +41,11 @@ func (ad *admin) Remove(ctx context.Context, req api.RemoveRequest) (api.Removal
 			return api.Removal{}, err
 		}
 	}
+	alive := out.Draining
+	if !alive {
+		d, err = ad.evict(ctx, m.Node, req.Force)
+		out.Draining = errors.Is(err, errCopyFirst)
+	}
 	if out.Draining {
 		d, err = ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
 			if m, ok := d.Member(m.Node); ok {
@@ -46,13 +53,6 @@ func (ad *admin) Remove(ctx context.Context, req api.RemoveRequest) (api.Removal
 			}
 			return nil
 		})
-	} else {
-		if holds && !req.Force {
-			if dead := ad.surveyor.survey(ctx, d, ad.timing.Call, stores).endangered(m.Node); dead != nil {
-				return api.Removal{}, fault.Unavailable.Errorf("%s is down, as well as %s, which is more than a group can lose: removing it now could lose data for good; bring one of them back first, or use --force if none will return", m.Name, names(d, dead))
-			}
-		}
-		d, err = ad.evict(ctx, m.Node, req.Force)
 	}
 	if err != nil {
 		return api.Removal{}, err
@@ -61,6 +61,8 @@ func (ad *admin) Remove(ctx context.Context, req api.RemoveRequest) (api.Removal
 	switch {
 	case m.Node == ad.self:
 		out.Message = fmt.Sprintf("%s is giving up its seats. It stays a member, because it is the admin's node; keep it on until `avidp2p swarm ls` shows it as a writer.", m.Name)
+	case out.Draining && !alive:
+		out.Message = fmt.Sprintf("%s is down, and other nodes in its groups are full or lack shares. So its seats are being copied before they move, and it stays listed until its groups are whole (see `avidp2p swarm ls`).", m.Name)
 	case out.Draining:
 		out.Message = fmt.Sprintf("%s is handing over its seats. Keep it and this node on; it is safe to switch off once `avidp2p swarm ls` no longer lists it.", m.Name)
 	case holds:
@@ -86,7 +88,7 @@ func (ad *admin) alive(ctx context.Context, node sign.PublicKey) (bool, error) {
 }
 
 func markLeaving(d *swarm.Descriptor, r *swarm.Draft, m swarm.Member) error {
-	if left := len(placeable(d)) - 1; m.Placeable() && left < d.Seats() {
+	if left := len(d.Placeable()) - 1; m.Placeable() && left < d.Seats() {
 		return fault.Forbidden.Errorf("removing %s would leave %d storage nodes, too few for %d seats: first add another with `avidp2p swarm invite` and `avidp2p daemon --join`", m.Name, left, d.Seats())
 	}
 	m.Leaving = true
@@ -94,40 +96,89 @@ func markLeaving(d *swarm.Descriptor, r *swarm.Draft, m swarm.Member) error {
 	return nil
 }
 
-// evict gives all of a node's seats to others at once, and releases it. That
-// takes a second epoch where a successor is a learner for another seat.
+var (
+	errCopyFirst = errors.New("the node's seats can be copied, but not given up")
+	errOutdated  = errors.New("the survey is of an earlier epoch")
+)
+
+// evict gives all of a node's seats to others at once, and releases it. Unless forced,
+// it begins only at an epoch at which a survey has shown that to be safe.
 func (ad *admin) evict(ctx context.Context, node sign.PublicKey, force bool) (*swarm.Descriptor, error) {
+	begun := false
 	for range maxEvictionEpochs {
-		done := false
-		d, err := ad.issuer.issue(ctx, force, func(d *swarm.Descriptor, r *swarm.Draft) error {
-			r.AdminNode, done = ad.self, true
-			m, ok := d.Member(node)
-			if !ok {
-				return nil
-			}
-			if stores(m) && !d.Forming() {
-				if err := markLeaving(d, r, m); err != nil {
-					return err
-				}
-				r.Plan()
-			}
-			for g, group := range r.Groups {
-				if seat := slices.Index(group.Seats, node); seat >= 0 && !r.Switch(swarm.GroupID(g), seat) {
-					done = false
-				}
-			}
-			if done {
-				release(r, node)
-			}
-			return nil
-		})
+		v, err := ad.surveyToEvict(ctx, node, !force && !begun)
 		if err != nil {
 			return nil, err
 		}
-		if done {
+		done := false
+		d, err := ad.issuer.issue(ctx, force, func(d *swarm.Descriptor, r *swarm.Draft) error {
+			r.AdminNode, done = ad.self, true
+			if m, _ := d.Member(node); stores(m) && !d.Forming() {
+				if d != v.Descriptor && !force && !begun {
+					return errOutdated
+				}
+				if err := markLeaving(d, r, m); err != nil {
+					return err
+				}
+				v.Descriptor = d
+				done = v.Evict(r, node)
+			}
+			if done {
+				moves.Release(r, node)
+			}
+			return nil
+		})
+		switch {
+		case errors.Is(err, errOutdated):
+		case err != nil:
+			return nil, err
+		case done:
 			ad.issuer.announce(ctx, d)
 			return d, nil
+		default:
+			begun = true
 		}
 	}
 	return nil, fault.Unavailable.Errorf("some seats of %s have no successor yet: run the command again", ad.epochs.current().Name(node))
+}
+
+// surveyToEvict finds out which nodes are fit to follow a node. If careful, it also
+// refuses while the swarm may need that node's disk.
+func (ad *admin) surveyToEvict(ctx context.Context, node sign.PublicKey, careful bool) (moves.Survey, error) {
+	for start := time.Now(); ; {
+		d := ad.epochs.current()
+		if m, _ := d.Member(node); !stores(m) || d.Forming() {
+			return moves.Survey{Descriptor: d}, nil
+		}
+		// The node itself counts as silent, which it was until a moment ago.
+		v := ad.surveyor.survey(ctx, d, ad.timing.Call, func(m swarm.Member) bool { return stores(m) && m.Node != node }).Survey
+		if err := ctx.Err(); err != nil {
+			return v, fault.Unavailable.Errorf("cut short while asking the members: %w", err)
+		}
+		var risk moves.Risk
+		if careful {
+			ad.mover.withPlanner(func(p *moves.Planner) { risk = p.RiskOfRemoving(v, node) })
+		}
+		switch {
+		case risk.Others == nil:
+			return v, nil
+		case risk.Copyable:
+			return v, errCopyFirst
+		// Every seat of a group catches up for a moment after one of them has moved.
+		case time.Since(start) > 2*ad.timing.Probe || !wake.Sleep(ctx, ad.timing.Busy):
+			return v, refuseRemoval(v, node, risk)
+		}
+	}
+}
+
+func refuseRemoval(v moves.Survey, node sign.PublicKey, risk moves.Risk) error {
+	var others []string
+	for _, other := range risk.Others {
+		others = append(others, fmt.Sprintf("%s (%s)", v.Name(other), v.Reports.FaultOf(other, risk.Group, v.Group(risk.Group).View)))
+	}
+	const remedy = "wait until `avidp2p swarm ls` shows them ready, bring a node that is down back, or use --force if none will return"
+	if !slices.Contains(v.Group(risk.Group).Seats, node) {
+		return fault.Unavailable.Errorf("%s is down, and may hold shares that a group still needs, because of %s: %s", v.Name(node), fault.List(others), remedy)
+	}
+	return fault.Unavailable.Errorf("%s is down and counts as a fault, as well as %s, which is more than a group can lose: removing it now could lose data for good; %s", v.Name(node), fault.List(others), remedy)
 }

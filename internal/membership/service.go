@@ -94,8 +94,8 @@ func newService(home config.Home, o Options) *Service {
 	s.syncer.onRival = s.issuer.mendFork
 	s.offerer = &offerer{env: env, keys: s.keys, epochs: s.epochs, surveyor: s.surveyor}
 	s.offers = &offerBook{env: env, epochs: s.epochs, byNode: make(map[sign.PublicKey]offer)}
-	s.admin = &admin{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, surveyor: s.surveyor, issuer: s.issuer, offers: s.offers}
-	s.mover = &mover{env: env, epochs: s.epochs, surveyor: s.surveyor, issuer: s.issuer, admin: s.admin}
+	s.mover = &mover{env: env, epochs: s.epochs, surveyor: s.surveyor, issuer: s.issuer, planner: newPlanner(env.timing)}
+	s.admin = &admin{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, surveyor: s.surveyor, issuer: s.issuer, mover: s.mover, offers: s.offers}
 	return s
 }
 

@@ -3,17 +3,16 @@ package membership
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/moves"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -99,18 +98,15 @@ func tidy(r health.Report) health.Report {
 }
 
 func (s *surveyor) reports(ctx context.Context, patience time.Duration) health.Reports {
-	reports := make(health.Reports)
-	for node, a := range s.survey(ctx, s.epochs.current(), patience, stores).up {
-		reports[node] = a.Report
-	}
+	reports := s.survey(ctx, s.epochs.current(), patience, stores).Reports
 	reports[s.self] = s.ownAccount().Report
 	return reports
 }
 
-// survey is the accounts of the members that are up, set against one epoch.
+// survey is what the members that are up say, with the format levels that they know.
 type survey struct {
-	*swarm.Descriptor
-	up map[sign.PublicKey]account
+	moves.Survey
+	levels map[sign.PublicKey]int
 }
 
 func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience time.Duration, wanted func(swarm.Member) bool) survey {
@@ -120,18 +116,21 @@ func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience tim
 			nodes = append(nodes, m.Node)
 		}
 	}
-	answers := askAll(ctx, nodes, patience, s.accountOf)
+	v := survey{moves.Survey{Descriptor: d, Reports: health.Reports{}, Labels: map[sign.PublicKey]moves.Label{}}, map[sign.PublicKey]int{}}
+	for node, a := range askAll(ctx, nodes, patience, s.accountOf) {
+		v.Reports[node], v.Labels[node], v.levels[node] = a.Report, moves.Label{Name: a.Name, Zone: a.Zone}, max(a.Level, 1)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	maps.DeleteFunc(s.levels, func(node sign.PublicKey, _ int) bool { return !isMember(d, node) })
 	for _, node := range nodes {
-		if a, ok := answers[node]; ok {
-			s.levels[node] = a.Level
+		if level, ok := v.levels[node]; ok {
+			s.levels[node] = level
 		} else if ctx.Err() == nil {
 			delete(s.levels, node)
 		}
 	}
-	return survey{d, answers}
+	return v
 }
 
 func (s *surveyor) lastLevels() map[sign.PublicKey]int {
@@ -143,57 +142,3 @@ func (s *surveyor) lastLevels() map[sign.PublicKey]int {
 func everyone(swarm.Member) bool { return true }
 
 func stores(m swarm.Member) bool { return m.Role == swarm.RoleStorage }
-
-func (v survey) faults() int { return avid.ThresholdsOf(v.Seats()).Faults }
-
-func (v survey) down(node sign.PublicKey) bool {
-	_, ok := v.up[node]
-	return !ok
-}
-
-// filled reports whether node has caught up in the group, as of epoch or later.
-func (v survey) filled(node sign.PublicKey, g swarm.GroupID, epoch uint64) bool {
-	a := v.up[node]
-	_, found := slices.BinarySearch(a.Filled, g)
-	return found && a.Epoch >= epoch
-}
-
-// weak returns the holders of the group's seats that are down or not filled.
-func (v survey) weak(g swarm.GroupID) []sign.PublicKey {
-	group := v.Group(g)
-	return slices.DeleteFunc(slices.Clone(group.Seats), func(node sign.PublicKey) bool { return v.filled(node, g, group.View) })
-}
-
-// obstacle says why a learner cannot take its seat yet, or is empty if it can.
-func (v survey) obstacle(g swarm.GroupID, l swarm.Learner) string {
-	weak := v.weak(g)
-	switch m, _ := v.Member(l.Node); {
-	case m.Leaving:
-		return fmt.Sprintf("another node, since %s is leaving", m.Name)
-	// Only a report on this very epoch is sure to be about this seat.
-	case !v.filled(l.Node, g, v.Epoch()):
-		weak = []sign.PublicKey{l.Node}
-	// The new holder lacks the latest writes until it has caught up once more, so
-	// the switch costs the group a seat, unless that seat is weak already.
-	case len(weak) < v.faults() || slices.Contains(weak, v.Group(g).Seats[l.Seat]):
-		return ""
-	}
-	if i := slices.IndexFunc(weak, v.down); i >= 0 {
-		return fmt.Sprintf("%s, which is down, to return or be removed", v.Name(weak[i]))
-	}
-	return fmt.Sprintf("%s to catch up", v.Name(weak[0]))
-}
-
-// endangered returns the other dead seats of a group that would have too many
-// if node lost its shares for good, or nil if there is no such group.
-func (v survey) endangered(node sign.PublicKey) []sign.PublicKey {
-	for g := range swarm.GroupID(v.Groups()) {
-		if seats := v.Group(g).Seats; slices.Contains(seats, node) {
-			dead := slices.DeleteFunc(slices.Clone(seats), func(other sign.PublicKey) bool { return other == node || !v.down(other) })
-			if len(dead) >= v.faults() {
-				return dead
-			}
-		}
-	}
-	return nil
-}

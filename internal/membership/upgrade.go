@@ -49,10 +49,7 @@ func (ad *admin) Upgrade(ctx context.Context) (api.Change, error) {
 	if d.Level() == swarm.NewestLevel {
 		return api.Change{Epoch: d.Epoch(), Message: fmt.Sprintf("The swarm is at format level %d already, the newest that this release knows.", d.Level())}, nil
 	}
-	levels := make(map[sign.PublicKey]int)
-	for node, a := range ad.surveyor.survey(ctx, d, ad.timing.Call, everyone).up {
-		levels[node] = a.Level
-	}
+	levels := ad.surveyor.survey(ctx, d, ad.timing.Call, everyone).levels
 	d, err = ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
 		// A node that has joined since the survey counts as silent.
 		r.Level = swarm.NewestLevel

@@ -138,7 +138,7 @@ func (p *planner) direct(from int, needy []int, budget int) (group, to int) {
 	for _, to := range needy {
 		group, least := -1, math.Inf(1)
 		for g := range p.groups {
-			if !p.in[g][from] || p.in[g][to] || p.cost(g, from, to) > budget {
+			if !p.in[g][from] || !p.mayTake(g, to) || p.cost(g, from, to) > budget {
 				continue
 			}
 			if score := float64(p.cost(g, from, to)) + jitter(g, to); score < least {
@@ -169,7 +169,7 @@ func (p *planner) relax(from int, hops []hop, open []int) []int {
 			}
 		}
 		for to := range hops {
-			if p.in[g][to] || !p.mayReplace(inZone, from, to) {
+			if !p.mayTake(g, to) || !p.mayReplace(inZone, from, to) {
 				continue
 			}
 			if cost := hops[from].cost + p.cost(g, from, to); cost < hops[to].cost {

@@ -14,6 +14,12 @@ const (
 	capacityAlike = 1.1
 )
 
+// Drifted reports whether a placeable member's reported capacity is far from its listed one.
+func (m Member) Drifted(reported int64) bool {
+	now, listed := float64(reported), float64(m.Capacity)
+	return m.Placeable() && now > 0 && (now > listed*capacityDrift || listed > now*capacityDrift)
+}
+
 // Weigh records the capacities that nodes report. Equal disks never have quite
 // equal room, and their room drifts, so it does nothing until some placeable
 // node is new or far from its listed capacity. Then it lists all afresh, and
@@ -24,8 +30,7 @@ func (r *Draft) Weigh(reported map[sign.PublicKey]int64) {
 	for i := range r.Members {
 		if m := &r.Members[i]; m.Placeable() {
 			placeable = append(placeable, m)
-			now, listed := float64(reported[m.Node]), float64(m.Capacity)
-			changed = changed || now > 0 && (now > listed*capacityDrift || listed > now*capacityDrift)
+			changed = changed || m.Drifted(reported[m.Node])
 		}
 	}
 	if !changed {

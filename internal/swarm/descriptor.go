@@ -186,6 +186,16 @@ func (d *Descriptor) Member(node sign.PublicKey) (Member, bool) {
 // Members returns a copy of the members, oldest first.
 func (d *Descriptor) Members() []Member { return slices.Clone(d.body.Members) }
 
+// Placeable returns the members that placement may give seats, oldest first.
+func (d *Descriptor) Placeable() (nodes []sign.PublicKey) {
+	for _, m := range d.body.Members {
+		if m.Placeable() {
+			nodes = append(nodes, m.Node)
+		}
+	}
+	return nodes
+}
+
 // Name returns printable text for a node: its name, or else a short peer id.
 func (d *Descriptor) Name(node sign.PublicKey) string {
 	if m, ok := d.Member(node); ok {

@@ -14,7 +14,12 @@ import (
 //
 // A learner that is wanted for another seat of its group has to leave the group
 // for an epoch. So plan again in the next epoch, until nothing changes.
-func (r *Draft) Plan() {
+func (r *Draft) Plan() { r.PlanAround(nil, nil) }
+
+// PlanAround is Plan with some nodes to avoid. They keep the seats that they hold or
+// are learning, and get another only where no other node can take it. A learner that
+// drop picks counts as one that has yet to be chosen. drop may be nil.
+func (r *Draft) PlanAround(avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
 	var nodes []Member
 	for _, m := range r.Members {
 		if m.Placeable() {
@@ -24,7 +29,10 @@ func (r *Draft) Plan() {
 	if len(nodes) < r.seats {
 		return
 	}
-	p := newPlanner(nodes, r.Groups, r.seats)
+	p := newPlanner(nodes, r.Groups, r.seats, drop)
+	for _, m := range nodes {
+		p.avoid = append(p.avoid, slices.Contains(avoid, m.Node))
+	}
 	for g := range r.Groups {
 		p.thin(g)
 	}
@@ -75,6 +83,7 @@ type planner struct {
 	zones  []zone
 	zoneOf []int
 	share  []float64
+	avoid  []bool
 
 	groups [][]int // the nodes chosen for each group
 	in     [][]bool
@@ -83,7 +92,7 @@ type planner struct {
 	holds, learns [][]bool
 }
 
-func newPlanner(nodes []Member, groups []Group, seats int) *planner {
+func newPlanner(nodes []Member, groups []Group, seats int, drop func(GroupID, Learner) bool) *planner {
 	p := &planner{seats: seats, groups: make([][]int, len(groups)), count: make([]int, len(nodes))}
 	p.zones, p.zoneOf = zonesOf(nodes, seats)
 	p.share = fairShares(weightsOf(nodes), p.zones, seats, len(groups))
@@ -99,8 +108,10 @@ func newPlanner(nodes []Member, groups []Group, seats int) *planner {
 		taken := make([]bool, seats)
 		for _, l := range group.Learners {
 			if i, ok := number[l.Node]; ok {
-				p.learns[g][i], taken[l.Seat] = true, true
-				p.add(g, i)
+				if p.learns[g][i] = true; drop == nil || !drop(GroupID(g), l) {
+					taken[l.Seat] = true
+					p.add(g, i)
+				}
 			}
 		}
 		for seat, node := range group.Seats {
@@ -124,6 +135,11 @@ func (p *planner) drop(g, node int) {
 	p.groups[g] = slices.DeleteFunc(p.groups[g], func(i int) bool { return i == node })
 	p.in[g][node] = false
 	p.count[node]--
+}
+
+// mayTake reports whether balancing may put a node into a group.
+func (p *planner) mayTake(g, node int) bool {
+	return !p.in[g][node] && (!p.avoid[node] || p.holds[g][node])
 }
 
 // excess is how far a node is above its share.
@@ -174,8 +190,13 @@ func (p *planner) fill(g int) {
 			// The jitter keeps the same nodes from always sitting together, which
 			// would leave few to rebuild from and few to take their seats.
 			score := p.excess(i) + jitter(g, i)
-			if p.holds[g][i] {
+			switch {
+			case p.holds[g][i]:
 				score -= 2 * MaxGroups
+			case p.avoid[i] && p.learns[g][i]: // no use in trading one such node for another
+				score += 4 * MaxGroups
+			case p.avoid[i]:
+				score += 8 * MaxGroups
 			}
 			if score < least {
 				best, least = i, score

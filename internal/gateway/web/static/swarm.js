@@ -6,7 +6,12 @@ import { live, poll } from './live.js';
 import { trafficChart } from './traffic.js';
 
 const maxMoves = 10;
-const stateTones = { ready: 'good', syncing: 'warn', rebuilding: 'warn', forming: 'idle', down: 'bad' };
+const stateTones = { ready: 'good', syncing: 'warn', rebuilding: 'warn', forming: 'idle', down: 'bad', failing: 'bad', 'lacking shares': 'bad', full: 'warn' };
+
+// conditions never calls a node with a fault ready, whatever the node says.
+const conditions = ({ faults, state, missing }) =>
+  (faults?.length ? faults.map((fault) => (fault === 'rebuilding' && !missing ? 'syncing' : fault)) : [state]);
+const toneOf = (member) => stateTones[conditions(member)[0]] ?? 'idle';
 
 const sum = (members, field) => members.reduce((total, member) => total + member[field], 0);
 const repeat = (times, make) => Array.from({ length: times }, (_, i) => make(i));
@@ -32,7 +37,7 @@ function tiles(swarm) {
   const others = swarm.members.length - storage.length;
   return h('div.tiles',
     marginTile(swarm),
-    tile('Storage nodes', `${up.length} of ${storage.length}`, 'up', pips(storage.map((member) => stateTones[member.state] ?? 'idle')),
+    tile('Storage nodes', `${up.length} of ${storage.length}`, 'up', pips(storage.map(toneOf)),
       others ? `And ${count(others, 'member')} without seats.` : `They share ${count(swarm.groups, 'group')}.`),
     tile('Capacity', size(used), 'used', bar('Capacity used', used, capacity), `${size(capacity - used)} free on live nodes.`),
     missing
@@ -41,13 +46,14 @@ function tiles(swarm) {
 }
 
 function memberRow(member) {
-  const { name, zone, role, up, state, used, capacity, stripes, missing } = member;
+  const { name, zone, role, up, used, capacity, stripes, missing } = member;
   const tags = [member.self && 'this node', member.admin && 'admin', role !== 'storage' && role, member.leaving && 'leaving', zone];
+  const state = conditions(member).join(', ');
   const stores = role === 'storage';
   const rebuilt = `${Math.floor((100 * stripes) / (stripes + missing))}%`;
   return [
     [h('strong', { title: member.peer_id }, named(name)), tags.filter(Boolean).map((tag) => h('span.tag', named(tag)))],
-    pill(stateTones[state] ?? 'idle', missing ? `${state} ${rebuilt}` : state),
+    pill(toneOf(member), missing ? `${state} ${rebuilt}` : state),
     stores && `${member.seats}${member.learning ? ` + ${member.learning}` : ''}`,
     stores && (up ? number(stripes) : '–'),
     stores && (up ? h('div.usage', `${size(used)} of ${size(capacity)}`, bar(`Space used on ${name}`, used, capacity)) : '–'),
