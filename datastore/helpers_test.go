@@ -119,13 +119,14 @@ type fixture struct {
 	t        testing.TB
 	o        Options
 	log      lockedBuffer
-	memory   *memkv.Disk // if it is set, Badger is not used
+	memory   *memkv.Disk   // if it is set, Badger is not used
+	settle   time.Duration // how long the engine waits for a folder to change
 	realDisk bool
 	free     atomic.Int64 // what the disk claims to have, beside the ballast
 }
 
 func closedFixture(t testing.TB) *fixture {
-	f := &fixture{t: t}
+	f := &fixture{t: t, settle: 20 * time.Millisecond}
 	f.free.Store(1 << 40)
 	f.o = Options{
 		Dir: filepath.Join(t.TempDir(), "data"), Swarm: testSwarm, Node: sign.Public(testKey(9)), Seats: 4,
@@ -161,7 +162,7 @@ func (f *fixture) tryOpen(o Options) (*Store, error) {
 		return openOn(f.memory.Engine(), o)
 	}
 	options := engineOptions(o)
-	options.Settle = 50 * time.Millisecond
+	options.Settle = f.settle
 	if !f.realDisk {
 		options.DiskSpace = func(dir string) (free, total int64, err error) {
 			_, _, err = badgerkv.DiskSpace(dir)
@@ -185,6 +186,23 @@ func (f *fixture) stop() {
 }
 
 func (f *fixture) restart() { f.t.Helper(); f.stop(); f.start() }
+
+// await tries the disk as the store's own timer would, but more often.
+func (f *fixture) await(what string, done func() bool) {
+	f.t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
+		if f.tendIdle(); time.Now().After(deadline) {
+			f.t.Fatalf("waited in vain for %s; the trouble is %v", what, f.Trouble())
+		}
+	}
+}
+
+func (f *fixture) awaitReopening() {
+	f.t.Helper()
+	f.await("the store to open again", func() bool { return len(f.Reopened()) > 0 })
+	<-f.Reopened()
+	must(f.t, f.Trouble())
+}
 
 // clone copies the files as they are, which for a running store is what kill -9 leaves.
 func (f *fixture) clone() *fixture {

@@ -16,7 +16,7 @@ import (
 func (s *Store) open() (err error) {
 	defer func() { s.setDown(inOpening(s.openings.Load(), err)) }()
 	s.openings.Add(1)
-	opened, err := s.engine.Open(s.checkOwner)
+	opened, err := s.engine.Open(s.options.checkLabel)
 	if err != nil {
 		return err
 	}
@@ -25,13 +25,13 @@ func (s *Store) open() (err error) {
 		return err
 	}
 	// The label comes before any commit, so that no earlier release ever opens new records.
-	if err := s.engine.SetLabel(s.owner(formatVersion).label()); err != nil {
+	if err := s.engine.SetLabel(s.options.owner(formatVersion).label()); err != nil {
 		return err
 	}
 	// What was torn stays so until a commit has made up for it.
 	opened.Torn = append(opened.Torn, s.opened.Torn...)
 	before := s.ledger.Load()
-	if before != nil && (before.Incarnation != state.Incarnation || before.stored > state.Sequence) {
+	if before != nil && len(before.seatings) > 0 && (before.Incarnation != state.Incarnation || before.stored > state.Sequence) {
 		s.replaced = true
 	}
 	// Damage can take back the last commits. Peers must not see their numbers again.
@@ -65,15 +65,16 @@ func (s *Store) readLedger(used bool) (*ledger, error) {
 	return &state, s.snapshot(func(t *tx) error {
 		var found bool
 		state, found = get[ledger](t, key(ledgerKey))
-		switch owner := s.owner(firstFormat).Check; {
+		switch {
 		case !found && used && len(t.keys(key(seatingKey), nil, 1))+len(t.keys(key(stripeKey), nil, 1)) == 0:
 			return fault.Conflict.Errorf("%s holds a database with no record of this program's; move it away, and this node rebuilds its own", s.options.Dir)
 		case !found && used:
 			return fmt.Errorf("%w: its totals are gone", ErrDamaged)
 		case !found:
-			state = ledger{Incarnation: rand.Uint64(), Owner: owner}
-		case state.Owner != owner:
-			return fault.Conflict.Errorf("%s holds the database of another node; move it away, and this node rebuilds its own", s.options.Dir)
+			state = ledger{Incarnation: rand.Uint64(), Owner: s.options.owner(firstFormat).Check}
+		}
+		if err := s.options.checkLedger(state); err != nil {
+			return err
 		}
 		state.seatings = map[swarm.GroupID]Seating{}
 		for k, seating := range scan[Seating](t, key(seatingKey), nil) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/kv"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -34,15 +35,15 @@ func (o owner) label() []byte {
 	return append(raw, '\n')
 }
 
-func (s *Store) owner(format uint) owner {
-	return owner{Format: format, Swarm: s.options.Swarm.String(), Node: swarm.PeerID(s.options.Node)}.checked()
+func (o Options) owner(format uint) owner {
+	return owner{Format: format, Swarm: o.Swarm.String(), Node: swarm.PeerID(o.Node)}.checked()
 }
 
-// checkOwner refuses data that is not this node's. It lets a damaged label pass, and
+// checkLabel refuses data that is not this node's. It lets a damaged label pass, and
 // the database must then speak for itself.
-func (s *Store) checkOwner(label []byte) error {
+func (o Options) checkLabel(label []byte) error {
 	var got owner
-	switch dir, want := s.options.Dir, s.owner(formatVersion); {
+	switch dir, want := o.Dir, o.owner(formatVersion); {
 	case json.Unmarshal(label, &got) != nil || got != got.checked():
 	case got.Format < firstFormat || got.Format > formatVersion:
 		return fmt.Errorf("%s: %w", dir, codec.CheckVersion(got.Format, want.Format))
@@ -50,6 +51,22 @@ func (s *Store) checkOwner(label []byte) error {
 		return fault.Conflict.Errorf("%s holds data of another swarm, %.60q; move it away, or use the home that it came from", dir, got.Swarm)
 	case got.Node != want.Node:
 		return fault.Conflict.Errorf("%s holds the data of another node, %.60q; move it away, and this node rebuilds its own", dir, got.Node)
+	}
+	return nil
+}
+
+// checkLedger is checkLabel for a database without one.
+func (o Options) checkLedger(state ledger) error {
+	if state.Owner != o.owner(firstFormat).Check {
+		return fault.Conflict.Errorf("%s holds the database of another node; move it away, and this node rebuilds its own", o.Dir)
+	}
+	return nil
+}
+
+func (o Options) inspect(r kv.Reader) error {
+	t := &tx{reader: r}
+	if state, found := get[ledger](t, key(ledgerKey)); found && t.err == nil {
+		return o.checkLedger(state)
 	}
 	return nil
 }

@@ -203,18 +203,23 @@ func (s *Store) tend(probe bool) (space kv.Space, err error) {
 // that can be read is on the disk, so it is as safe to go on as after a crash.
 func (s *Store) reopen(why error) error {
 	s.setDown(s.setTrouble(why))
-	err := s.engine.Close()
+	before, err := s.ledger.Load(), s.engine.Close()
 	if err == nil {
 		err = s.open()
 	}
 	if err == nil {
 		s.options.Log.Warn("opened the database again", "folder", s.options.Dir, "stripes", s.Totals().Stripes, "after", why)
+		if before.Incarnation != s.ledger.Load().Incarnation && before.Totals.Stripes > 0 {
+			s.options.Log.Warn("that is another database; unless the one before was deleted, it is whole where it lay, "+
+				"and may hold the last copy of some shares", "stripes", before.Totals.Stripes)
+		}
 	}
 	return s.afterOpen(err)
 }
 
-// afterOpen announces a database that is open again, or decides what its error means. A full or
-// failing disk is tried again, and damage is for SetAside. Nothing is guessed about any other error.
+// afterOpen announces a database that is open again, or decides what its error means. A disk
+// that is full, failing or absent is tried again, and damage is for SetAside. Nothing is guessed
+// about any other error.
 func (s *Store) afterOpen(err error) error {
 	switch {
 	case err == nil:
@@ -223,11 +228,12 @@ func (s *Store) afterOpen(err error) error {
 		s.reopened.Send()
 		return nil
 	case errors.Is(err, ErrDamaged):
-		err = s.down
-	case !errors.Is(err, kv.ErrFailed) && !fault.NoSpace.Is(err):
+		return s.setTrouble(s.down)
+	case !errors.Is(err, kv.ErrFailed) && !errors.Is(err, kv.ErrAbsent) && !fault.NoSpace.Is(err):
 		s.end(err)
 	}
-	return s.setTrouble(err)
+	s.setDown(s.setTrouble(err))
+	return s.down
 }
 
 func (s *Store) end(err error) {

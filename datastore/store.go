@@ -121,7 +121,7 @@ func Open(o Options) (*Store, error) {
 
 func engineOptions(o Options) badgerkv.Options {
 	return badgerkv.Options{
-		Dir: o.Dir, Reserve: o.Reserve, Log: o.Log,
+		Dir: o.Dir, Reserve: o.Reserve, Log: o.Log, Inspect: o.inspect,
 		// Every record is smaller, so damage to the value log costs only what can be fetched again.
 		Inline:     int64(10<<10 + 128*o.Seats),
 		LargeKinds: []byte{lineKey, keptKey, fraudKey},
@@ -141,7 +141,11 @@ func openOn(engine kv.Engine, o Options) (*Store, error) {
 	if errors.Is(err, ErrDamaged) {
 		_, err = s.setAside(err)
 	}
-	if err != nil {
+	if errors.Is(err, kv.ErrAbsent) { // the node can say why it waits, and read from other seats
+		s.ledger.Store(&ledger{})
+		s.journalEnds.reset()
+		s.setDown(s.setTrouble(err))
+	} else if err != nil {
 		_ = engine.Close() // which loses nothing if it fails
 		return nil, err
 	}

@@ -40,7 +40,7 @@ func TestVectors(t *testing.T) {
 
 	all := f.contents()
 	must(t, f.view(func(t *tx) error { all[string(key(ledgerKey))] = string(t.raw(key(ledgerKey))); return nil }))
-	have := string(f.owner(firstFormat).label())
+	have := string(f.o.owner(firstFormat).label())
 	for _, k := range slices.Sorted(maps.Keys(all)) {
 		have += fmt.Sprintf("%c%x=%x\n", k[0], k[1:], all[k])
 	}

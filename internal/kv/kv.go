@@ -18,6 +18,8 @@ var (
 	ErrFailed = errors.New("the disk failed")
 	// ErrStale means that the disk works, and that the engine wants to be closed and opened.
 	ErrStale = errors.New("the database must be opened again")
+	// ErrAbsent means that Open expects a disk that has yet to be mounted. It will not wait for ever.
+	ErrAbsent = errors.New("the disk is not there")
 	// ErrStuck means that only a new process can use the disk again.
 	ErrStuck = errors.New("the database cannot be let go of without a restart")
 )

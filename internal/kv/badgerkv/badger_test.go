@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
 
 	"github.com/avidp2p/avidp2p/internal/kv"
 )
@@ -24,7 +25,7 @@ type bareDB struct {
 
 func openBare(t *testing.T, checksums bool) *bareDB {
 	b := &bareDB{t: t, o: badger.DefaultOptions(t.TempDir()).WithLogger(nil).WithMemTableSize(mib).WithValueThreshold(kib).
-		WithValueLogFileSize(mib).WithBlockCacheSize(mib).WithVerifyValueChecksum(checksums)}
+		WithValueLogFileSize(mib).WithBlockCacheSize(mib).WithVerifyValueChecksum(checksums).WithCompression(options.None)}
 	b.open()
 	t.Cleanup(func() { _ = b.Close() })
 	return b
@@ -155,4 +156,42 @@ func TestBadgerReclaimsOnlyAfterAFlushAndNeverItsActiveFile(t *testing.T) {
 	}
 	logs := b.logs()
 	equal(t, "logs left, and the dead values in it", []int{len(logs), len(written(logs[0])) / (100 * kib)}, []int{1, 9})
+}
+
+func TestBadgerWritesTheFilesThatTheEngineReads(t *testing.T) {
+	b := openBare(t, true)
+	b.put(3)
+	log := got(os.Open(b.logs()[0]))
+	defer log.Close()
+	equal(t, "records walked in the value log", walkLog(log, make([]byte, scanBytes))/(100*kib), 3)
+	equal(t, "write logs while open", len(listFolder(b.o.Dir).numbered(writeLogFile)), 1)
+	must(t, b.Close())
+	files := listFolder(b.o.Dir)
+	var names []string
+	for _, file := range files {
+		names = append(names, file.Name())
+	}
+	equal(t, "files after a stop", names, []string{"000001" + tableFile, "000001" + valueLogFile, discardFile, "KEYREGISTRY", "MANIFEST"})
+	read := func(name string) []byte { return got(os.ReadFile(filepath.Join(b.o.Dir, name))) }
+	equal(t, "the manifest's start", string(read("MANIFEST")[:8]), manifestMagic+manifestVersion)
+	must(t, verifyManifest(read("MANIFEST")))
+	equal(t, "the key registry", string(read("KEYREGISTRY")[emptyRegistryBytes-len(registryGreeting):]), registryGreeting)
+	equal(t, "the size of the counts", len(read(discardFile)), discardFileBytes)
+	equal(t, "the table's last version", got(verifyTable(b.o.Dir, 1, true)), 3)
+}
+
+func TestBadgerDeletesItsWriteLogByPath(t *testing.T) {
+	needsUnixFiles(t)
+	b := openBare(t, false)
+	must(t, errors.Join(os.Rename(b.o.Dir, b.o.Dir+".old"), os.Mkdir(b.o.Dir, 0o700)))
+	other := filepath.Join(b.o.Dir, "00001"+writeLogFile)
+	must(t, os.WriteFile(other, []byte("another's"), 0o600))
+	_ = b.Close() // which misses its lock file
+	_, err := os.Stat(other)
+	failsWith(t, err, os.ErrNotExist)
+}
+
+func TestBadgerHonoursTheEnginesLock(t *testing.T) {
+	_, err := badger.Open(badger.DefaultOptions(newFixture(t).dir()).WithLogger(nil))
+	equal(t, "refused", err != nil && strings.Contains(err.Error(), "nother process"), true)
 }

@@ -24,6 +24,8 @@ type Options struct {
 	WriteValues int
 	// LargeKinds has the first bytes of the keys whose values may be larger.
 	LargeKinds []byte
+	// Inspect may refuse a database that has no label of its own, before it is changed.
+	Inspect func(kv.Reader) error
 	// Reserve is the free space that the store leaves alone.
 	Reserve int64
 	Log     *slog.Logger
@@ -47,13 +49,14 @@ type Engine struct {
 	limits limits
 
 	// writing is held for a commit, and by whoever must keep commits out.
-	writing    sync.Mutex
-	syncer     syncer
-	bulk       bulk
-	writeLog   string // the file that has small pages
-	ballast    int64  // the size of that file
-	note       []byte // of the last probe
-	unreadable time.Time
+	writing  sync.Mutex
+	syncer   syncer
+	bulk     bulk
+	writeLog string // the file that has small pages
+	ballast  int64  // the size of that file
+	note     []byte // of the last probe
+	// These are when the folder was first found so, or zero.
+	unreadable, unmounted time.Time
 
 	clock  versions
 	faults valueFaults

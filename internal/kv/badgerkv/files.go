@@ -84,25 +84,32 @@ func (f folder) holdsDatabase() bool {
 func (f folder) fingerprint() string {
 	var text strings.Builder
 	for _, file := range f {
-		if ext := filepath.Ext(file.Name()); file.IsDir() || ext == tableFile || ext == valueLogFile || ext == writeLogFile {
+		if file.IsDir() || isData(file.Name()) {
 			fmt.Fprintln(&text, file.Name(), file.Size(), file.ModTime().UnixNano())
 		}
 	}
 	return text.String()
 }
 
-// checkAccess makes sure that Badger can open its files for writing. It would find out
-// only after it had changed some of them.
+// checkAccess makes sure that Badger can use its files. It would find out only after it
+// had changed some of them.
 func checkAccess(dir string, files folder) error {
 	for _, file := range files {
-		switch ext := filepath.Ext(file.Name()); {
-		case ext == tableFile, ext == valueLogFile, ext == writeLogFile, file.Name() == badger.ManifestFilename, file.Name() == badger.KeyRegistryFileName:
-			if err := withFile(filepath.Join(dir, file.Name()), nil); err != nil {
-				return err
+		name := filepath.Join(dir, file.Name())
+		switch ext := filepath.Ext(name); {
+		case (ext == valueLogFile || ext == writeLogFile) && len(folder{file}.numbered(ext)) == 0:
+			return fmt.Errorf("%s is no file of the database, but is named like one; move it away", name)
+		case isData(name), file.Name() == badger.ManifestFilename, file.Name() == badger.KeyRegistryFileName:
+			if err := withFile(name, nil); err != nil {
+				return fmt.Errorf("%w; this node must be able to read and write every file there", err)
 			}
 		}
 	}
 	return nil
+}
+
+func isData(name string) bool {
+	return slices.Contains([]string{tableFile, valueLogFile, writeLogFile}, filepath.Ext(name))
 }
 
 // withFile opens a file for reading and writing, and passes it to use unless that is nil.

@@ -20,6 +20,10 @@ func allocatedBytes(info fs.FileInfo) int64 { return info.Sys().(*syscall.Stat_t
 
 func unlinked(info fs.FileInfo) bool { return info.Sys().(*syscall.Stat_t).Nlink == 0 }
 
+func sameDevice(a, b fs.FileInfo) bool {
+	return a.Sys().(*syscall.Stat_t).Dev == b.Sys().(*syscall.Stat_t).Dev
+}
+
 const locksFolders = true
 
 // lockFolder takes the lock that Badger would, until the folder is closed.

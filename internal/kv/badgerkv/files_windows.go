@@ -25,8 +25,9 @@ func allocatedBytes(info fs.FileInfo) int64 { return info.Size() }
 
 const locksFolders = false
 
-func unlinked(fs.FileInfo) bool { return false }
-func lockFolder(*os.File) error { return nil }
+func unlinked(fs.FileInfo) bool        { return false }
+func sameDevice(_, _ fs.FileInfo) bool { return true }
+func lockFolder(*os.File) error        { return nil }
 
 // Badger never syncs a mapped file on Windows. Its logs could be synced from outside. Its
 // tables cannot: it writes one in the background, and at once deletes the log that it replaces.

@@ -23,5 +23,11 @@ func (f *openFolder) divert(to string) error {
 	return unix.Dup3(int(target.Fd()), int(f.file.Fd()), unix.O_CLOEXEC)
 }
 
+// isBound finds a mount that has the same device as the folder above it.
+func isBound(dir string) bool {
+	var stat unix.Statx_t
+	return unix.Statx(unix.AT_FDCWD, dir, 0, 0, &stat) == nil && stat.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+}
+
 // dropCache makes the next read of a file that nobody has mapped come from the disk.
 func dropCache(file *os.File) { _ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) }

@@ -12,4 +12,5 @@ import (
 
 func stablePath(*os.File) string        { return "" }
 func (*openFolder) divert(string) error { return errors.ErrUnsupported }
+func isBound(string) bool               { return false }
 func dropCache(*os.File)                {}

@@ -34,8 +34,14 @@ func (e *Engine) Open(admit func([]byte) error) (opened kv.Opened, err error) {
 		}
 		e.home.release()
 		e.home, e.note = &dataFolder{}, nil
-		if err = e.home.hold(e.options.Dir, admit); err == nil {
-			opened, err = e.open()
+		if err := e.awaitMount(); err != nil {
+			return err
+		}
+		if err := e.home.hold(e.options.Dir, admit); err != nil {
+			return err
+		}
+		if opened, err = e.open(); err == nil {
+			e.rememberMount()
 		}
 		return err
 	})
@@ -79,7 +85,12 @@ func (e *Engine) openBadger(files folder, crashed, unsure bool) (strays bool, er
 		return false, damaged("its manifest has been cut short")
 	}
 	if err := checkAccess(dir, files); err != nil {
-		return false, fmt.Errorf("%w; this node must be able to read and write every file there", err)
+		return false, err
+	}
+	if !crashed && files.holdsDatabase() && !files.has(labelFile) && e.options.Inspect != nil {
+		if err := e.inspect(); err != nil {
+			return false, err
+		}
 	}
 	if err = e.checkDisk(files); err == nil && unsure {
 		err = settleLogs(dir, files)
@@ -98,6 +109,24 @@ func (e *Engine) openBadger(files folder, crashed, unsure bool) (strays bool, er
 		}
 		return err
 	})
+}
+
+// inspect shows the database to Options.Inspect without changing a file. One that cannot
+// be read in that way passes, since it may only need mending.
+func (e *Engine) inspect() (refusal error) {
+	e.alarms, e.limits = newAlarms(e.options.Log), limitsFor(e.options, 0)
+	_ = guard(func() error {
+		db, err := badger.OpenManaged(e.badgerOptions().WithReadOnly(true))
+		if err != nil {
+			return err
+		}
+		defer db.Close()
+		txn := db.NewTransactionAt(db.MaxVersion(), false)
+		defer txn.Discard()
+		refusal = e.options.Inspect(&reader{e, txn})
+		return nil
+	})
+	return refusal
 }
 
 // tornKeys returns the keys of the last commit whose large values cannot be read. Badger
