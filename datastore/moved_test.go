@@ -17,12 +17,19 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
+// unavailable skips a test that the machine cannot run, except in CI.
+func unavailable(t *testing.T, why ...any) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatal(why...)
+	}
+	t.Skip(why...)
+}
+
 func mount(t *testing.T, source, dir, kind string, flags uintptr) {
 	t.Helper()
-	if err := syscall.Mount(source, dir, kind, flags, ""); err != nil && os.Getenv("CI") == "true" {
-		t.Fatal("cannot mount:", err)
-	} else if err != nil {
-		t.Skip("cannot mount:", err)
+	if err := syscall.Mount(source, dir, kind, flags, ""); err != nil {
+		unavailable(t, "cannot mount:", err)
 	}
 	t.Cleanup(func() { _ = syscall.Unmount(dir, syscall.MNT_DETACH) })
 }
@@ -207,7 +214,7 @@ func setLocked(t *testing.T, name string, on bool) {
 		flags |= immutable
 	}
 	if err = cmp.Or(err, unix.IoctlSetPointerInt(int(file.Fd()), unix.FS_IOC_SETFLAGS, int(flags))); err != nil {
-		t.Skip("this file system cannot lock a file:", err)
+		unavailable(t, "this file system cannot lock a file:", err)
 	}
 }
 

@@ -1,0 +1,58 @@
+//go:build linux
+
+package datastore
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+)
+
+func run(t *testing.T, command ...string) {
+	t.Helper()
+	if output, err := exec.Command(command[0], command[1:]...).CombinedOutput(); err != nil {
+		unavailable(t, command[0], err, string(output))
+	}
+}
+
+// onImage returns a closed store whose data folder is the file system in an image.
+func onImage(t *testing.T, image string) *fixture {
+	f := closedFixture(t)
+	must(t, os.Mkdir(f.o.Dir, 0o700))
+	run(t, "mount", "-o", "loop", image, f.o.Dir)
+	t.Cleanup(func() {
+		f.stop()
+		_ = syscall.Unmount(f.o.Dir, syscall.MNT_DETACH)
+	})
+	return f
+}
+
+func TestAFileSystemThatShutsDownEndsTheProcessAndLosesNothing(t *testing.T) {
+	image := filepath.Join(t.TempDir(), "image")
+	run(t, "mkfs.ext4", "-q", image, "64M")
+	f := onImage(t, image)
+	f.start()
+	f.occupy()
+	shares := append(f.fill(0, 2, 60*kib), f.fill(2, 1, kib)...)
+
+	const shutdown, withoutFlushing = 0x8004587d, 2
+	root := got(os.Open(f.o.Dir))
+	defer root.Close()
+	must(t, unix.IoctlSetPointerInt(int(root.Fd()), shutdown, withoutFlushing))
+	f.tendIdle()
+	failsAs(t, f.Trouble(), fault.Unavailable)
+	failsAs(t, f.OpenUpload(grantOf(alice, 9)).Wait(), fault.Unavailable)
+	f.await("the end", func() bool { return len(f.Fatal()) > 0 })
+	equal(t, "reports of damage", len(f.Damaged()), 0)
+
+	run(t, "cp", image, image+".after") // this process keeps the first one busy
+	restarted := onImage(t, image+".after")
+	restarted.start()
+	restarted.serves(shares...)
+}
