@@ -39,7 +39,7 @@ func (s *Service) PinAdd(ctx context.Context, cid kzgfree.CID, o PinOptions) (st
 	if err != nil {
 		return stripe.Pin{}, err
 	}
-	if o, err = o.check(obj.Encrypted); err != nil {
+	if o, err = o.check(obj.Encrypted, s.now()); err != nil {
 		return stripe.Pin{}, err
 	}
 	label := stripe.Label{Space: o.Space, Root: cid, Name: o.Name, Size: obj.Size, Class: obj.Class, Kind: obj.kind}
@@ -112,7 +112,7 @@ func (s *Service) seal(ctx context.Context, plain stripe.Upload, label stripe.La
 func (s *Service) sealPlain(ctx context.Context, up stripe.Upload, label stripe.Label) (stripe.Pin, error) {
 	found := make(chan *stripe.Pin, 1)
 	go func() {
-		retained, _ := s.retainedPin(ctx, label, time.Now())
+		retained, _ := s.retainedPin(ctx, label, s.now())
 		found <- retained
 	}()
 	pin, err := up.Seal(ctx, label)

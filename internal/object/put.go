@@ -54,7 +54,7 @@ func (s *Service) put(ctx context.Context, r io.Reader, o PutOptions, write writ
 	if _, err := s.checkWrite(how); err != nil {
 		return stripe.Pin{}, err
 	}
-	pin, err := PinOptions{o.Name, o.Space, o.RetainUntil}.check(o.Encrypt)
+	pin, err := PinOptions{o.Name, o.Space, o.RetainUntil}.check(o.Encrypt, s.now())
 	if err != nil {
 		return stripe.Pin{}, err
 	}
@@ -112,7 +112,7 @@ func (s *Service) checkWrite(o WriteOptions) (encoding.Code, error) {
 }
 
 // check returns the options with their time rounded.
-func (o PinOptions) check(encrypted bool) (PinOptions, error) {
+func (o PinOptions) check(encrypted bool, now time.Time) (PinOptions, error) {
 	limit, what := stripe.MaxName, "a pin"
 	if encrypted {
 		limit, what = maxEncryptedName, "an encrypted pin"
@@ -124,7 +124,7 @@ func (o PinOptions) check(encrypted bool) (PinOptions, error) {
 		return o, fault.Malformed.Errorf("the name of a space has at most %d bytes", stripe.MaxLabel)
 	}
 	if !o.RetainUntil.IsZero() {
-		if !o.RetainUntil.After(time.Now()) {
+		if !o.RetainUntil.After(now) {
 			return o, fault.Malformed.Errorf("retain-until %s is in the past; give a later date, or none", o.RetainUntil.UTC().Format(time.RFC3339))
 		}
 		o.RetainUntil = o.RetainUntil.Add(time.Second - 1).Truncate(time.Second)

@@ -36,6 +36,8 @@ type Options struct {
 	// Spool is a folder for the unfinished stripes of slow uploads, while others
 	// need their memory. It defaults to the system's temporary folder.
 	Spool string
+	// Now reads the wall clock, for retention. It defaults to time.Now.
+	Now func() time.Time
 }
 
 // Service reads and writes the objects of one writer. It is safe for concurrent use.
@@ -46,6 +48,7 @@ type Service struct {
 	gamma  float64
 	budget *budget
 	spool  string
+	now    func() time.Time
 
 	// checked holds the headers of stripes read lately, which the store can read
 	// again by range.
@@ -71,6 +74,9 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, cipher.AEAD](),
 		blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](),
 		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
+	}
+	if s.now = o.Now; s.now == nil {
+		s.now = time.Now
 	}
 	if _, err := s.code(0, 0); err != nil {
 		return nil, err

@@ -9,6 +9,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -57,6 +58,11 @@ type Options struct {
 	// Encrypt applies to data over MaxInline. All else is always encrypted.
 	Encrypt bool
 	Log     *slog.Logger
+	// The simulator sets these, to reach every path with little data and time. Zero is
+	// the default.
+	InlineBytes int64
+	LogRecords  int
+	TidyEvery   time.Duration
 }
 
 // Catalog is safe for concurrent use.
@@ -120,7 +126,11 @@ func (s state) last() uint64 { return s.first + uint64(len(s.log)) - 1 }
 
 // Open returns at once. It claims the head and loads the catalog in the
 // background, and until then every call is Unavailable.
-func Open(opts Options) *Catalog { return open(opts, defaults) }
+func Open(opts Options) *Catalog {
+	t := defaults
+	t.inlineBytes, t.logRecords, t.tidyEvery = cmp.Or(opts.InlineBytes, t.inlineBytes), cmp.Or(opts.LogRecords, t.logRecords), cmp.Or(opts.TidyEvery, t.tidyEvery)
+	return open(opts, t)
+}
 
 func open(opts Options, tuning tuning) *Catalog {
 	c := &Catalog{

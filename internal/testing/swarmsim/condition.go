@@ -1,0 +1,90 @@
+package swarmsim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// condition is what is wrong with a machine. The world's lock guards it.
+type condition struct {
+	// hampered counts the faults of its line.
+	hampered int
+	// badDisk is set while its disk fails or is full.
+	badDisk bool
+	liar    *liar
+	loss    *loss
+
+	// Each is zero unless the machine has been so ever since.
+	downSince, badDiskSince, wellSince time.Time
+}
+
+// loss is data that a disk no longer has. It counts among the t until it is rebuilt.
+type loss struct {
+	at    moment
+	seats []health.Seat
+	// hidden is set for damage, until a scrub has shown it to the node.
+	hidden bool
+}
+
+// well reports whether nothing keeps the machine from catching up.
+func (m *machine) well() bool {
+	return m.process != nil && m.hampered == 0 && !m.badDisk && m.liar == nil
+}
+
+// spent reports whether the machine counts among the t whose data may be gone.
+func (m *machine) spent() bool { return m.liar != nil || m.loss != nil }
+
+func (w *world) count(matches func(*machine) bool) (count int) {
+	for _, m := range w.machines {
+		if matches(m) {
+			count++
+		}
+	}
+	return count
+}
+
+// affords reports whether a machine may lie or lose data. Outages may go beyond t,
+// since they lose nothing, but these faults never do.
+func (w *world) affords(m *machine) bool {
+	return m.spent() || w.count((*machine).spent) < w.thresholds.Faults
+}
+
+// lose notes that a machine's disk has lost data.
+func (w *world) lose(m *machine, hidden bool) {
+	l := &loss{at: w.ledger.now(), hidden: hidden}
+	if m.loss != nil {
+		l.seats, l.hidden = m.loss.seats, hidden || m.loss.hidden
+	}
+	d := w.epoch()
+	for g := range swarm.GroupID(d.Groups()) {
+		if seat := slices.Index(d.Group(g).Seats, m.self); seat >= 0 {
+			l.seats = append(l.seats, health.Seat{Group: g, Index: seat})
+		}
+	}
+	m.loss = l
+	w.hostile.lostDisk = true
+}
+
+// reassess keeps the times up to date that say how long each condition has held.
+func (w *world) reassess() {
+	keep := func(since *time.Time, holds bool) {
+		if !holds {
+			*since = time.Time{}
+		} else if since.IsZero() {
+			*since = time.Now()
+		}
+	}
+	for _, m := range w.machines {
+		keep(&m.downSince, m.process == nil)
+		keep(&m.badDiskSince, m.badDisk)
+		keep(&m.wellSince, m.well())
+	}
+	faulty := w.count(func(m *machine) bool { return m.spent() || !m.retired && !m.well() })
+	keep(&w.calmSince, w.rough == 0 && faulty <= w.thresholds.Faults)
+}
+
+// lasted reports whether a condition has held for so long.
+func lasted(since time.Time, d time.Duration) bool { return !since.IsZero() && time.Since(since) >= d }

@@ -1,0 +1,206 @@
+package swarmsim
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rpc"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/testing/forge"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+const maxJunk = 200
+
+// hostileState is what the hostile writer has left in the swarm, and what may have helped it.
+type hostileState struct {
+	grants            []record.Grant
+	stripes           int
+	hadLiar, lostDisk bool
+}
+
+// hostile is a writer that speaks the protocol itself, with a member's keys.
+type hostile struct {
+	*actor
+	process *process
+	swarm   *swarm.Descriptor
+	grant   record.Grant
+}
+
+// hostileAct makes an action of a hostile writer's script, which gets a pin of its own.
+func hostileAct(kind string, script func(hostile)) func(*actor) {
+	return func(a *actor) {
+		p := a.machines[hostileMachine].running()
+		if p == nil {
+			return
+		}
+		h := hostile{a, p, p.members.Current(), record.Grant{Node: p.self, Nonce: [16]byte(a.noise(16))}}
+		a.locked(func() { a.hostile.grants = append(a.hostile.grants, h.grant) })
+		p.note("HOSTILE: %s, under %s", kind, short(record.PinOf(signed(h, h.grant))))
+		a.reached("hostile: " + kind)
+		script(h)
+	}
+}
+
+func signed[B record.Body](h hostile, body B) record.Signed[B] {
+	return must(record.Sign(h.process.keys.Writer, h.swarm.ID(), body))
+}
+
+// send calls from whichever process the hostile writer's machine now runs.
+func send[Req, Resp any](h hostile, m rpc.Method[Req, Resp], to sign.PublicKey, req Req, body ...[]byte) (reply Resp, err error) {
+	p := h.process.running()
+	if p == nil {
+		return reply, errDied
+	}
+	ctx, cancel := context.WithTimeout(p.ctx, 2*time.Second)
+	defer cancel()
+	reply, _, err = m.Call(ctx, p.members.Network(), to, req, body...)
+	return reply, err
+}
+
+// each runs f for all of some things at once.
+func each[T any](things []T, f func(T)) {
+	var group sync.WaitGroup
+	for _, thing := range things {
+		group.Go(func() { f(thing) })
+	}
+	group.Wait()
+}
+
+// junk is one of the hostile writer's stripes.
+type junk struct {
+	*forge.Stripe
+	request wire.Disperse
+	seats   []sign.PublicKey
+	acks    []*avid.Receipt // by seat
+}
+
+func (h hostile) someSeats(count int) []int { return h.rand.Perm(h.Seats)[:count] }
+
+// disperse makes a stripe, which may be no encoding at all, and gives some seats their shares.
+func (h hostile) disperse(flawed bool, to []int) *junk {
+	matrix := forge.Encode(must(encoding.Choose(pick(h.rand, classes), h.Seats, 2)), h.noise(8+h.rand.IntN(maxJunk-8)))
+	if flawed {
+		matrix.Spoil(pick(h.rand, forge.Flaws(matrix.Layout)), h.rand.IntN(h.Seats))
+	}
+	j := &junk{Stripe: matrix.Commit(), acks: make([]*avid.Receipt, h.Seats)}
+	g := h.swarm.GroupOf(j.CID)
+	j.seats = h.swarm.Group(g).Seats
+	j.request = wire.Disperse{Route: wire.Route{Group: g, View: h.swarm.Group(g).View}, Grant: signed(h, h.grant).Bytes(), Header: j.Header}
+	h.locked(func() { h.hostile.stripes++ })
+	each(to, func(seat int) {
+		reply, _ := send(h, method.Disperse, j.seats[seat], j.request, j.Share(seat)) // a seat that does not ack is late
+		j.acks[seat] = reply.Receipt
+	})
+	h.process.note("  junk %s of group %d goes to seats %v", short(kzgfree.CID(j.CID)), g, to)
+	return j
+}
+
+// spread shows some seats the acks that it has, but for those of the seats to hide.
+func (h hostile) spread(j *junk, to []int, hide ...int) {
+	req := wire.Spread{Disperse: j.request}
+	var late []int
+	for seat, ack := range j.acks {
+		if ack == nil || slices.Contains(hide, seat) {
+			late = append(late, seat)
+		} else {
+			req.Acks = append(req.Acks, *ack)
+		}
+	}
+	h.process.note("  junk %s is spread to seats %v, without %v", short(kzgfree.CID(j.CID)), to, late)
+	each(to, func(seat int) { _, _ = send(h, method.Spread, j.seats[seat], req, j.Spread(seat, late)) })
+}
+
+// stop goes through a dispersal, and gives up at some step.
+func (h hostile) stop() {
+	j := h.disperse(false, h.someSeats(h.Seats-h.rand.IntN(h.thresholds.Faults+2)))
+	h.spread(j, h.someSeats(h.rand.IntN(h.Seats+1)))
+}
+
+// litter leaves stripes that only one seat each has been told to vote for.
+func (h hostile) litter() {
+	for _, seat := range slices.Repeat(h.someSeats(h.Seats), 1+h.rand.IntN(3)) {
+		h.start(working, func(a *actor) {
+			h := hostile{a, h.process, h.swarm, h.grant}
+			h.spread(h.disperse(false, h.someSeats(h.Seats)), []int{seat})
+		})
+	}
+}
+
+// hoard keeps its acks, and spreads them when some of their disks may be gone.
+func (h hostile) hoard() {
+	j := h.disperse(false, h.someSeats(h.Seats))
+	pause(h.storm, h.upTo(4*h.Storm))
+	time.Sleep(h.upTo(5 * time.Second))
+	h.spread(j, h.someSeats(h.Seats))
+}
+
+func (h hostile) forge() { h.spread(h.disperse(true, h.someSeats(h.Seats)), h.someSeats(h.Seats)) }
+
+// equivocate tells each seat another story: of the acks, of the seal and of a head.
+func (h hostile) equivocate() {
+	j := h.disperse(false, h.someSeats(h.Seats))
+	g := h.swarm.GroupOf(h.process.writer)
+	route := wire.Route{Group: g, View: h.swarm.Group(g).View}
+	for seat, keeper := range h.swarm.Group(g).Seats {
+		h.start(working, func(a *actor) {
+			h := hostile{a, h.process, h.swarm, h.grant}
+			h.spread(j, []int{seat}, h.someSeats(h.rand.IntN(h.thresholds.Faults+1))...)
+			seal := record.Seal{Grant: h.grant, Root: j.CID, Name: h.noise(2), Class: encoding.Standard, Kind: kzgfree.Data}
+			head := record.Head{Name: []byte(headName), Term: record.Term{Number: 1}, Sequence: 1, Value: [32]byte(h.noise(32))}
+			_, _ = send(h, method.Seal, keeper, wire.Keep{Route: route, Record: signed(h, seal).Bytes()})
+			_, _ = send(h, method.Head, keeper, wire.Keep{Route: route, Record: signed(h, head).Bytes()})
+			if h.chance(0.1) {
+				_, _ = send(h, method.Unpin, keeper, wire.Keep{Record: signed(h, record.Tombstone{Grant: h.grant}).Bytes()})
+			}
+		})
+	}
+}
+
+// flood unpins many pins that never were. The admin may then take it off the list.
+func (h hostile) flood() {
+	var grants []record.Grant
+	for range 30 + h.rand.IntN(30) {
+		grants = append(grants, record.Grant{Node: h.grant.Node, Nonce: [16]byte(h.noise(16))})
+	}
+	if h.unpinAll(grants); h.chance(0.7) {
+		h.ban(h.process.machine)
+	}
+}
+
+// unpinAll sends tombstones to every member, and returns an error if any was not taken.
+func (h hostile) unpinAll(grants []record.Grant) (failure error) {
+	var mu sync.Mutex
+	each(grants, func(grant record.Grant) {
+		tombstone := wire.Keep{Record: signed(h, record.Tombstone{Grant: grant}).Bytes()}
+		each(h.swarm.Members(), func(m swarm.Member) {
+			if _, err := send(h, method.Unpin, m.Node, tombstone); err != nil {
+				mu.Lock()
+				defer mu.Unlock()
+				failure = err
+			}
+		})
+	})
+	return failure
+}
+
+func (a *actor) unpinJunk() {
+	a.insist("an unpin", func() error {
+		h := hostile{actor: a}
+		var grants []record.Grant
+		a.locked(func() { h.process, h.swarm, grants = a.machines[hostileMachine].process, a.epoch(), a.hostile.grants })
+		if h.process == nil {
+			return errDied
+		}
+		return h.unpinAll(grants)
+	})
+	a.locked(func() { a.hostile = hostileState{} })
+}

@@ -1,0 +1,121 @@
+package swarmsim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// moment orders events, also those at one instant of simulated time. 0 is never.
+type moment int64
+
+// ledger is what honest writers have done, and what the swarm has promised them.
+// The world's lock guards it.
+type ledger struct {
+	last     moment
+	pins     []*pin
+	byID     map[avid.PinID]*pin
+	promises []*promise
+	removals []*removal
+	// writing holds when each write began that is under way.
+	writing map[moment]bool
+}
+
+func (l *ledger) now() moment {
+	l.last++
+	return l.last
+}
+
+// pin is one upload of an honest gateway.
+type pin struct {
+	id          avid.PinID
+	gateway     *machine
+	retainUntil time.Time
+	// tried holds every stripe that may have been sent under it, and stored those
+	// that were acknowledged.
+	tried  []kzgfree.CID
+	stored []storedStripe
+	// subject is known once the pin's seal may have been sent.
+	subject subject
+	sealed  bool
+	// gone is when an unpin of it was acknowledged.
+	gone moment
+	// orphaned is set if its gateway can no longer clean up after it.
+	orphaned bool
+}
+
+type storedStripe struct {
+	cid   kzgfree.CID
+	at    time.Time
+	epoch uint64 // the swarm's latest, at that time
+}
+
+// subject is what a promise is about. For a user, any pin of the same bytes and
+// name will do. A service needs the very pin that it made.
+type subject struct {
+	writer sign.PublicKey
+	space  string
+	root   kzgfree.CID
+	name   string
+	pin    avid.PinID
+}
+
+func subjectOf(writer sign.PublicKey, id avid.PinID, label stripe.Label) subject {
+	s := subject{writer: writer, space: label.Space, root: label.Root, name: label.Name}
+	if label.Space != "" {
+		s.pin = id
+	}
+	return s
+}
+
+// promise is an acknowledged put.
+type promise struct {
+	pin     *pin
+	began   moment
+	content *content // nil for a service's pin
+}
+
+// removal is an unpin that the owner of a pin asked for.
+type removal struct {
+	subject subject
+	// ended is 0 while it is under way.
+	ended moment
+	// refused is set if the owner was told that it did nothing.
+	refused bool
+}
+
+// retained reports whether nobody at all may remove the promised pin yet.
+func (p *promise) retained() bool { return time.Now().Before(p.pin.retainUntil) }
+
+// binding reports whether the swarm must still keep a promise. Only its owner can
+// release it, by an unpin that was not refused and that ended after the put began.
+func (l *ledger) binding(p *promise) bool {
+	return p.retained() || !slices.ContainsFunc(l.removals, func(r *removal) bool {
+		return r.subject == p.pin.subject && !r.refused && (r.ended == 0 || r.ended > p.began)
+	})
+}
+
+func (l *ledger) bindingPromises() []*promise {
+	return slices.DeleteFunc(slices.Clone(l.promises), func(p *promise) bool { return !l.binding(p) })
+}
+
+// orphan notes that a gateway has lost the notes of its open uploads, or its place
+// in the swarm. The stripes of those uploads stay for good.
+func (l *ledger) orphan(gateway *machine) {
+	for _, p := range l.pins {
+		p.orphaned = p.orphaned || p.gateway == gateway && !p.sealed
+	}
+}
+
+func (l *ledger) writingSince(before moment) bool {
+	for began := range l.writing {
+		if began < before {
+			return true
+		}
+	}
+	return false
+}

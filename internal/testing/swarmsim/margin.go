@@ -1,0 +1,69 @@
+package swarmsim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// showTime is how long a fault may take to show in a margin.
+const showTime = 15 * time.Second
+
+// status asks a node for its margin, by both ways, and holds it against the true one.
+func (a *actor) status() {
+	p := a.anyProcess(func(m *machine) bool { return m.liar == nil })
+	if p == nil {
+		return
+	}
+	d := p.members.Current()
+	_, member := d.Member(p.self)
+	began := time.Now()
+	margin, by := 0, "status"
+	if a.chance(0.5) {
+		margin = p.node.Status().Tolerates
+	} else if overview, err := p.members.Overview(p.ctx); err == nil {
+		margin, by = overview.Margin, "swarm ls"
+	} else {
+		return
+	}
+	a.locked(func() {
+		if !member || p.ctx.Err() != nil || d.Epoch() != a.epoch().Epoch() {
+			return
+		}
+		t := a.truth()
+		defer t.close()
+		a.reached("work: status")
+		for g := range swarm.GroupID(d.Groups()) {
+			var faulty []string
+			for _, node := range d.Group(g).Seats {
+				if holder := t.diskOf(node); t.shows(holder, g, time.Since(began)+showTime) {
+					faulty = append(faulty, holder.name)
+					a.reached("check: a margin against a fault")
+				}
+			}
+			if margin > a.thresholds.Faults-len(faulty) {
+				a.fail("a margin exceeds the true one", "%s on %s says %d, but group %d cannot rely on %v", by, p.name, margin, g, faulty)
+			}
+		}
+	})
+}
+
+// shows reports whether a seat has been unreliable for so long, in a way that can be
+// seen from outside. A node cannot know of hidden damage, or of a write that it has
+// missed while it ran. It can know of one from before it started or got its seat.
+func (t *truth) shows(d *disk, g swarm.GroupID, long time.Duration) bool {
+	switch {
+	case lasted(d.downSince, long):
+		return true
+	case d.liar != nil:
+		return false
+	case lasted(d.badDiskSince, long):
+		return true
+	case d.process == nil || d.hidesDamage():
+		return false
+	}
+	return slices.ContainsFunc(t.missing(d, g), func(s storedStripe) bool {
+		return lasted(d.lacks[s.cid], long) && (s.at.Before(d.process.started) || s.epoch < t.Group(g).View)
+	})
+}

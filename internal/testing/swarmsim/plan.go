@@ -1,0 +1,148 @@
+package swarmsim
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/node"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// Plan is what a seed decides before its run begins.
+type Plan struct {
+	Seed uint64
+	// Of the Machines, the Founders are in the swarm from the start.
+	Seats, Founders, Machines, Groups, Level int
+	// Kinds names the actions and the lies that the run draws from.
+	Kinds []string
+
+	// Each round has a storm, in which actions start at this Pace, and then a Rest.
+	Rounds            int
+	Storm, Pace, Rest time.Duration
+
+	Latency, SyncTime time.Duration
+	RebuildRate       int64
+	// Idle is the interval of upkeep that nothing waits for.
+	Idle       time.Duration
+	LogRecords int
+	Limits     node.Limits
+	Timing     membership.Timing
+}
+
+// action is a kind of work or of fault.
+type action struct {
+	name string
+	// share is the part of all seeds that have it, and weight how often it is then drawn.
+	share  float64
+	weight int
+	role   role
+	run    func(*actor)
+}
+
+// A seed has only some of the kinds. That makes each more intense where it appears, and
+// keeps one that always interferes from hiding what another would find.
+var actions = []action{
+	{"put", 1, 10, working, (*actor).put},
+	{"read", 1, 4, working, (*actor).read},
+	{"list", 1, 4, working, (*actor).list},
+	{"status", 1, 4, working, (*actor).status},
+	{"folder", 0.2, 3, working, (*actor).putFolder},
+	{"repeat", 0.4, 5, working, (*actor).repeat},
+	{"race", 0.4, 6, working, (*actor).race},
+	{"unpin", 0.6, 6, working, (*actor).unpin},
+	{"retain", 0.4, 6, working, (*actor).retain},
+	{"head", 0.3, 8, working, (*actor).head},
+	{"s3", 0.25, 20, working, (*actor).s3},
+	{"takeover", 0.15, 3, working, (*actor).takeover},
+	{"quota", 0.2, 2, working, (*actor).quota},
+	{"join", 0.4, 2, working, (*actor).join},
+	{"remove", 0.4, 4, working, (*actor).remove},
+	{"rotate", 0.15, 2, working, (*actor).rotate},
+	{"upgrade", 0.3, 1, working, (*actor).upgrade},
+	{"upkeep", 0.2, 2, working, (*actor).upkeep},
+
+	{"weather", 0.3, 2, passing, (*actor).badWeather},
+	{"partition", 0.25, 2, passing, (*actor).partition},
+	{"unplug", 0.3, 3, passing, (*actor).unplug},
+	{"slow line", 0.2, 2, passing, (*actor).slowLine},
+	{"crash", 0.5, 4, passing, (*actor).crash},
+	{"crash at a write", 0.4, 4, passing, (*actor).crashAtWrite},
+	{"full disk", 0.15, 2, passing, (*actor).fullDisk},
+	{"failing disk", 0.15, 2, passing, (*actor).failingDisk},
+	{"clock", 0.25, 3, passing, (*actor).clockOff},
+	{"wipe", 0.45, 8, passing, (*actor).wipe},
+	{"rollback", 0.2, 4, passing, (*actor).rollBack},
+	{"damage", 0.15, 3, passing, (*actor).damage},
+	{"death", 0.2, 2, lasting, (*actor).die},
+	{"liar", 0.35, 6, lasting, (*actor).lie},
+
+	{"stop", 0.2, 3, working, hostileAct("stop", hostile.stop)},
+	{"litter", 0.2, 2, working, hostileAct("litter", hostile.litter)},
+	{"hoard", 0.25, 4, working, hostileAct("hoard", hostile.hoard)},
+	{"forge", 0.15, 3, working, hostileAct("forge", hostile.forge)},
+	{"equivocate", 0.15, 2, working, hostileAct("equivocate", hostile.equivocate)},
+	{"flood", 0.12, 2, working, hostileAct("flood", hostile.flood)},
+}
+
+// Draw returns a seed's plan, which takes a few simulated minutes.
+func Draw(seed uint64) Plan {
+	r := rand.New(rand.NewPCG(seed, 0))
+	const ms = time.Millisecond
+	p := Plan{
+		Seed: seed, Seats: pick(r, []int{4, 4, 4, 7}), Groups: pick(r, []int{1, 2, 2, 3}), Level: pick(r, []int{1, swarm.NewestLevel}),
+		Rounds: 1, Storm: time.Duration(30+r.IntN(40)) * time.Second,
+		Latency: pick(r, []time.Duration{ms, 10 * ms, 60 * ms}), SyncTime: pick(r, []time.Duration{ms, 5 * ms, 40 * ms}),
+		RebuildRate: pick(r, []int64{0, 0, 0, 2000}), Idle: time.Minute, LogRecords: pick(r, []int{3, 8, 256}),
+		Limits: node.DefaultLimits, Timing: membership.DefaultTiming,
+	}
+	p.Pace = p.Storm / time.Duration(30+r.IntN(30))
+	p.Founders = p.Seats + r.IntN(3)
+	p.Machines = max(p.Founders+r.IntN(2), p.Seats+1)
+	for _, act := range actions {
+		if r.Float64() < act.share {
+			p.Kinds = append(p.Kinds, act.name)
+		}
+	}
+	for _, lie := range lies {
+		if p.has("liar") && r.IntN(2) == 0 {
+			p.Kinds = append(p.Kinds, lie.name)
+		}
+	}
+	if r.IntN(2) == 0 {
+		p.Kinds = append(p.Kinds, "leave")
+	}
+
+	seat, repair := &p.Limits.Seat, &p.Limits.Repair
+	seat.JournalPage, seat.InstancesPerPeer = pick(r, []int{3, 8, seat.JournalPage}), pick(r, []int{6, seat.InstancesPerPeer, seat.InstancesPerPeer})
+	repair.ParkedSpans, repair.Recoveries = pick(r, []int{1, 2, repair.ParkedSpans}), pick(r, []int{1, 4, repair.Recoveries})
+	repair.Setbacks = pick(r, []int{2, repair.Setbacks, repair.Setbacks})
+	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 5 * time.Second, 5 * time.Second}), 10*time.Second
+	repair.MaxParked, repair.LateWait = 15*time.Second, 30*time.Second
+	p.Timing.Gossip, p.Timing.Busy, p.Timing.Batch = 15*time.Second, time.Second, 2*time.Second
+	p.Timing.Dead, p.Timing.Resync = pick(r, []time.Duration{2 * time.Second, 10 * time.Second}), pick(r, []time.Duration{100 * ms, 2 * time.Second})
+	return p
+}
+
+// DrawMonth returns a plan of ten storms in thirty days. Its idle intervals are long
+// enough for that to take seconds.
+func DrawMonth(seed uint64) Plan {
+	p := Draw(seed)
+	p.Rounds, p.Rest, p.Idle = 10, 3*24*time.Hour, time.Hour
+	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 2*time.Minute, time.Minute
+	p.Timing.Gossip, p.Timing.Idle, p.Timing.Offer = 5*time.Minute, 5*time.Minute, time.Hour
+	return p
+}
+
+func (p Plan) has(kind string) bool { return slices.Contains(p.Kinds, kind) }
+
+func (p Plan) actions() []action {
+	return slices.DeleteFunc(slices.Clone(actions), func(a action) bool { return !p.has(a.name) })
+}
+
+// retryTime is what the plan's own intervals can add to catching up.
+func (p Plan) retryTime() time.Duration {
+	r := p.Limits.Repair
+	return 3*r.FollowInterval + r.MaxBackoff + r.MaxParked + 4*p.Timing.Resync
+}

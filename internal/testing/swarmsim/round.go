@@ -1,0 +1,128 @@
+package swarmsim
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+const (
+	// The checker looks at the disks this often during a storm.
+	inspectEvery = 4 * time.Second
+	// Every request gives up by itself, well within this time.
+	requestTime = 10 * time.Minute
+)
+
+// role says what an actor does, and so how long it may last.
+type role int
+
+const (
+	working role = iota // ends by itself
+	passing             // a fault that ends with the storm
+	lasting             // a fault that counts among the t, and ends with the round
+	roles
+)
+
+// actor is one client, operator, fault or liar at work.
+type actor struct {
+	*world
+	rand *rand.Rand
+	// storm and faults end when the passing and the lasting faults must.
+	storm, faults context.Context
+}
+
+// round is a storm of work and faults. The swarm must then catch up while t faults
+// remain, and come to rest once they are gone too.
+func (w *world) round() {
+	faults, endFaults := context.WithCancel(w.ctx)
+	defer endFaults()
+	storm, endStorm := context.WithTimeout(faults, w.Storm)
+	defer endStorm()
+	director := &actor{w, w.rand, storm, faults}
+
+	w.history.note("director", "a storm begins")
+	director.direct()
+
+	w.history.note("director", "the storm ends, and up to t faults remain")
+	director.spendBudget()
+	w.await("a request never ends", func() time.Duration { return requestTime }, w.awaiting(working, passing))
+	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
+	director.audit()
+
+	w.history.note("director", "all faults end")
+	endFaults()
+	w.await("a request never ends", func() time.Duration { return requestTime }, w.awaiting(lasting))
+	w.await("a move does not end", w.settleTime, w.unmoved)
+	w.await("a node does not become ready", w.settleTime, w.unreadyButForJunk)
+	director.tidyUp()
+	w.await("a node does not become ready", w.settleTime, w.unready)
+	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
+	director.audit()
+	w.await("something is kept without a pin", w.settleTime, (*truth).leftover)
+}
+
+// direct starts actions at random moments, until the storm ends.
+func (a *actor) direct() {
+	var drawn []action
+	for _, act := range a.actions() {
+		drawn = append(drawn, slices.Repeat([]action{act}, act.weight)...)
+	}
+	for inspected := time.Now(); pause(a.storm, time.Duration(a.rand.ExpFloat64()*float64(a.Pace))); {
+		if time.Since(inspected) >= inspectEvery {
+			a.inspect(func(*truth) {})
+			inspected = time.Now()
+		}
+		act := pick(a.rand, drawn)
+		a.start(act.role, act.run)
+	}
+}
+
+// start runs a script in an actor of its own.
+func (a *actor) start(r role, script func(*actor)) {
+	next := *a
+	next.rand = rand.New(rand.NewPCG(a.rand.Uint64(), 0))
+	a.locked(func() { a.busy[r]++ })
+	a.running.Go(func() {
+		script(&next)
+		a.locked(func() { a.busy[r]-- })
+	})
+}
+
+func (w *world) awaiting(wanted ...role) func(*truth) string {
+	return func(*truth) string {
+		for _, r := range wanted {
+			if w.busy[r] > 0 {
+				return fmt.Sprint(w.busy[r], " have not returned")
+			}
+		}
+		return ""
+	}
+}
+
+// finish runs a script that must end, while the checker goes on looking.
+func (a *actor) finish(script func(*actor)) {
+	a.start(working, script)
+	a.await("a request never ends", func() time.Duration { return requestTime }, a.awaiting(working))
+}
+
+// rest lets the idle time after a round pass.
+func (w *world) rest() {
+	for range 4 {
+		if w.Rest > 0 && pause(w.ctx, w.Rest/4) {
+			w.inspect(func(*truth) {})
+		}
+	}
+}
+
+func pick[T any](r *rand.Rand, among []T) T { return among[r.IntN(len(among))] }
+
+func (a *actor) chance(p float64) bool { return a.rand.Float64() < p }
+
+func (a *actor) upTo(d time.Duration) time.Duration {
+	return time.Duration(a.rand.Int64N(int64(d) + 1))
+}
+
+// reached counts something that a run is meant to reach.
+func (a *actor) reached(kind string) { a.tally.add(kind) }

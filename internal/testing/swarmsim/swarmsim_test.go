@@ -1,0 +1,153 @@
+package swarmsim
+
+import (
+	"flag"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+var (
+	firstSeed = flag.Uint64("seed", 0, "the first seed to run; without -seeds, the only one, with its history")
+	seedCount = flag.Uint64("seeds", 0, "how many seeds to run")
+	month     = flag.Bool("month", false, "let each seed last a simulated month")
+	having    = flag.String("having", "", "run only the seeds that have these kinds, separated by commas")
+	verbose   = flag.Bool("debug", false, "put the nodes' debug logs in the history")
+	histories = flag.String("histories", "", "a folder for the histories of failures, in place of the output")
+)
+
+const plainSeeds, ciSeeds = 30, 300
+
+func inCI() bool { return os.Getenv("CI") == "true" }
+
+func TestMain(m *testing.M) {
+	// A bubble has work for one thread at a time, and waking others costs more than it gains.
+	runtime.GOMAXPROCS(1)
+	debug.SetGCPercent(800)
+	// A panic's stack then names its seed.
+	os.Setenv("GODEBUG", os.Getenv("GODEBUG")+",tracebacklabels=1")
+	os.Exit(m.Run())
+}
+
+// search runs plans, and goes on past those that fail.
+type search struct {
+	tally  Tally
+	ran    int
+	failed map[string][]uint64
+}
+
+func (s *search) run(t *testing.T, plan Plan, show bool) {
+	level := slog.LevelInfo
+	if *verbose {
+		level = slog.LevelDebug
+	}
+	result := Run(t, plan, &s.tally, level)
+	s.ran++
+	s.tally.add(fmt.Sprint("swarm: n = ", plan.Seats))
+	if result.Failure == nil && !show {
+		return
+	}
+	story := fmt.Sprintf("%+v\n%v\n", plan, result.History)
+	if result.Failure == nil {
+		t.Log(story)
+		return
+	}
+	if s.failed == nil {
+		s.failed = map[string][]uint64{}
+	}
+	kind := result.Failure.Kind
+	if s.failed[kind] = append(s.failed[kind], plan.Seed); *histories != "" {
+		if err := os.WriteFile(filepath.Join(*histories, fmt.Sprint(plan.Seed)), []byte(story+result.Failure.Error()+"\n"), 0o600); err != nil {
+			t.Error(err)
+		}
+	} else if len(s.failed[kind]) == 1 {
+		t.Log(story)
+	}
+	t.Errorf("seed %d: %v", plan.Seed, result.Failure)
+	if t.Failed() && flag.Lookup("test.failfast").Value.String() == "true" {
+		t.FailNow()
+	}
+}
+
+func (s *search) sumUp(t *testing.T) {
+	for _, kind := range slices.Sorted(maps.Keys(s.failed)) {
+		t.Errorf("%d of %d seeds: %s: %v", len(s.failed[kind]), s.ran, kind, s.failed[kind])
+	}
+}
+
+func TestSeeds(t *testing.T) {
+	first, count := max(*firstSeed, 1), *seedCount
+	switch {
+	case count > 0:
+	case *firstSeed > 0 || *month:
+		count = 1
+	case inCI():
+		count = ciSeeds
+	default:
+		count = plainSeeds
+	}
+	draw := Draw
+	if *month {
+		draw = DrawMonth
+	}
+	var s search
+	began := time.Now()
+	for seed := first; seed < first+count; seed++ {
+		plan := draw(seed)
+		if *having == "" || !slices.ContainsFunc(strings.Split(*having, ","), func(kind string) bool { return !plan.has(kind) }) {
+			s.run(t, plan, count == 1)
+		}
+	}
+	s.sumUp(t)
+	counts := s.tally.Counts()
+	var reached strings.Builder
+	for _, what := range slices.Sorted(maps.Keys(counts)) {
+		fmt.Fprintf(&reached, "\n%8d %s", counts[what], what)
+	}
+	t.Logf("%d seeds in %v reached:%s", s.ran, time.Since(began).Round(time.Millisecond), &reached)
+	if s.ran >= plainSeeds && *having == "" {
+		checkReach(t, counts, s.ran >= ciSeeds)
+	}
+}
+
+// checkReach fails if the seeds have passed by doing too little.
+func checkReach(t *testing.T, counts map[string]int, everything bool) {
+	var done, failed int
+	for what, count := range counts {
+		if strings.HasPrefix(what, "work: ") {
+			done += count
+		} else if strings.HasPrefix(what, "failed: ") {
+			failed += count
+		}
+	}
+	if done < 2*failed {
+		t.Errorf("%d requests succeeded and %d failed: the faults leave too little work to check", done, failed)
+	}
+	wanted := map[string]string{"swarm": "n = 4,n = 7", "work": "put standard,read,list,unpin,status"}
+	if everything {
+		wanted["work"] += ",put compact,put regenerating,folder,repeat,pin add,race,retain,claim,commit,confirm,S3 write,S3 delete,S3 read," +
+			"takeover,quota,remove writer,join,drain,evict,rotate,upgrade,gc,scrub"
+		wanted["refusal"] = "unavailable,retained,quota,forbidden,conflict,not-found,no-space"
+		wanted["message"] = "lost,late,repeated"
+		wanted["fault"] = "weather,partition,unplug,slow line,crash,crash at a write,power cut,full disk,failing disk,clock,wipe,rollback," +
+			"damage,death,outage,leave,liar"
+		wanted["lie"] = "replay,omit,invent,misreport,garble,sign unseen,stonewall"
+		wanted["hostile"] = "stop,litter,hoard,forge,equivocate,flood"
+		wanted["check"] = "a margin against a fault,a head: Ok,an S3 key: Ok"
+	}
+	for class, kinds := range wanted {
+		for kind := range strings.SplitSeq(kinds, ",") {
+			if counts[class+": "+kind] == 0 {
+				t.Errorf("no seed reached %s: %s", class, kind)
+			}
+		}
+	}
+}

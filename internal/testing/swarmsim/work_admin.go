@@ -1,0 +1,150 @@
+package swarmsim
+
+import (
+	"context"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// command runs one of the admin's commands, if its node is up.
+func (a *actor) command(kind, what string, run func(context.Context, *membership.Service) error) error {
+	p := a.machines[adminMachine].running()
+	if p == nil {
+		return errDied
+	}
+	return a.request(p, kind, what, client{}, func(ctx context.Context) error { return run(ctx, p.members) })
+}
+
+func second[T any](_ T, err error) error { return err }
+
+// join brings in a spare machine, or one that was removed and still has its disk.
+func (a *actor) join() {
+	var m *machine
+	a.locked(func() { m = a.anyMachine(func(m *machine) bool { return m.retired && !m.joining }) })
+	role := pick(a.rand, []string{api.RoleStorage, api.RoleStorage, api.RoleStorage, api.RoleWriter})
+	var invite api.Invite
+	if m == nil || a.command("invite", m.name, func(ctx context.Context, s *membership.Service) (err error) {
+		invite, err = s.Invite(ctx, api.InviteRequest{Role: role})
+		return err
+	}) != nil {
+		return
+	}
+	joining := false
+	a.alter(func() {
+		if joining = m.retired && !m.joining; joining {
+			m.invite, m.joining, m.retired = invite.Invite, true, false
+			m.switched.Send()
+		}
+	})
+	if !joining {
+		return
+	}
+	for m.running() == nil && pause(a.storm, time.Second) {
+	}
+	a.alter(func() {
+		if m.joining = false; m.process != nil {
+			a.reached("work: join")
+		}
+	})
+}
+
+// removable leaves one gateway in the swarm, to read what the two have written, and
+// the hostile writer, to unpin its junk.
+func removable(m *machine) bool {
+	return !m.retired && m.index != firstGateway && m.index != hostileMachine
+}
+
+// remove asks for a member's removal, without force. An impatient admin often picks
+// one that is merely off.
+func (a *actor) remove() {
+	var m *machine
+	a.locked(func() {
+		if m = a.anyMachine(func(m *machine) bool { return removable(m) && m.process == nil }); m == nil || a.chance(0.3) {
+			m = a.anyMachine(removable)
+		}
+	})
+	if m != nil {
+		_ = a.removeMachine(m)
+	}
+}
+
+func (a *actor) removeMachine(m *machine) error {
+	return a.command("remove", m.name, func(ctx context.Context, s *membership.Service) error {
+		removal, err := s.Remove(ctx, api.RemoveRequest{Peer: swarm.PeerID(m.self)})
+		if err == nil && removal.Draining {
+			a.reached("work: drain")
+		} else if err == nil {
+			a.reached("work: evict")
+		}
+		return err
+	})
+}
+
+func (a *actor) rotate() {
+	_ = a.command("rotate", "the admin key", func(ctx context.Context, s *membership.Service) error { return second(s.RotateAdminKey(ctx)) })
+}
+
+func (a *actor) upgrade() {
+	_ = a.command("upgrade", "the swarm", func(ctx context.Context, s *membership.Service) error { return second(s.Upgrade(ctx)) })
+}
+
+// quota limits a writer for a while, or takes it off the list.
+func (a *actor) quota() {
+	m := a.machines[a.rand.IntN(hostileMachine+1)]
+	if a.chance(0.3) {
+		a.ban(m)
+	} else {
+		_ = a.allow(m, int64(1+a.rand.IntN(8*maxObject)))
+	}
+	if a.chance(0.7) && pause(a.storm, a.upTo(a.Storm/3)) {
+		_ = a.allow(m, 0)
+	}
+}
+
+func (a *actor) ban(m *machine) {
+	_ = a.command("remove writer", m.name, func(ctx context.Context, s *membership.Service) error {
+		return second(s.RemoveWriter(ctx, api.WriterRequest{Writer: m.writer.String()}))
+	})
+}
+
+func (a *actor) allow(m *machine, quota int64) error {
+	return a.command("quota", m.name, func(ctx context.Context, s *membership.Service) error {
+		return second(s.AddWriter(ctx, api.WriterRequest{Writer: m.writer.String(), Quota: quota}))
+	})
+}
+
+// upkeep runs gc or scrub on some node.
+func (a *actor) upkeep() {
+	p := a.anyProcess(func(*machine) bool { return true })
+	if p == nil {
+		return
+	}
+	if a.chance(0.5) {
+		_ = a.request(p, "gc", "", client{}, func(ctx context.Context) error { return second(p.node.GC(ctx)) })
+	} else {
+		_ = a.scrub(p)
+	}
+}
+
+func (a *actor) scrub(p *process) error {
+	return a.request(p, "scrub", "", client{}, func(ctx context.Context) error { return second(p.node.Scrub(ctx)) })
+}
+
+// tidyUp has the hostile writer unpin its junk, and gives the writers their rights back.
+func (a *actor) tidyUp() {
+	a.finish(func(a *actor) {
+		a.unpinJunk()
+		for _, m := range a.machines[:hostileMachine+1] {
+			var rights swarm.Writer
+			if a.locked(func() { rights, _ = a.epoch().Writer(m.writer) }); !rights.Listed || rights.Quota > 0 {
+				a.insist("an admin's command", func() error { return a.allow(m, 0) })
+			}
+		}
+		if a.has("s3") {
+			a.readAllKeys()
+		}
+	})
+}
