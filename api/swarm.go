@@ -21,10 +21,12 @@ type Swarm struct {
 	Needed  int  `json:"needed"`
 	// Tolerates is how many failed seats a whole group can take.
 	Tolerates int `json:"tolerates"`
-	// Margin is how many more the weakest group can take now. Below zero, some
-	// data cannot be read or written until seats return.
-	Margin   int    `json:"margin"`
-	AdminKey string `json:"admin_key"`
+	// Margin is how many more the weakest group can take now. Below zero, data
+	// may be at risk.
+	Margin int `json:"margin"`
+	// Available is true if enough seats answer, with working disks, to read and write.
+	Available bool   `json:"available"`
+	AdminKey  string `json:"admin_key"`
 	// Level is the swarm's format level. Upgrade is nil if that is the newest.
 	Level   int      `json:"level"`
 	Upgrade *Upgrade `json:"upgrade,omitempty"`

@@ -24,11 +24,31 @@ groups:
           summary: "{{ $labels.instance }} cannot serve its buckets. Its log says why; only one gateway at a time may have these keys."
 
       - alert: Avidp2pNoFailureTolerated
-        expr: avidp2p_failures_tolerated == 0
+        expr: avidp2p_failures_tolerated <= 0 and avidp2p_available == 1
         for: 15m
         labels: {severity: critical}
         annotations:
-          summary: "One more failure would stop the swarm. Bring back or replace the nodes that `avidp2p swarm ls` shows as down."
+          summary: "One more failure could stop the swarm or lose data. `avidp2p swarm ls` shows each node's fault."
+
+      - alert: Avidp2pCannotStore
+        expr: avidp2p_storing == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full or failing. `avidp2p status` says which."
+
+      - alert: Avidp2pDatabaseSetAside
+        expr: avidp2p_set_aside_databases > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} set a damaged database aside. Keep the folder until `avidp2p status` calls it disposable."
+
+      - alert: Avidp2pNodeRunsTwice
+        expr: avidp2p_duplicate_nodes > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Two daemons have one identity. `avidp2p status` on {{ $labels.instance }} names it: stop one of them."
 
       - alert: Avidp2pRebuildStuck
         expr: min_over_time(avidp2p_missing_shares[30m]) > 0 and increase(avidp2p_rebuilt_shares_total[30m]) == 0

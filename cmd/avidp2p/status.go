@@ -57,11 +57,7 @@ func showStatus(out *output, s api.Status) {
 		out.row("Upgrade", describeUpgrade(s.Upgrade))
 	}
 	if s.State != api.Forming {
-		health := margin(s.Tolerates)
-		if s.Available && s.Tolerates < 0 {
-			health = "at risk: " + count(-s.Tolerates, "seat") + " short of a safe quorum"
-		}
-		out.row("Health", count(s.Seats, "seat")+", "+health)
+		out.row("Health", count(s.Seats, "seat")+", "+swarmMargin(s.Tolerates, s.Available))
 	}
 	if len(s.Unreachable) > 0 {
 		out.row("Unreachable", strings.Join(s.Unreachable, ", "))

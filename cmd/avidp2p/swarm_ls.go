@@ -35,7 +35,7 @@ func showSwarm(out *output, s api.Swarm) error {
 	if s.Forming {
 		out.line("Forming: it needs %s (see `avidp2p swarm invite`)", count(s.Needed, "more storage node"))
 	} else {
-		out.line("%s of %d seats; the weakest: %s", count(s.Groups, "group"), s.Seats, margin(s.Margin))
+		out.line("%s of %d seats; the weakest: %s", count(s.Groups, "group"), s.Seats, swarmMargin(s.Margin, s.Available))
 	}
 	if s.Upgrade != nil {
 		out.line("Upgrade: %s", describeUpgrade(s.Upgrade))
@@ -63,6 +63,14 @@ func showSwarm(out *output, s api.Swarm) error {
 		out.row(i.ID, i.Role, when(i.Expires))
 	}
 	return nil
+}
+
+// swarmMargin tells a group that has too many faults, but still works, from one that does not.
+func swarmMargin(seats int, available bool) string {
+	if available && seats < 0 {
+		return "at risk: " + count(-seats, "seat") + " short of a safe quorum"
+	}
+	return margin(seats)
 }
 
 // conditions never calls a node with a fault ready, whatever the node says.

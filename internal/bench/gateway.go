@@ -26,7 +26,8 @@ func Gateway(writer, reader *client.Client, o client.PutOptions) Target {
 // prepare spares the run its retries if the swarm is down, rather than busy.
 func (g gateway) prepare(ctx context.Context, _ string) error {
 	status, err := g.writer.Status(ctx)
-	if err == nil && (status.State == api.Forming || status.Tolerates < 0) {
+	// A daemon of the first release does not set Available.
+	if err == nil && (status.State == api.Forming || !status.Available && status.Tolerates < 0) {
 		return fault.Unavailable.Errorf("too few storage nodes are up to write anything (see `avidp2p swarm ls`)")
 	}
 	return err

@@ -97,7 +97,7 @@ func (n *Devnet) Start(ctx context.Context) error {
 	}
 	deadline := time.Now().Add(readyTimeout)
 	for _, d := range n.Daemons {
-		for err := settled(d); err != nil; err = settled(d) {
+		for err := n.settled(d); err != nil; err = n.settled(d) {
 			if time.Now().After(deadline) {
 				return fault.Unavailable.Errorf("the devnet is not ready after %v (%w); try fewer --nodes", readyTimeout, err)
 			}
@@ -110,13 +110,22 @@ func (n *Devnet) Start(ctx context.Context) error {
 }
 
 // settled does not wait for a rebuild, which may be long and hinders nobody.
-func settled(d *daemon.Daemon) error {
+func (n *Devnet) settled(d *daemon.Daemon) error {
 	s := d.Node.Status()
 	switch {
 	case len(s.Unreachable) > 0:
 		return fmt.Errorf("%s cannot reach %s", s.Name, s.Unreachable[0])
 	case s.State != api.Ready && s.State != api.Rebuilding:
 		return fmt.Errorf("%s is %s", s.Name, s.State)
+	}
+	// Reports are kept for a moment, so a node can be ready before the others know.
+	for _, other := range n.Daemons {
+		if len(s.Faults) == 0 {
+			break
+		}
+		if o := other.Node.Status(); s.Faults[o.Name] == api.Rebuilding && o.State != api.Rebuilding {
+			return fmt.Errorf("%s has not heard that %s is ready", s.Name, o.Name)
+		}
 	}
 	return d.Node.Ready()
 }

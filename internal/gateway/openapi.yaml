@@ -440,7 +440,8 @@ components:
         forming: {type: boolean, description: "True until `needed` more storage nodes have joined."}
         needed: {type: integer}
         tolerates: {type: integer, description: "How many failed seats a whole group can take."}
-        margin: {type: integer, description: "How many more the weakest group can take now. Below zero, some data cannot be read or written until seats return."}
+        margin: {type: integer, description: "How many more the weakest group can take now. Below zero, data may be at risk."}
+        available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}
         admin_key: {type: string}
         level: {type: integer, description: "The swarm's format level."}
         upgrade: {$ref: "#/components/schemas/Upgrade", description: "Left out if the swarm is at the newest level."}

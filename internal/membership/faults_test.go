@@ -108,7 +108,7 @@ func TestFailingNodeIsShownAndDrainedAroundAFullOne(t *testing.T) {
 	admin, failing, full := nodes[0], nodes[5], nodes[6]
 	failing.says(func(r *health.Report) { r.Failing = true })
 	full.says(func(r *health.Report) { r.Full = true })
-	if view := admin.overview(t); view.Margin != -1 ||
+	if view := admin.overview(t); view.Margin != -1 || !view.Available ||
 		!slices.Equal(view.Members[5].Faults, []string{"failing"}) || !slices.Equal(view.Members[6].Faults, []string{"full"}) || len(view.Members[4].Faults) > 0 {
 		t.Errorf("%+v", view)
 	}

@@ -50,7 +50,7 @@ func TestFreshHomesFormASwarm(t *testing.T) {
 	check(t, admin.Close())
 	old := nodes[2].peer()
 	check(t, nodes[2].Close())
-	if view := nodes[4].overview(t); view.Margin != -1 || view.Members[2].State != "down" {
+	if view := nodes[4].overview(t); view.Margin != -1 || view.Available || view.Members[2].State != "down" {
 		t.Errorf("with two seats down: %+v", view)
 	}
 	nodes[2] = run(t, nodes[2].home, Options{Overrides: Overrides{Listen: []string{"/ip4/127.0.0.1/udp/0/quic-v1"}}})

@@ -30,6 +30,7 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 		out.Needed = v.Seats() - len(v.Placeable())
 	} else {
 		out.Margin = v.Reports.Weakest(v.Descriptor, health.Any)
+		out.Available = v.Reports.Weakest(v.Descriptor, health.Absent) >= 0
 	}
 	for g := range swarm.GroupID(v.Groups()) {
 		for _, l := range v.Group(g).Learners {

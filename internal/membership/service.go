@@ -123,7 +123,7 @@ func Start(ctx context.Context, home config.Home, o Options) (*Service, error) {
 		return nil, errors.Join(err, s.Close())
 	}
 	reportMethod.Handle(s.host, s.surveyor.answerReport)
-	joinMethod.Handle(s.host, s.admin.answerJoin)
+	joinMethod.Handle(s.host, s.answerJoin)
 	offerMethod.Handle(s.host, s.offers.answerOffer)
 	s.host.OnConnect(s.connected)
 	s.tasks.Go(s.syncer.keepCurrent)
@@ -263,13 +263,8 @@ func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (health.Rep
 	return a.Report, err
 }
 
-// Survey returns the reports that the storage members, and this node, give within patience.
-func (s *Service) Survey(ctx context.Context, patience time.Duration) health.Reports {
-	return s.surveyor.reports(ctx, patience)
-}
-
 // FillStatus sets the level and the upgrade in a status. It calls no node, but
-// goes by the last Survey.
+// goes by the reports that were last asked for.
 func (s *Service) FillStatus(status *api.Status) {
 	d := s.Current()
 	status.Level, status.Upgrade = d.Level(), upgradeOf(d, s.surveyor.lastLevels())

@@ -3,6 +3,7 @@ package membership
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -28,7 +29,8 @@ type surveyor struct {
 	reporter atomic.Pointer[func() health.Report]
 
 	mu sync.Mutex
-	// levels holds the Level of each member that answered when it was last asked.
+	// levels holds the Level of each member that answered when it was last asked, for as
+	// long as the swarm can be upgraded.
 	levels map[sign.PublicKey]int
 }
 
@@ -60,11 +62,14 @@ func (s *surveyor) accountOf(ctx context.Context, node sign.PublicKey) (account,
 	ctx, cancel := context.WithTimeout(ctx, s.timing.Call)
 	defer cancel()
 	a, _, err := reportMethod.Call(ctx, s.host, node, struct{}{})
+	if err == nil && !a.valid() {
+		err = fault.Unavailable.Errorf("%s sent a malformed report", s.epochs.current().Name(node))
+	}
+	if !errors.Is(ctx.Err(), context.Canceled) {
+		s.noteLevel(node, a.Level, err == nil)
+	}
 	if err != nil {
 		return account{}, err
-	}
-	if !a.valid() {
-		return account{}, fault.Unavailable.Errorf("%s sent a malformed report", s.epochs.current().Name(node))
 	}
 	a.Report = tidy(a.Report)
 	if a.Epoch != 0 && a.Epoch != s.epochs.current().Epoch() && node != s.self {
@@ -79,7 +84,7 @@ func (a account) valid() bool {
 		!slices.ContainsFunc(a.Former, func(s health.Seat) bool {
 			return s.Group >= swarm.MaxGroups || s.Index < 0 || s.Index >= encoding.MaxSeats
 		}) &&
-		min(a.Capacity, a.Used, a.Stripes, a.Missing) >= 0
+		min(a.Capacity, a.Used, a.Stripes, a.Missing, a.Informed) >= 0
 }
 
 // tidy returns r with its lists in order and short enough to send. A group that
@@ -95,12 +100,6 @@ func tidy(r health.Report) health.Report {
 	}))
 	r.Former = r.Former[:min(len(r.Former), maxFormer)]
 	return r
-}
-
-func (s *surveyor) reports(ctx context.Context, patience time.Duration) health.Reports {
-	reports := s.survey(ctx, s.epochs.current(), patience, stores).Reports
-	reports[s.self] = s.ownAccount().Report
-	return reports
 }
 
 // survey is what the members that are up say, with the format levels that they know.
@@ -120,17 +119,18 @@ func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience tim
 	for node, a := range askAll(ctx, nodes, patience, s.accountOf) {
 		v.Reports[node], v.Labels[node], v.levels[node] = a.Report, moves.Label{Name: a.Name, Zone: a.Zone}, max(a.Level, 1)
 	}
+	return v
+}
+
+func (s *surveyor) noteLevel(node sign.PublicKey, level int, answered bool) {
+	d := s.epochs.current()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	maps.DeleteFunc(s.levels, func(node sign.PublicKey, _ int) bool { return !isMember(d, node) })
-	for _, node := range nodes {
-		if level, ok := v.levels[node]; ok {
-			s.levels[node] = level
-		} else if ctx.Err() == nil {
-			delete(s.levels, node)
-		}
+	if !answered || d.Level() == swarm.NewestLevel {
+		delete(s.levels, node)
+	} else if isMember(d, node) {
+		s.levels[node] = level
 	}
-	return v
 }
 
 func (s *surveyor) lastLevels() map[sign.PublicKey]int {

@@ -33,7 +33,9 @@ func TestUpgradeWaitsForEveryStorageNode(t *testing.T) {
 	age(laptop)
 	closeAll(t, nodes[2], phone)
 	status := func() (s api.Status) {
-		admin.Survey(t.Context(), patience)
+		for _, n := range nodes {
+			_, _ = admin.ReportOf(t.Context(), n.self) // one of them may be off
+		}
 		admin.FillStatus(&s)
 		return s
 	}
@@ -108,7 +110,7 @@ func TestAdminThatHasLostAnUpgradeMakesItAgain(t *testing.T) {
 func TestLargestReportFitsALevelOneNode(t *testing.T) {
 	const most = 1<<63 - 1
 	label := strings.Repeat("x", 64)
-	r := health.Report{Epoch: most, State: label, Capacity: most, Used: most, Stripes: most, Missing: most, Failing: true, Full: true}
+	r := health.Report{Epoch: most, State: label, Capacity: most, Used: most, Stripes: most, Missing: most, Informed: most, Failing: true, Full: true}
 	for g := swarm.GroupID(swarm.MaxGroups); g > 0; g-- {
 		r.Filled, r.Stuck = append(r.Filled, g-1), append(r.Stuck, (g-1)/2)
 		if g > 256 {

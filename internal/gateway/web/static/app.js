@@ -46,14 +46,24 @@ function health({ status, error }) {
     return [pill('idle', 'Forming'), notice('idle', 'The swarm is forming.',
       `It needs ${status.seats} storage nodes. For each, run `, h('code', 'avidp2p swarm invite'), ' on the admin’s node.')];
   }
-  const { tolerates, unreachable } = status;
-  const silent = unreachable.length > 5 ? count(unreachable.length, 'node') : unreachable.join(', ');
-  if (tolerates < 0) {
-    return [pill('bad', 'Unavailable'), notice('bad', 'Too few nodes answer.', `Reads and writes fail until more return. No answer from ${silent}.`)];
+  const { available, tolerates, unreachable, faults, trouble } = status;
+  const few = (items) => (items.length > 5 ? count(items.length, 'node') : items.join(', '));
+  const others = Object.entries(faults).filter(([name]) => !unreachable.includes(name));
+  const reasons = [
+    unreachable.length > 0 && `No answer from ${few(unreachable)}.`,
+    ...others.slice(0, 5).map(([name, fault]) => `${name} is ${fault}.`),
+  ].filter(Boolean).join(' ');
+  if (!available) {
+    const title = others.some(([, fault]) => fault === 'failing') ? 'Too few nodes work.' : 'Too few nodes answer.';
+    return [pill('bad', 'Unavailable'), notice('bad', title, `Reads and writes fail until more return. ${reasons}`)];
   }
-  if (unreachable.length) return [pill('warn', `${count(unreachable.length, 'node')} down`)];
-  if (status.state !== 'ready') return [pill('warn', status.state === 'rebuilding' ? 'Rebuilding' : 'Catching up')];
-  return [pill(marginTone(tolerates), 'All nodes up')];
+  const warning = trouble ? notice('bad', 'This node cannot store.', trouble)
+    : tolerates < 0 && notice('warn', 'Some group has too many faults.', `Switch no node off. ${reasons}`);
+  if (status.state === 'failing') return [pill('bad', 'Disk failing'), warning];
+  if (unreachable.length) return [pill('warn', `${count(unreachable.length, 'node')} down`), warning];
+  if (status.state !== 'ready') return [pill('warn', status.state === 'rebuilding' ? 'Rebuilding' : 'Catching up'), warning];
+  if (others.length) return [pill('warn', others.length === 1 ? `1 node ${others[0][1]}` : `${others.length} nodes with faults`), warning];
+  return [pill(marginTone(tolerates), 'All nodes up'), warning];
 }
 
 function showHealth() {

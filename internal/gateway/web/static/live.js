@@ -26,7 +26,7 @@ export function totalTraffic(status) {
   return { sent: sum('sent'), received: sum('received') };
 }
 
-const unusable = () => live.error || live.status?.state === 'forming' || live.status?.tolerates < 0;
+const unusable = () => live.error || live.status?.state === 'forming' || live.status?.available === false;
 
 export function watch(signal) {
   let last = null;

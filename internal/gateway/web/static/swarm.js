@@ -19,11 +19,12 @@ const pips = (tones) => h('div.pips', { 'aria-hidden': 'true' }, tones.map((tone
 const tile = (title, figure, unit, picture, note) =>
   h('section.card.tile', h('h2', title), h('p', h('strong', figure), ' ', h('span.dim', unit)), picture, h('p.note', note));
 
-function marginTile({ forming, needed, margin, tolerates, seats }) {
+function marginTile({ forming, needed, available, margin, tolerates, seats }) {
   if (forming) {
     return tile('Still forming', needed, needed === 1 ? 'more node needed' : 'more nodes needed',
       pips(repeat(seats, (i) => (i < seats - needed ? 'good' : 'empty'))), `Then it can take ${count(tolerates, 'failure')}.`);
   }
+  if (margin < 0 && available) return tile('At risk', -margin, margin === -1 ? 'fault too many' : 'faults too many', pips(['bad']), 'Enough nodes answer, but not all have their shares, or room.');
   if (margin < 0) return tile('Unavailable', -margin, margin === -1 ? 'node must return' : 'nodes must return', pips(['bad']), 'Some data cannot be read or written.');
   return tile('Can take', margin, margin === 1 ? 'more failure' : 'more failures',
     pips(repeat(tolerates, (i) => (i < margin ? marginTone(margin) : margin ? 'empty' : 'warn'))),
@@ -74,11 +75,16 @@ function overview(swarm) {
   return [tiles(swarm), card('Nodes', h('span.dim', about), table(columns, members.map(memberRow))), movesCard(swarm)];
 }
 
-function warnings({ lies, unrecoverable }) {
+function warnings({ lies, unrecoverable, duplicates, set_aside: setAside, upgrade }) {
   return [
     unrecoverable.length > 0 && notice('bad', 'This node cannot rebuild some shares.', 'Too few seats have them. Start any node that is down.'),
     Object.entries(lies).map(([name, times]) =>
       notice('warn', [named(name), ` sent ${count(times, 'answer')} that failed verification.`], 'None was used. Check its disk, or remove it.')),
+    duplicates.map((name) => notice('bad', [named(name), ' is running twice.'], 'Stop one of the two daemons, and let it join from an empty home.')),
+    setAside.map(({ path, bytes, disposable }) => notice(disposable ? 'idle' : 'warn', `A damaged database of ${size(bytes)} was set aside.`,
+      h('code', path), disposable ? ' can be deleted: the other seats have all that it held.' : ' may hold the last copy of some shares, so keep it.')),
+    upgrade?.possible && notice('idle', `The swarm can be raised to format level ${upgrade.level}.`,
+      'Run ', h('code', 'avidp2p swarm upgrade'), ` on the admin’s node. Then ${upgrade.brings}.`),
   ];
 }
 
