@@ -19,15 +19,15 @@ import (
 
 // startOn runs a new node on a host of a lab, with the default addresses. It joins
 // by the invite or, without one, creates a swarm of so many seats.
-func startOn(t *testing.T, host *netlab.Host, name, invite string, seats int) *node {
+func startOn(t testing.TB, host *netlab.Host, name, invite string, seats int, args ...string) *node {
 	t.Helper()
 	n := freshNode(t, name)
-	n.command = host.Command
+	n.command, n.dial = host.Command, host.DialContext
 	if invite == "" {
 		n.run("swarm", "create", "--seats", fmt.Sprint(seats), "--name", name)
-		n.start()
+		n.start(args...)
 	} else {
-		n.start("--join", invite, "--name", name)
+		n.start(append([]string{"--join", invite, "--name", name}, args...)...)
 	}
 	// The API is on the host's own loopback.
 	inside, err := url.Parse(n.url)
@@ -44,7 +44,7 @@ func startOn(t *testing.T, host *netlab.Host, name, invite string, seats int) *n
 }
 
 // formOn returns a swarm with a seat on each host.
-func formOn(t *testing.T, hosts ...*netlab.Host) cluster {
+func formOn(t testing.TB, hosts ...*netlab.Host) cluster {
 	t.Helper()
 	c := cluster{startOn(t, hosts[0], "node1", "", len(hosts))}
 	for i, host := range hosts[1:] {
@@ -54,7 +54,7 @@ func formOn(t *testing.T, hosts ...*netlab.Host) cluster {
 	return c
 }
 
-func labOf(t *testing.T, size int) (lab *netlab.Lab, hosts []*netlab.Host) {
+func labOf(t testing.TB, size int) (lab *netlab.Lab, hosts []*netlab.Host) {
 	lab = netlab.New(t)
 	for range size {
 		hosts = append(hosts, lab.Host())

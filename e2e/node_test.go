@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -32,6 +33,8 @@ type node struct {
 	program string
 	// command makes its processes. A test may set it to run them in a network namespace.
 	command func(ctx context.Context, name string, args ...string) *exec.Cmd
+	// dial, if set, reaches into that namespace.
+	dial func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// These are set while the daemon runs.
 	url, token string

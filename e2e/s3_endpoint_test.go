@@ -66,7 +66,7 @@ func (n *node) awaitS3(logged int) *endpoint {
 		return nil
 	})
 	must(n.t, json.Unmarshal([]byte(n.run("s3", "credentials", "--json")), &e.keys))
-	transport := &http.Transport{MaxIdleConnsPerHost: 64}
+	transport := &http.Transport{MaxIdleConnsPerHost: 64, DialContext: n.dial}
 	n.t.Cleanup(transport.CloseIdleConnections)
 	e.Client = s3.New(s3.Options{
 		BaseEndpoint: &e.url, UsePathStyle: true, Region: "us-east-1", Retryer: aws.NopRetryer{},
