@@ -9,6 +9,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // A use says what must happen before borrowed memory comes back. Each use waits
@@ -30,6 +31,7 @@ const (
 type budget struct {
 	bulk, express lane
 	wait          time.Duration
+	congested     func() bool
 	stripe        int // the largest that this swarm can have
 }
 
@@ -40,7 +42,7 @@ type lane struct {
 	waiting, queued atomic.Int64
 }
 
-func newBudget(memory int64, wait time.Duration, seats int) *budget {
+func newBudget(memory int64, wait time.Duration, seats int, congested func() bool) *budget {
 	var stripe, pack int64
 	for _, class := range []encoding.Class{encoding.Standard, encoding.Regenerating} {
 		for needed := range seats {
@@ -50,7 +52,7 @@ func newBudget(memory int64, wait time.Duration, seats int) *budget {
 		}
 	}
 	bulk := max(memory-expressLaneBytes, 2*stripe+pack)
-	b := &budget{wait: wait, stripe: int(stripe)}
+	b := &budget{wait: wait, congested: congested, stripe: int(stripe)}
 	b.bulk.open(bulk, bulk-stripe, bulk-2*stripe)
 	b.express.open(expressLaneBytes, expressLaneBytes-expressBytes)
 	return b
@@ -96,7 +98,7 @@ func (b *budget) borrow(ctx context.Context, bytes int, u use, begun bool) (*lea
 	if begun {
 		wait *= begunWaitFactor
 	}
-	limited, cancel := context.WithTimeout(ctx, wait)
+	limited, cancel := b.limit(ctx, wait)
 	defer cancel()
 	for ; l.first > moving; l.first-- {
 		if err := l.lane.pass(limited, l.first-1, l.bytes); err != nil {
@@ -108,6 +110,21 @@ func (b *budget) borrow(ctx context.Context, bytes int, u use, begun bool) (*lea
 		}
 	}
 	return l, nil
+}
+
+// limit is a time limit that starts again while the line is congested. The memory is then
+// coming back as fast as the line allows, and a client that tried again would only
+// lose its place.
+func (b *budget) limit(ctx context.Context, wait time.Duration) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	go func() {
+		for wake.Sleep(ctx, wait) {
+			if !b.congested() {
+				cancel()
+			}
+		}
+	}()
+	return ctx, cancel
 }
 
 func (l *lane) pass(ctx context.Context, gate use, bytes int64) error {

@@ -78,7 +78,9 @@ func (c *cursor) await() error {
 		if waited, c.err = c.queue[0].await(c.ctx); waited && c.begun {
 			c.depth *= 2
 		}
-		c.depth = min(c.depth, c.maxDepth)
+		if c.depth = min(c.depth, c.maxDepth); c.blob.s.store.Congested() {
+			c.depth = min(c.depth, 2) // the rest would only hold memory
+		}
 	}
 	if c.err != nil {
 		c.close()
@@ -115,7 +117,11 @@ func (c *cursor) request(due bool) (bool, error) {
 	if l == nil {
 		return false, err
 	}
-	c.queue = append(c.queue, startPiece(c.ctx, c.blob, at, offset, length, l, due))
+	var previous *piece
+	if len(c.queue) > 0 {
+		previous = c.queue[len(c.queue)-1]
+	}
+	c.queue = append(c.queue, startPiece(c.ctx, c.blob, at, offset, length, l, due, previous))
 	c.next += int64(length)
 	return true, nil
 }

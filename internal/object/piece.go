@@ -13,6 +13,7 @@ import (
 type piece struct {
 	length  int
 	cancel  context.CancelFunc
+	asked   chan struct{} // closed when it has its header, and goes on to its bytes
 	arrived chan struct{}
 	err     error // set before arrived closes
 
@@ -27,13 +28,22 @@ type piece struct {
 	dropped bool
 }
 
-func startPiece(ctx context.Context, b *blob, at leaf, offset, length int, l *lease, due bool) *piece {
+// startPiece asks for the bytes after the previous piece has, so that on a slow line
+// they arrive in the order that they are read.
+func startPiece(ctx context.Context, b *blob, at leaf, offset, length int, l *lease, due bool, previous *piece) *piece {
 	ctx, cancel := context.WithCancel(ctx)
-	p := &piece{length: length, cancel: cancel, arrived: make(chan struct{}), due: due}
+	p := &piece{length: length, cancel: cancel, asked: make(chan struct{}), arrived: make(chan struct{}), due: due}
 	go func() {
 		defer close(p.arrived)
 		defer cancel()
-		buf, err := b.fetch(ctx, at, offset, length, int(l.bytes))
+		var buf *pool.Buffer
+		err := b.findHeader(ctx, &at)
+		if previous != nil {
+			<-previous.asked
+		}
+		if close(p.asked); err == nil {
+			buf, err = b.fetch(ctx, at, offset, length, int(l.bytes))
+		}
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		p.lease, p.buf, p.unread, p.err = l, buf, buf.Bytes(), err

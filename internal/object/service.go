@@ -81,7 +81,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	if _, err := s.code(0, 0); err != nil {
 		return nil, err
 	}
-	s.budget = newBudget(cmp.Or(o.Memory, defaultMemory), cmp.Or(o.Wait, defaultWait), store.Seats())
+	s.budget = newBudget(cmp.Or(o.Memory, defaultMemory), cmp.Or(o.Wait, defaultWait), store.Seats(), store.Congested)
 	for i := range s.locking {
 		s.locking[i] = make(chan struct{}, 1)
 	}

@@ -145,17 +145,8 @@ func (b *blob) cost(at leaf, offset, length int) int {
 	return min(elements*size, int(at.Length))
 }
 
-// fetch reads part of a leaf into a buffer that is not much larger than that.
+// fetch reads part of a leaf, which has its header, into a buffer that is not much larger than that.
 func (b *blob) fetch(ctx context.Context, at leaf, offset, length, cost int) (*pool.Buffer, error) {
-	var err error
-	if at.header == nil {
-		if at.header, err = b.s.header(ctx, at.CID); err != nil {
-			return nil, b.explain(ctx, err)
-		}
-	}
-	if err := at.check(shapeOf(at.header, nil)); err != nil {
-		return nil, err
-	}
 	buf, err := b.s.store.Read(ctx, at.header, offset, length)
 	if err != nil {
 		return nil, b.explain(ctx, err)
@@ -167,6 +158,16 @@ func (b *blob) fetch(ctx context.Context, at leaf, offset, length, cost int) (*p
 		return clone(buf.B), nil
 	}
 	return buf, nil
+}
+
+// findHeader gives a leaf its header, and checks that the two agree.
+func (b *blob) findHeader(ctx context.Context, at *leaf) (err error) {
+	if at.header == nil {
+		if at.header, err = b.s.header(ctx, at.CID); err != nil {
+			return b.explain(ctx, err)
+		}
+	}
+	return at.check(shapeOf(at.header, nil))
 }
 
 func clone(data []byte) *pool.Buffer {

@@ -57,6 +57,9 @@ func (s *stream) grow(more int) (err error) {
 	} else if s.sent == 0 && used+more <= allowanceBytes {
 		size = min(size, max(used+more, 8*used, firstBufferBytes), allowanceBytes)
 	}
+	if size > expressBytes && s.t.up.Ready(s.t.ctx) != nil {
+		return s.t.err()
+	}
 	var l *lease
 	if size > allowanceBytes {
 		if l, err = s.t.borrow(size, s.use); err != nil {

@@ -2,7 +2,7 @@
 // node has seen of its peers, and decides whom to ask first, when to ask another, and
 // when to give up. None of that affects safety: it stores nothing and believes nothing.
 //
-// Its locks are leaves: nothing is called while one is held.
+// Its locks are leaves: nothing is called while one is held, but for the network's counters.
 package quorum
 
 import (
@@ -42,12 +42,17 @@ type Client struct {
 	log     *slog.Logger
 	tasks   *task.Group
 	reports reports
+	line    *line
+	windows [2]window // by Direction
+	trials  trials
 }
 
 // Start returns a client that watches its peers until Close.
 func Start(net rpc.Network, members Members, log *slog.Logger) *Client {
 	c := &Client{Members: members, Peers: newPeers(), net: net, log: log, tasks: task.NewGroup(log)}
 	c.reports.known = map[sign.PublicKey]*lastReport{}
+	c.line = &line{moved: net.Moved, flows: map[sign.PublicKey]*flow{}}
+	c.windows = [2]window{{line: c.line, way: Up}, {line: c.line, way: Down}}
 	c.tasks.Go(c.probeLoop)
 	net.OnConnect(func(peer sign.PublicKey) {
 		if _, member := members.Current().Member(peer); member {
@@ -81,7 +86,7 @@ func (c *Client) Formed() (*swarm.Descriptor, error) {
 	return d, nil
 }
 
-// ErrTimeout is the cause to give a call's time limit, so that its peer counts as lagging.
+// ErrTimeout is why a call that was made Within a limit ended. Its peer counts as lagging.
 var ErrTimeout = errors.New("no answer in time")
 
 // Call runs a method, and notes what the outcome shows about the peer.
@@ -92,6 +97,7 @@ func Call[Req, Resp any](ctx context.Context, c *Client, m rpc.Method[Req, Resp]
 		c.Peers.heard(to)
 	case errors.Is(context.Cause(ctx), ErrTimeout):
 		c.Peers.Lagged(to)
+		err = fault.Unavailable.Errorf("node %s: %w", swarm.PeerID(to), ErrTimeout)
 	case ctx.Err() == nil:
 		c.Peers.failed(to)
 	}
@@ -103,7 +109,7 @@ func Call[Req, Resp any](ctx context.Context, c *Client, m rpc.Method[Req, Resp]
 
 // Ask is Call for a method that has no bodies, and so has a time limit.
 func Ask[Req, Resp any](ctx context.Context, c *Client, m rpc.Method[Req, Resp], to sign.PublicKey, req Req) (Resp, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, CallTimeout, ErrTimeout)
+	ctx, cancel := c.Within(ctx, to, CallTimeout, 0)
 	defer cancel()
 	resp, _, err := Call(ctx, c, m, to, req)
 	return resp, err
@@ -112,7 +118,7 @@ func Ask[Req, Resp any](ctx context.Context, c *Client, m rpc.Method[Req, Resp],
 // Sync exchanges epochs with a peer, and reports whether that answered. Exchanges with
 // one peer are spaced out, so never make one for each item of a batch.
 func (c *Client) Sync(ctx context.Context, peer sign.PublicKey) (answered bool) {
-	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
+	ctx, cancel := c.Within(ctx, peer, CallTimeout, 0)
 	defer cancel()
 	err := c.Members.SyncFrom(ctx, peer)
 	if err != nil {

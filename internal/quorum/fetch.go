@@ -24,11 +24,23 @@ type Fetch struct {
 	// Gained, if set, reports that the attempt has something worth keeping. It then
 	// waits less for the rest, since other late seats may need what it has.
 	Gained func() bool
+	// Background marks a fetch for which no user waits.
+	Background bool
+	// Fewest, if set, is the number of seats without which the attempt cannot succeed.
+	Fewest int
 
 	// inFlight says of each ask whether the machine has been told that it is slow.
 	inFlight map[avid.Ask]bool
 	silent   avid.Seats
+	supplied avid.Seats
 	buffers  []*pool.Buffer
+
+	bytes   int // what the first asks of other nodes may bring
+	headway headway
+	// movedAt is when bytes last came from an awaited seat, and viableAt when Fewest seats were last there.
+	movedAt, viableAt time.Time
+	trial             *trial
+	outrun            bool // a trial has shown that the awaited seats are slow, and not the line
 }
 
 // Fetched is the outcome of one Ask. Release its Data.
@@ -58,11 +70,17 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	f.inFlight = map[avid.Ask]bool{}
+	asks := machine.Next()
+	endTurn, err := f.takeTurn(ctx, asks)
+	if err != nil {
+		return failed
+	}
+	defer endTurn()
 	results := make(chan Fetched)
 	ticker := time.NewTicker(TickTime)
 	defer ticker.Stop()
-	for progress := time.Now(); ctx.Err() == nil; {
-		for _, a := range machine.Next() {
+	for progress := time.Now(); ctx.Err() == nil; asks = machine.Next() {
+		for _, a := range asks {
 			f.inFlight[a], progress = false, time.Now()
 			go func() {
 				result := f.One(ctx, a)
@@ -75,7 +93,9 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 		}
 		if machine.Finished() {
 			for seat := range f.waitingFor(true).Each() { // the others have overtaken these
-				f.Client.Peers.Lagged(f.Seats[seat])
+				if f.outrun || !f.Client.Congested() || !f.Client.moving(f.Seats[seat], CallTimeout) {
+					f.Client.Peers.Lagged(f.Seats[seat])
+				}
 			}
 			break
 		}
@@ -84,7 +104,10 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 			progress = time.Now()
 			f.deliver(machine, r)
 		case <-ticker.C:
-			if !f.keepWaiting(machine, time.Since(progress)) {
+			if f.shouldHedge(ctx, time.Since(progress)) {
+				endTurn()
+				f.hedge(machine)
+			} else if !f.keepWaiting(progress) {
 				cancel()
 			}
 		case <-ctx.Done():
@@ -93,10 +116,36 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 	return machine.Failed().With(f.waitingFor(true))
 }
 
+func (f *Fetch) takeTurn(ctx context.Context, asks []avid.Ask) (end func(), err error) {
+	f.bytes = 0
+	for _, a := range asks {
+		if peer := f.Seats[a.Seat]; peer != f.Client.Self() && f.Header != nil {
+			f.bytes += a.Limit(f.Header)
+			f.Client.line.of(peer) // to see its first bytes
+		}
+	}
+	end, err = f.Client.Take(ctx, Turn{Direction: Down, Bytes: f.bytes, Since: time.Now(), Background: f.Background})
+	f.headway, f.viableAt = newHeadway(), time.Now()
+	return end, err
+}
+
+func (f *Fetch) hedge(machine avid.Fetcher) {
+	machine.UponDelay()
+	for a := range f.inFlight {
+		f.inFlight[a] = true
+	}
+	if f.trial != nil {
+		f.trial.cancel()
+		f.trial = nil
+	}
+}
+
 func (f *Fetch) deliver(machine avid.Fetcher, r Fetched) {
 	delete(f.inFlight, r.Ask)
 	if f.buffers = append(f.buffers, r.Data); r.Answer == avid.Silence {
 		f.silent.Add(r.Ask.Seat)
+	} else if r.Answer == avid.Have {
+		f.supplied.Add(r.Ask.Seat)
 	}
 	if err := machine.UponAnswer(r.Ask, r.Answer, r.Data.Bytes()); err != nil {
 		_ = f.Client.Caught(f.Seats[r.Ask.Seat], err)
@@ -117,22 +166,29 @@ func (f *Fetch) waitingFor(slow bool) (seats avid.Seats) {
 	return seats
 }
 
-// keepWaiting hedges when that is due, and returns false when it is time to give up.
-func (f *Fetch) keepWaiting(machine avid.Fetcher, waited time.Duration) bool {
-	peers, fresh := f.Client.Peers, f.waitingFor(false)
-	all := fresh.With(f.waitingFor(true))
-	quiet := fresh.Without(fresh.Without(peers.Where(f.Seats, quietFor(f.Grace))))
-	if fresh.Len() > 0 && (waited >= f.Grace && quiet.Len() > 0 || waited >= BusyFactor*f.Grace) {
-		machine.UponDelay()
-		for a := range f.inFlight {
-			f.inFlight[a] = true
+// keepWaiting returns false when it is time to give up. progress is the last ask or answer.
+func (f *Fetch) keepWaiting(progress time.Time) bool {
+	c, awaited := f.Client, f.waitingFor(false).With(f.waitingFor(true))
+	f.headway.update(c.line, f.Seats, awaited)
+	if c.movingAmong(f.Seats, awaited, StallTime).Len() > 0 {
+		f.movedAt = time.Now()
+	}
+	if time.Since(progress) >= StallTime {
+		c.probeQuiet(f.Seats, awaited)
+	}
+	gone := f.silent
+	for seat := range awaited.Each() {
+		if c.Silent(f.Seats[seat], CallTimeout) {
+			gone.Add(seat)
 		}
 	}
-	if waited >= StallTime {
-		f.Client.probeQuiet(f.Seats, all)
+	if len(f.Seats)-gone.Without(f.supplied).Len() >= f.Fewest {
+		f.viableAt = time.Now()
 	}
-	alive := all.Without(peers.Where(f.Seats, quietFor(CallTimeout)))
-	return waited < Patience || waited < LongPatience && alive.Len() > 0 && (f.Gained == nil || !f.Gained())
+	if time.Since(f.viableAt) >= Patience || sinceLast(progress, f.headway.at) >= LongPatience {
+		return false
+	}
+	return sinceLast(progress, f.movedAt) < Patience || awaited.Without(gone).Len() > 0 && (f.Gained == nil || !f.Gained())
 }
 
 // Release frees the answers, which the machine's result may share.

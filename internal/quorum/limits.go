@@ -40,3 +40,40 @@ const (
 	// that however often surveys are wanted, they cost at most 200 calls a second.
 	reportSpacing = 5 * time.Millisecond
 )
+
+// Slow lines.
+const (
+	// The network's counters are read at most this often.
+	readGap = 10 * time.Millisecond
+	// A peer is moving bytes when so many more have passed, which pings alone never reach.
+	stepBytes = 8 << 10
+	// A peer that only takes bytes must answer a ping this often.
+	muteTime = 12 * time.Second
+	// A transfer advances while its seats move headwayBytes in every LongPatience, which
+	// is 17 kbit/s, up to maxHeadwayBytes.
+	headwayBytes, maxHeadwayBytes = 256 << 10, 256 << 20
+	// A call can be stuck behind this much on its connection, for this long.
+	maxQueueBytes, maxQueueTime = 8 << 20, time.Minute
+	// A transfer that moves and still takes this long shows that the line is the limit.
+	congestedTime = 2 * time.Second
+
+	// Transfers up to freeTurnBytes need no turn, and those up to shortTurnBytes have a lane.
+	freeTurnBytes, shortTurnBytes = 320 << 10, 4 << 20
+	// The next transfer starts when the line has so many seconds of work left.
+	windowSeconds = 3
+	// If less than this moves in a second, one more starts all the same.
+	stuckBytes = 32 << 10
+	// An upload has this long to read and encode a stripe before another gets its turn.
+	keepTime = 2 * time.Second
+
+	// A fetch up to this size is hedged whatever the line does.
+	cheapHedgeBytes = 64 << 10
+	// A seat has stopped if the line has carried this much and none of it was the seat's.
+	gapBytes = 1 << 20
+	// A fetch of trialBytes is worth a trial at once. One takes up to trialTime, and a
+	// line that it finds full counts as full for trialGap, unless it slows down.
+	trialBytes          = 1 << 20
+	trialTime, trialGap = time.Second, time.Minute
+	// Even a slow line lets this much through at once.
+	burstBytes = 48 << 10
+)

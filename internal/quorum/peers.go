@@ -181,8 +181,12 @@ func (c *Client) Probe(node sign.PublicKey, gap time.Duration) {
 // with a long transfer from one that is gone.
 func (c *Client) probeQuiet(seats []sign.PublicKey, among avid.Seats) {
 	for i := range among.Each() {
-		if c.Peers.Of(seats[i]).Quiet(StallTime) {
-			c.Probe(seats[i], StallTime)
+		gap := StallTime
+		if c.moving(seats[i], CallTimeout) {
+			gap = muteTime / 3
+		}
+		if c.Peers.Of(seats[i]).Quiet(gap) {
+			c.Probe(seats[i], gap)
 		}
 	}
 }

@@ -27,10 +27,14 @@ type Request struct {
 	Route      wire.Route
 	Seats      []sign.PublicKey
 	Thresholds avid.Thresholds
+	// Bulk says that the request carries shares, so that moving bytes are progress.
+	Bulk bool
 
 	client   *Client
 	epoch    *swarm.Descriptor
-	progress time.Time
+	progress time.Time // when a call last succeeded
+	headway  headway
+	viableAt time.Time // when bytes last moved, with enough seats there
 	failing  avid.Seats
 	failures []failure // by seat
 }
@@ -54,7 +58,8 @@ func (c *Client) Request(g swarm.GroupID, run func(*Request) error) error {
 		group := d.Group(g)
 		err = run(&Request{
 			client: c, epoch: d, Route: wire.Route{Group: g, View: group.View}, Seats: group.Seats,
-			Thresholds: avid.ThresholdsOf(len(group.Seats)), progress: time.Now(), failures: make([]failure, len(group.Seats)),
+			Thresholds: avid.ThresholdsOf(len(group.Seats)), progress: time.Now(), headway: newHeadway(),
+			failures: make([]failure, len(group.Seats)),
 		})
 		if !errors.Is(err, errReseated) {
 			return err
@@ -116,14 +121,21 @@ func (r *Request) Check(ctx context.Context, verb string, have avid.Seats) error
 	if err := r.refusal(); err != nil {
 		return err
 	}
-	stalled := time.Since(r.progress)
-	if stalled < StallTime {
+	rest := r.Thresholds.All().Without(have)
+	if r.Bulk {
+		r.headway.update(c.line, r.Seats, rest)
+	}
+	if time.Since(r.progress) < StallTime {
 		return nil
 	}
-	rest := r.Thresholds.All().Without(have)
 	c.probeQuiet(r.Seats, rest)
-	gone := r.failing.Without(r.slow()).With(c.Peers.Where(r.Seats, quietFor(CallTimeout))).Without(have)
-	if stalled < Patience || stalled < LongPatience && gone.Len() <= r.Thresholds.Faults {
+	moving := c.movingAmong(r.Seats, rest, CallTimeout)
+	gone := r.refusing(moving).With(c.Peers.Where(r.Seats, quietFor(CallTimeout)).Without(moving)).Without(have)
+	viable := gone.Len() <= r.Thresholds.Faults
+	if viable && moving.Len() > 0 {
+		r.viableAt = time.Now()
+	}
+	if sinceLast(r.progress, r.headway.at) < LongPatience && (viable || sinceLast(r.progress, r.viableAt) < Patience) {
 		return nil
 	}
 	if gone.Len() <= r.Thresholds.Faults {
@@ -132,11 +144,20 @@ func (r *Request) Check(ctx context.Context, verb string, have avid.Seats) error
 	return fault.Unavailable.Errorf("%s %d of the %d seats needed; %s (see avidp2p status)", verb, have.Len(), r.Thresholds.Quorum, r.excuses(gone))
 }
 
-// slow returns the failing seats that only ran out of time. While they answer
-// pings, they are overloaded and not gone.
-func (r *Request) slow() (seats avid.Seats) {
+// Queued notes that the request is waiting for its Turn, which is no fault of the seats.
+func (r *Request) Queued() { r.headway.at, r.headway.bytes = time.Now(), 0 }
+
+func sinceLast(a, b time.Time) time.Duration { return min(time.Since(a), time.Since(b)) }
+
+// refusing returns the failing seats, without two kinds. Those that only ran out of time
+// are overloaded, and not gone while they answer pings. And those that were out of reach
+// are back if the next call has been moving bytes for a while.
+func (r *Request) refusing(moving avid.Seats) (seats avid.Seats) {
 	for seat := range r.failing.Each() {
-		if err := r.failures[seat].err; errors.Is(err, ErrWaiting) || errors.Is(err, context.DeadlineExceeded) {
+		f := r.failures[seat]
+		slow := errors.Is(f.err, ErrWaiting) || errors.Is(f.err, ErrTimeout)
+		back := fault.Unavailable.Is(f.err) && moving.Has(seat) && time.Since(f.retryAt) > StallTime
+		if !slow && !back {
 			seats.Add(seat)
 		}
 	}

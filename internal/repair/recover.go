@@ -106,7 +106,7 @@ func lacks(h avid.Holding) bool { return h.Header != nil && !h.Whole() && !h.Inv
 func (r *recoverer) attempt(ctx context.Context, a *seat.Assignment, holding avid.Holding, seats []sign.PublicKey) (_ avid.Holding, failed avid.Seats, _ error) {
 	header, cid := holding.Header, holding.Header.CID()
 	f := &quorum.Fetch{
-		Client: r.Client, Method: method.Recover, Seats: seats, CID: cid, Header: header,
+		Client: r.Client, Method: method.Recover, Seats: seats, CID: cid, Header: header, Background: true,
 		Grace: max(recoveryGrace, r.Client.Peers.FetchGrace(header.LineSize())),
 	}
 	defer f.Release()

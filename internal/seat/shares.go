@@ -68,7 +68,7 @@ func (s *Shares) FetchFraud(ctx context.Context, peer sign.PublicKey, seat int, 
 		return errors.New("that seat is sending another fraud proof")
 	}
 	defer s.fetching.Delete(peer)
-	ctx, cancel := context.WithTimeout(ctx, quorum.LongPatience)
+	ctx, cancel := s.client.Within(ctx, peer, quorum.CallTimeout, holding.Header.FraudLimit())
 	defer cancel()
 	f := quorum.Fetch{Client: s.client, Method: method.Recover, Seats: slices.Repeat([]sign.PublicKey{peer}, seat+1), CID: cid, Header: holding.Header}
 	result := f.One(ctx, avid.Ask{Seat: seat, Part: avid.FraudPart})

@@ -29,6 +29,9 @@ const (
 type Store interface {
 	// Seats returns n, which every code must have.
 	Seats() int
+	// Congested reports whether transfers take long because the node's line is slow.
+	// They do advance, so waiting is of use and starting more is not.
+	Congested() bool
 
 	// Begin makes a new pin, which the caller must Seal or Abort. One that a crash
 	// leaves open is aborted at the next start. A non-zero retainUntil locks every
@@ -68,6 +71,9 @@ type Store interface {
 // Upload is a pin that is not sealed yet.
 type Upload interface {
 	ID() avid.PinID
+	// Ready waits until the line has room for another stripe. A source that is read no
+	// sooner sees its upload advance, and loses nothing if it gives up meanwhile.
+	Ready(ctx context.Context) error
 	// Put returns once the stripe is durable. It needs about the payload's size
 	// again in memory, and is done with the payload when it returns. Calls for
 	// different stripes should overlap: each waits for several round trips.

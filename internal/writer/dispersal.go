@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -31,14 +33,23 @@ type dispersal struct {
 	replies               chan reply
 	sending               sync.WaitGroup // the calls that read stripe
 	dispersing, spreading avid.Seats
-	started, quorumAt     time.Time
+	// holding is the seats that have taken their spread, and only wait for votes.
+	holding           avid.Seats
+	started, quorumAt time.Time
+
+	// The shares wait for a turn on the line, once a seat turns out to need its own.
+	turn       quorum.Turn
+	wanted     wake.Signal
+	granted    chan struct{} // closed when they may leave
+	sentBefore []int64       // to each seat, by then
 }
 
 type reply struct {
 	seat  int
 	claim avid.Claim
 	wire.Receipt
-	err error
+	err  error
+	bare bool // a spread that was repeated without its elements
 }
 
 // disperse returns once a stripe is stored under the upload's grant, and is done with stripe.
@@ -49,6 +60,13 @@ func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *k
 			Request: r, client: c, stripe: stripe, started: time.Now(), replies: make(chan reply, 2*len(r.Seats)),
 			writer:  avid.NewWriter(avid.Group{Swarm: c.Members.Current().ID(), Seats: r.Seats}, id),
 			request: wire.Disperse{Route: r.Route, Grant: u.grant.Bytes(), Header: header.Bytes()},
+			turn:    quorum.Turn{Direction: quorum.Up, Since: *u.since.Load()}, wanted: wake.New(), granted: make(chan struct{}),
+		}
+		r.Bulk = true
+		for _, peer := range r.Seats {
+			if peer != c.Self() {
+				d.turn.Bytes += header.SentShareSize()
+			}
 		}
 		if stripe != nil && header.ShareSize() <= wire.InlineShareBytes && !u.reading.checked.Contains(id.CID) {
 			held, _ := u.disk.Holding(r.Route.Group, id.CID) // only a guess at what the others have
@@ -68,15 +86,24 @@ func (d *dispersal) run(ctx context.Context) error {
 	defer cancel()
 	ticker := time.NewTicker(quorum.TickTime)
 	defer ticker.Stop()
+	// The turn ends at a quorum of acks: a seat that is later than that must not hold up the line.
+	turnCtx, endTurn := context.WithCancel(ctx)
+	defer endTurn()
+	wanted, queued := d.wanted, (chan error)(nil)
 	for all := d.Thresholds.All(); !d.writer.Stored(); {
 		have := all.Without(d.writer.Unacked())
 		if d.writer.Closed() {
 			have = all.Without(d.writer.Undone())
 		}
+		if queued != nil {
+			d.Queued()
+		} else if d.writer.CanClose() && wanted == nil {
+			endTurn()
+		}
 		if err := d.Check(ctx, "stored on", have); err != nil {
 			return err
 		}
-		if err := d.advance(ctx); err != nil {
+		if err := d.advance(ctx, queued != nil); err != nil {
 			return err
 		}
 		select {
@@ -85,6 +112,13 @@ func (d *dispersal) run(ctx context.Context) error {
 				return r.err
 			}
 			d.uponReply(r)
+		case <-wanted:
+			wanted, queued = nil, make(chan error, 1)
+			go d.holdTurn(turnCtx, queued)
+		case err := <-queued:
+			if queued = nil; err == nil {
+				d.startSending()
+			}
 		case <-ticker.C:
 		case <-ctx.Done():
 		}
@@ -92,16 +126,32 @@ func (d *dispersal) run(ctx context.Context) error {
 	return nil
 }
 
-func (d *dispersal) advance(ctx context.Context) error {
+// holdTurn reports when the shares may leave, and keeps their turn until ctx ends.
+func (d *dispersal) holdTurn(ctx context.Context, granted chan<- error) {
+	release, err := d.client.Take(ctx, d.turn)
+	if granted <- err; err == nil {
+		context.AfterFunc(ctx, release)
+	}
+}
+
+func (d *dispersal) startSending() {
+	for _, peer := range d.Seats {
+		d.sentBefore = append(d.sentBefore, d.client.SentTo(peer))
+	}
+	d.started, d.quorumAt = time.Now(), time.Time{}
+	close(d.granted)
+}
+
+func (d *dispersal) advance(ctx context.Context, queued bool) error {
 	for seat := range d.Callable(d.writer.Unacked().Without(d.dispersing)).Each() {
 		d.dispersing.Add(seat)
 		d.sending.Go(func() {
 			receipt, err := d.sendShare(ctx, seat)
-			d.replies <- reply{seat, avid.Ack, receipt, err}
+			d.replies <- reply{seat: seat, claim: avid.Ack, Receipt: receipt, err: err}
 		})
 	}
 	if !d.writer.Closed() {
-		if !d.writer.CanClose() || d.worthWaiting() {
+		if !d.writer.CanClose() || queued || d.worthWaiting() {
 			return nil
 		}
 		if d.stripe == nil && d.writer.Unacked().Len() > 0 {
@@ -112,16 +162,16 @@ func (d *dispersal) advance(ctx context.Context) error {
 	for seat := range d.Callable(d.writer.Undone().Without(d.spreading)).Each() {
 		d.spreading.Add(seat)
 		acks, elements := d.writer.Spread(d.stripe, seat)
+		bare := d.holding.Has(seat) && len(elements) > 0
+		if bare {
+			elements = nil
+		}
 		// This outlives the dispersal, so that the last seats end it too.
 		d.client.Go(func(ctx context.Context) {
-			limit := wire.SpreadWait + quorum.CallTimeout
-			if len(elements) > wire.InlineShareBytes && !d.client.Peers.Of(d.Seats[seat]).Lagging {
-				limit = quorum.LongPatience
-			}
-			ctx, cancel := context.WithTimeoutCause(ctx, limit, quorum.ErrTimeout)
+			ctx, cancel := d.client.Within(ctx, d.Seats[seat], wire.SpreadWait+quorum.CallTimeout, len(elements))
 			defer cancel()
 			answer, _, err := quorum.Call(ctx, d.client, method.Spread, d.Seats[seat], wire.Spread{Disperse: d.request, Acks: acks}, elements)
-			d.replies <- reply{seat, avid.Done, answer, err}
+			d.replies <- reply{seat, avid.Done, answer, err, bare}
 		})
 	}
 	return nil
@@ -138,6 +188,14 @@ func (d *dispersal) sendShare(ctx context.Context, seat int) (wire.Receipt, erro
 	if d.stripe == nil {
 		return wire.Receipt{}, errNeedsPayload
 	}
+	if d.turn.Queues() {
+		d.wanted.Send()
+		select {
+		case <-d.granted:
+		case <-ctx.Done():
+			return wire.Receipt{}, ctx.Err()
+		}
+	}
 	answer, _, err := quorum.Call(ctx, d.client, method.Disperse, d.Seats[seat], d.request, d.stripe.Share(seat)...)
 	return answer, err
 }
@@ -150,8 +208,15 @@ func (d *dispersal) worthWaiting() bool {
 	}
 	grace, waited := min(max(d.quorumAt.Sub(d.started), quorum.MinGrace), quorum.MaxGrace), time.Since(d.quorumAt)
 	worth := false
-	for seat := range d.dispersing.Without(d.Unpromising()).Each() {
+	unpromising := d.Unpromising()
+	for seat := range d.dispersing.Each() {
 		peer := d.Seats[seat]
+		if d.keepingUp(seat) {
+			worth = true
+			continue
+		} else if unpromising.Has(seat) {
+			continue
+		}
 		if waited < grace || waited < quorum.BusyFactor*grace && !d.client.Peers.Of(peer).Quiet(grace) {
 			worth = true
 		} else {
@@ -165,6 +230,20 @@ func (d *dispersal) worthWaiting() bool {
 	return worth
 }
 
+// keepingUp reports whether a seat takes its share at a pace like that of the quorum, where
+// that was slow. The line is then the likely reason, and to pass the seat over would
+// waste what it has got and add elements to every spread. Since a share is finite, a
+// seat can use this for at most BusyFactor times as long as the quorum took.
+func (d *dispersal) keepingUp(seat int) bool {
+	took := d.quorumAt.Sub(d.started)
+	if d.sentBefore == nil || took < quorum.StallTime || d.client.Silent(d.Seats[seat], quorum.CallTimeout) {
+		return false
+	}
+	share := float64(d.stripe.Header().SentShareSize())
+	sent := float64(d.client.SentTo(d.Seats[seat]) - d.sentBefore[seat])
+	return min(sent/share, 1)*quorum.BusyFactor > float64(time.Since(d.started))/float64(took)
+}
+
 func (d *dispersal) uponReply(r reply) {
 	upon := d.writer.UponDone
 	if r.claim == avid.Ack {
@@ -173,7 +252,13 @@ func (d *dispersal) uponReply(r reply) {
 	} else {
 		d.spreading.Remove(r.seat)
 	}
-	if r.err == nil && r.Receipt.Receipt == nil {
+	d.holding.Remove(r.seat)
+	switch {
+	case r.err == nil && r.Receipt.Receipt == nil:
+		if r.err = quorum.ErrWaiting; r.claim == avid.Done {
+			d.holding.Add(r.seat)
+		}
+	case r.bare && fault.Malformed.Is(r.err): // it wants the elements after all
 		r.err = quorum.ErrWaiting
 	}
 	if r.err == nil {

@@ -74,6 +74,9 @@ func (r *reader) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.
 	}
 }
 
+// Congested implements stripe.Store.
+func (r *reader) Congested() bool { return r.client.Congested() }
+
 // Header implements stripe.Store.
 func (r *reader) Header(ctx context.Context, cid kzgfree.CID) (header *kzgfree.Header, err error) {
 	err = r.retrieve(ctx, cid, nil, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
@@ -94,6 +97,9 @@ func (r *reader) Read(ctx context.Context, header *kzgfree.Header, offset, lengt
 	err = r.retrieve(ctx, cid, header, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
 		_, checked := r.checked.Get(cid)
 		part := avid.Range{Offset: offset, Length: length, Checked: checked}
+		if !checked || length == header.Length() {
+			f.Fewest = header.Needed()
+		}
 		machine := avid.NewReader(header, part, order, r.client.Peers.Where(f.Seats, quorum.Peer.Doubtful))
 		failed = f.Run(ctx, machine)
 		data, err = machine.Result()
@@ -112,6 +118,11 @@ func (r *reader) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.Se
 		return nil, err
 	}
 	f := &quorum.Fetch{Client: r.client, Method: method.Retrieve, Seats: d.Group(d.GroupOf(header.CID())).Seats, CID: header.CID(), Header: header}
+	endTurn, err := r.client.Take(ctx, quorum.Turn{Direction: quorum.Down, Bytes: len(f.Seats) * sampleBytes(header), Since: time.Now()})
+	if err != nil {
+		return nil, err
+	}
+	defer endTurn()
 	results := make([]stripe.SeatHealth, len(f.Seats))
 	var group sync.WaitGroup
 	for seat, peer := range f.Seats {
@@ -123,12 +134,14 @@ func (r *reader) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.Se
 	return results, ctx.Err()
 }
 
+func sampleBytes(header *kzgfree.Header) int { return len(header.Axes()) * header.ElementSize() }
+
 // sample asks a seat for a random element of each of its lines.
 func sample(ctx context.Context, f *quorum.Fetch, seat int) string {
 	if p := f.Client.Peers.Of(f.Seats[seat]); p.Lagging && p.Quiet(quorum.CallTimeout) {
 		return stripe.Silent // or each stripe of an object would wait for it in turn
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, quorum.CallTimeout, quorum.ErrTimeout)
+	ctx, cancel := f.Client.Within(ctx, f.Seats[seat], quorum.CallTimeout, sampleBytes(f.Header))
 	defer cancel()
 	parts := []avid.Part{avid.ColumnInfo, avid.RowInfo}
 	for _, part := range parts[:len(f.Header.Axes())] {

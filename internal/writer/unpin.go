@@ -119,7 +119,7 @@ func (u *unpinDelivery) tell(ctx context.Context, to quorum.Target) (none struct
 		u.nodes[to.Node()] = at
 	}
 	u.mu.Unlock()
-	ctx, cancel := context.WithTimeoutCause(ctx, quorum.CallTimeout, quorum.ErrTimeout)
+	ctx, cancel := u.client.Within(ctx, to.Node(), quorum.CallTimeout, 0)
 	defer cancel()
 	if err := at.calling.LockWithin(ctx); err != nil {
 		return none, fault.Unavailable.Errorf("%w", err)

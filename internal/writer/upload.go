@@ -36,6 +36,9 @@ type upload struct {
 	// can have no twin.
 	repeated              atomic.Bool
 	used, sealSent, ended atomic.Bool
+	// since is its place in the queue for the line, and readied counts the calls of Ready.
+	since   atomic.Pointer[time.Time]
+	readied atomic.Int64
 }
 
 // Begin implements stripe.Store.
@@ -58,6 +61,7 @@ func (us *uploads) Begin(_ context.Context, retainUntil time.Time) (stripe.Uploa
 		return nil, err
 	}
 	u := &upload{uploads: us, grant: grant}
+	u.since.Store(new(time.Now()))
 	u.noted = sync.OnceValue(func() *datastore.Write {
 		u.used.Store(true)
 		us.abandoned.begin(u.ID())
@@ -74,6 +78,13 @@ func (us *uploads) FindAbandoned() { us.abandoned.find() }
 func (us *uploads) UnpinAbandoned(ctx context.Context) { us.abandoned.pass(ctx) }
 
 func (u *upload) ID() avid.PinID { return record.PinOf(u.grant) }
+
+func (u *upload) Ready(ctx context.Context) error {
+	if u.readied.Add(1)%stripesInARow == 0 {
+		u.since.Store(new(time.Now()))
+	}
+	return u.reading.client.AwaitRoom(ctx, *u.since.Load())
+}
 
 func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error) {
 	noted := u.noted()

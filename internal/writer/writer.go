@@ -30,6 +30,9 @@ const (
 	sealedRoots = 1024
 	// Uploads that could not be unpinned are tried again after this long.
 	abandonRetry = 5 * time.Second
+	// On a full line, an upload goes to the back of the queue after so many stripes. The
+	// parts that backup programs send are shorter, and so end one after another.
+	stripesInARow = 4
 )
 
 // Disk is what a gateway keeps on its own disk. A datastore.Store is one.

@@ -75,6 +75,9 @@ func New(seats int) *Store {
 // Seats implements stripe.Store.
 func (s *Store) Seats() int { return len(s.conditions) }
 
+// Congested implements stripe.Store.
+func (s *Store) Congested() bool { return false }
+
 // Header implements stripe.Store.
 func (s *Store) Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error) {
 	return call(ctx, s, Call{Op: OpHeader, CID: cid}, func() (*kzgfree.Header, error) {
