@@ -59,8 +59,9 @@ const (
 
 	// Transfers up to freeTurnBytes need no turn, and those up to shortTurnBytes have a lane.
 	freeTurnBytes, shortTurnBytes = 320 << 10, 4 << 20
-	// The next transfer starts when the line has so many seconds of work left.
-	windowSeconds = 3
+	// The next transfer starts when the line has this much work left. Any sooner, and it
+	// would crowd out the end of the one before.
+	overlapTime = 500 * time.Millisecond
 	// If less than this moves in a second, one more starts all the same.
 	stuckBytes = 32 << 10
 	// An upload has this long to read and encode a stripe before another gets its turn.

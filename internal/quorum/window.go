@@ -11,7 +11,7 @@ import (
 
 // Turn asks for a share of the line. Transfers that shared a slow line evenly would all
 // end late, and be wasted together if their clients gave up. So they take turns: the
-// next one starts when the line has only a few seconds of work left.
+// next one starts when the line has only a moment's work left.
 type Turn struct {
 	Direction Direction
 	// Bytes is what the transfer will move.
@@ -117,12 +117,15 @@ func (w *window) leave(me *waiter) {
 
 func (w *window) admit() {
 	total, lastSecond := w.line.recent(time.Second)
+	// The shorter measure shows at once that a line is fast.
+	_, lastTick := w.line.recent(TickTime)
+	overlap := burstBytes + max(lastSecond[w.way], lastTick[w.way]*int64(time.Second/TickTime))*int64(overlapTime)/int64(time.Second)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := time.Now()
 	backlog := min(max(w.drained-total[w.way], 0), w.bytes)
 	w.waiting = slices.DeleteFunc(w.waiting, func(next *waiter) bool {
-		room := backlog <= freeTurnBytes+windowSeconds*lastSecond[w.way]
+		room := backlog <= overlap
 		// What is in flight is stuck at its peers, and must not hold up the rest.
 		stuck := lastSecond[w.way] < stuckBytes && now.Sub(w.admittedAt) > time.Second
 		kept := now.Before(w.keptUntil) && (next.Bytes == 0 || next.Since.After(w.keptFor))

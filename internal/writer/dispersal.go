@@ -86,7 +86,6 @@ func (d *dispersal) run(ctx context.Context) error {
 	defer cancel()
 	ticker := time.NewTicker(quorum.TickTime)
 	defer ticker.Stop()
-	// The turn ends at a quorum of acks: a seat that is later than that must not hold up the line.
 	turnCtx, endTurn := context.WithCancel(ctx)
 	defer endTurn()
 	wanted, queued := d.wanted, (chan error)(nil)
@@ -95,16 +94,16 @@ func (d *dispersal) run(ctx context.Context) error {
 		if d.writer.Closed() {
 			have = all.Without(d.writer.Undone())
 		}
-		if queued != nil {
-			d.Queued()
-		} else if d.writer.CanClose() && wanted == nil {
-			endTurn()
-		}
 		if err := d.Check(ctx, "stored on", have); err != nil {
 			return err
 		}
 		if err := d.advance(ctx, queued != nil); err != nil {
 			return err
+		}
+		if queued != nil {
+			d.Queued()
+		} else if wanted == nil && (d.writer.Closed() || d.writer.CanClose() && !d.slow()) {
+			endTurn() // on a fast line, a late seat must not hold up other stripes
 		}
 		select {
 		case r := <-d.replies:
@@ -124,22 +123,6 @@ func (d *dispersal) run(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-// holdTurn reports when the shares may leave, and keeps their turn until ctx ends.
-func (d *dispersal) holdTurn(ctx context.Context, granted chan<- error) {
-	release, err := d.client.Take(ctx, d.turn)
-	if granted <- err; err == nil {
-		context.AfterFunc(ctx, release)
-	}
-}
-
-func (d *dispersal) startSending() {
-	for _, peer := range d.Seats {
-		d.sentBefore = append(d.sentBefore, d.client.SentTo(peer))
-	}
-	d.started, d.quorumAt = time.Now(), time.Time{}
-	close(d.granted)
 }
 
 func (d *dispersal) advance(ctx context.Context, queued bool) error {
@@ -198,50 +181,6 @@ func (d *dispersal) sendShare(ctx context.Context, seat int) (wire.Receipt, erro
 	}
 	answer, _, err := quorum.Call(ctx, d.client, method.Disperse, d.Seats[seat], d.request, d.stripe.Share(seat)...)
 	return answer, err
-}
-
-// worthWaiting reports, once there is a quorum of acks, whether another seat is
-// keeping up. It passes over those that have had their time.
-func (d *dispersal) worthWaiting() bool {
-	if d.quorumAt.IsZero() {
-		d.quorumAt = time.Now()
-	}
-	grace, waited := min(max(d.quorumAt.Sub(d.started), quorum.MinGrace), quorum.MaxGrace), time.Since(d.quorumAt)
-	worth := false
-	unpromising := d.Unpromising()
-	for seat := range d.dispersing.Each() {
-		peer := d.Seats[seat]
-		if d.keepingUp(seat) {
-			worth = true
-			continue
-		} else if unpromising.Has(seat) {
-			continue
-		}
-		if waited < grace || waited < quorum.BusyFactor*grace && !d.client.Peers.Of(peer).Quiet(grace) {
-			worth = true
-		} else {
-			d.client.Peers.Lagged(peer)
-		}
-		// An answer to this shows that the seat is only busy.
-		if waited >= grace/2 {
-			d.client.Probe(peer, grace/2)
-		}
-	}
-	return worth
-}
-
-// keepingUp reports whether a seat takes its share at a pace like that of the quorum, where
-// that was slow. The line is then the likely reason, and to pass the seat over would
-// waste what it has got and add elements to every spread. Since a share is finite, a
-// seat can use this for at most BusyFactor times as long as the quorum took.
-func (d *dispersal) keepingUp(seat int) bool {
-	took := d.quorumAt.Sub(d.started)
-	if d.sentBefore == nil || took < quorum.StallTime || d.client.Silent(d.Seats[seat], quorum.CallTimeout) {
-		return false
-	}
-	share := float64(d.stripe.Header().SentShareSize())
-	sent := float64(d.client.SentTo(d.Seats[seat]) - d.sentBefore[seat])
-	return min(sent/share, 1)*quorum.BusyFactor > float64(time.Since(d.started))/float64(took)
 }
 
 func (d *dispersal) uponReply(r reply) {
