@@ -222,6 +222,8 @@ func BenchmarkHomeLines(b *testing.B) {
 					lab.SetLine(h.host, fastLine)
 					fastUp, fastDown, err = h.measure(transfer, content{"fast", 32 * mib})
 					must(b, err)
+					b.ReportMetric(fastUp.perByte, "fast-up-bytes/byte")
+					b.ReportMetric(fastDown.perByte, "fast-down-bytes/byte")
 				}
 				lab.SetLine(h.host, mbits)
 				size := sized(min(int64(mbits)*12*mib, 64*mib), 64*mib)
