@@ -228,3 +228,13 @@ func mustRead(t testing.TB, n *box, cid kzgfree.CID, offset int, want []byte) {
 		t.Fatalf("%d bytes at %d of %v are wrong", len(want), offset, cid)
 	}
 }
+
+// newBox returns a machine with an empty home, for a node that is to join.
+func newBox(t testing.TB) *box {
+	home, err := config.Resolve(t.TempDir())
+	must(t, err)
+	must(t, home.UpdateSettings(func(s *config.Settings) { s.Listen, s.Reserve = []string{"/ip4/127.0.0.1/tcp/0"}, 64<<20 }))
+	b := &box{home: home}
+	t.Cleanup(func() { b.down(t) })
+	return b
+}
