@@ -157,3 +157,39 @@ func TestSeatAsksForAnInfoSentThatAReadyOvertook(t *testing.T) {
 		t.Fatalf("once ready, asks %v", slices.Collect(s.Unheard().Each()))
 	}
 }
+
+func TestWarySeatWantsFreshEvidenceBeforeItIsReadyWithoutItsShare(t *testing.T) {
+	f := newFixture(encoding.Compact)
+	for name, evidence := range map[string]func(*Seat) Step{
+		"its share":   func(s *Seat) Step { return s.UponHolding(f.whole()) },
+		"k info_sent": func(s *Seat) Step { return hear(s, VoteInfoSent, 1, 2, 3, 4, 5) },
+		"k ready":     func(s *Seat) Step { return hear(s, VoteReady, 4, 5) },
+		"one done":    func(s *Seat) Step { return hear(s, VoteDone, 1) },
+	} {
+		s := NewWarySeat(f.Thresholds(), 0, State{})
+		s.UponHolding(Holding{Header: f.header})
+		if step := s.UponSpread(f.spread(0, Seats{})); step != (Step{}) || s.Confirmed() || s.Votes() != 0 {
+			t.Fatalf("upon its own stale ack: %+v, votes %b", step, s.Votes())
+		}
+		if step := hear(s, VoteReady, 1, 2, 3); step.Persist != nil || !s.Unproven() || !s.WantsShare() || !s.Unheard().Has(1) {
+			t.Fatalf("upon t+1 ready: %+v", step)
+		}
+		if step := evidence(s); step.Persist == nil || !step.Persist.Ready || s.Unproven() {
+			t.Errorf("upon %s: %+v", name, step)
+		}
+	}
+}
+
+func TestAPredecessorsReadyConfirmsButDoesNotEnd(t *testing.T) {
+	f := newFixture(encoding.Compact)
+	s := f.seatWith(f.whole())
+	hear(s, VoteReady, 1, 2)
+	step := s.UponPredecessor(VoteReady | VoteDone)
+	if step.Persist == nil || !step.Persist.Ready {
+		t.Fatalf("%+v", step)
+	}
+	s.UponPersisted(*step.Persist)
+	if hear(s, VoteReady, 3); s.Votes().Has(VoteDone) {
+		t.Error("the seat and its predecessor count twice")
+	}
+}
