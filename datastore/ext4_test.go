@@ -56,3 +56,31 @@ func TestAFileSystemThatShutsDownEndsTheProcessAndLosesNothing(t *testing.T) {
 	restarted.start()
 	restarted.serves(shares...)
 }
+
+// The image lies on a disk that runs out of space, so the system drops what it could not write.
+func TestAStoreOutlivesARealFailedSync(t *testing.T) {
+	below := t.TempDir()
+	mount(t, "tmpfs", below, "tmpfs", 0)
+	run(t, "mount", "-o", "remount,size=40m", below)
+	image, filler := filepath.Join(below, "image"), filepath.Join(below, "filler")
+	run(t, "mkfs.ext4", "-q", "-O", "^has_journal", "-e", "continue", "-E", "lazy_itable_init=0", image, "200M")
+	f := onImage(t, image)
+	f.start()
+	f.occupy()
+	shares, s := f.fill(0, 2, 60*kib), newShare(2, 900*kib)
+
+	failsWith(t, os.WriteFile(filler, make([]byte, 40*mib), 0o600), syscall.ENOSPC)
+	failsAs(t, f.Save(s.whole(grantOf(alice, 2))).Wait(), fault.Unavailable)
+	must(t, os.Remove(filler))
+	f.awaitReopening()
+	equal(t, "stripes", f.Totals().Stripes, 2)
+	f.wait(f.Save(s.whole(grantOf(alice, 2))))
+
+	f.stop()
+	run(t, "sync", "-f", f.o.Dir)
+	after := filepath.Join(t.TempDir(), "image")
+	run(t, "cp", image, after) // which has nothing that is only in memory
+	restarted := onImage(t, after)
+	restarted.start()
+	restarted.serves(append(shares, s)...)
+}

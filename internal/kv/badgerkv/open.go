@@ -131,6 +131,7 @@ func (e *Engine) inspect() (refusal error) {
 
 // tornKeys returns the keys of the last commit whose large values cannot be read. Badger
 // goes on to its write log after the value log has failed to sync, so that can happen.
+// The disk has just read every table, so a fault here is in the value's own spot.
 func (e *Engine) tornKeys() (torn [][]byte, err error) {
 	last := e.clock.latest()
 	err = guard(func() error {
@@ -139,18 +140,23 @@ func (e *Engine) tornKeys() (torn [][]byte, err error) {
 		it := txn.NewIterator(badger.IteratorOptions{SinceTs: max(last, 1) - 1})
 		defer it.Close()
 		for it.Rewind(); it.Valid(); it.Next() {
-			if item := it.Item(); item.ValueSize() > 0 {
-				_ = item.Value(func(value []byte) error { // which reports a loss as an empty value
-					if len(value) == 0 {
-						torn = append(torn, item.KeyCopy(nil))
-					}
-					return nil
-				})
+			item, whole := it.Item(), false
+			if item.ValueSize() > 0 && !e.faults.lost(item) {
+				err := guard(func() error { return item.Value(func(value []byte) error { whole = len(value) > 0; return nil }) })
+				if errors.Is(err, errPanicked) {
+					e.alarms.faulted.Store(true)
+					e.faults.note(item, e.alarms, true)
+				}
+			}
+			if item.ValueSize() > 0 && !whole {
+				torn = append(torn, item.KeyCopy(nil))
 			}
 		}
 		return nil
 	})
-	e.alarms.faulted.Store(err != nil)
+	if err != nil {
+		e.alarms.faulted.Store(true)
+	}
 	return torn, err
 }
 

@@ -122,7 +122,7 @@ func (r *reader) Lend(key []byte, use func([]byte) error) error {
 	if errors.Is(err, errPanicked) {
 		r.engine.alarms.faulted.Store(true)
 		if !read || errors.Is(err, errUnmapped) { // else the fault is the caller's own
-			r.engine.faults.note(item, r.engine.alarms)
+			r.engine.faults.note(item, r.engine.alarms, false)
 		}
 	}
 	if !read {
@@ -154,23 +154,24 @@ type valueFaults struct {
 type valueFault struct {
 	version uint64
 	during  *alarms // stands for one opening
-	again   bool
+	lost    bool
 }
 
-func (f *valueFaults) note(item *badger.Item, during *alarms) {
+// note records a fault. With sure, one is enough.
+func (f *valueFaults) note(item *badger.Item, during *alarms, sure bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.byKey == nil || len(f.byKey) >= maxValueFaults {
 		f.byKey = map[string]valueFault{}
 	}
 	old, known := f.byKey[string(item.Key())]
-	again := known && old.version == item.Version() && (old.again || old.during != during)
-	f.byKey[string(item.Key())] = valueFault{item.Version(), during, again}
+	again := known && old.version == item.Version() && (old.lost || old.during != during)
+	f.byKey[string(item.Key())] = valueFault{item.Version(), during, sure || again}
 }
 
 func (f *valueFaults) lost(item *badger.Item) bool {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	fault := f.byKey[string(item.Key())]
-	return fault.again && fault.version == item.Version()
+	return fault.lost && fault.version == item.Version()
 }

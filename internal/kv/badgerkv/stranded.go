@@ -102,14 +102,15 @@ func (e *Engine) rescue(keys map[string]bool) error {
 	return nil
 }
 
-// spareLastLog puts an empty log after one that has stranded values.
+// spareLastLog puts an empty log after one that has stranded values, or a spot that cannot
+// be read. Badger then leaves that one as it is.
 func (e *Engine) spareLastLog(dir string) error {
 	last, info := listFolder(dir).lastValueLog()
 	if info == nil {
 		return nil
 	}
-	if keys, err := e.strandedKeys(valueLogName(dir, last)); err != nil || len(keys) == 0 {
-		return err
+	if keys, err := e.strandedKeys(valueLogName(dir, last)); err == nil && len(keys) == 0 {
+		return nil
 	}
 	return durable.Replace(valueLogName(dir, last+1), make([]byte, logHeaderBytes))
 }
