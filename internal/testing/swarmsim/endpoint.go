@@ -157,7 +157,7 @@ func (e *endpoint) carry(ctx context.Context, peer *endpoint, x exchange) (excha
 	serving, hangUp := context.WithCancel(peer.ctx)
 	there := f.send(e, peer, len(x.request)+len(x.body))
 	arrival := time.Now().Add(there.after)
-	time.AfterFunc(there.after, func() {
+	f.later(there.after, func() {
 		defer hangUp()
 		if there.lost {
 			answers <- nil
@@ -175,7 +175,7 @@ func (e *endpoint) carry(ctx context.Context, peer *endpoint, x exchange) (excha
 		}
 	})
 	if there.again > 0 {
-		time.AfterFunc(there.after+there.again, func() {
+		f.later(there.after+there.again, func() {
 			ctx, cancel := context.WithTimeout(peer.ctx, keepAlive)
 			defer cancel()
 			peer.serve(ctx, new(x))

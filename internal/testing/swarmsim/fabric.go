@@ -33,6 +33,8 @@ type line struct {
 type fabric struct {
 	latency time.Duration
 	tally   *Tally
+	// idle hands work to a goroutine that has done some before.
+	idle chan func()
 
 	mu        sync.Mutex
 	rand      *rand.Rand
@@ -120,6 +122,27 @@ func connect(a, b *endpoint) {
 		go notify(a.self)
 	}
 }
+
+// later runs work after a delay. It reuses goroutines, because growing a new one's stack
+// costs more than most handlers do.
+func (f *fabric) later(delay time.Duration, work func()) {
+	job := func() {
+		time.Sleep(delay)
+		work()
+	}
+	select {
+	case f.idle <- job:
+	default:
+		go func() {
+			for ; job != nil; job = <-f.idle {
+				job()
+			}
+		}()
+	}
+}
+
+// close ends the idle goroutines, once no message is under way.
+func (f *fabric) close() { close(f.idle) }
 
 // fate is what becomes of one message.
 type fate struct {

@@ -192,6 +192,7 @@ func (a *actor) replaceDisk(m *machine, with *memkv.Disk) {
 	m.switchOff()
 	m.disk.RollBack(with)
 	a.lose(m, false)
+	m.loss.hidden = false
 	a.ledger.orphan(m)
 }
 
@@ -250,11 +251,19 @@ func (a *actor) damage() {
 	if m == nil {
 		return
 	}
-	for a.endure(); pause(a.ctx, time.Second); {
-		if p := m.running(); p != nil && a.scrub(p) == nil {
-			a.alter(func() { m.loss.hidden = false })
-			return
-		}
+	a.endure()
+	for hidden := true; hidden && pause(a.ctx, time.Second); {
+		p := m.running()
+		scrubbed := p != nil && a.scrub(p) == nil
+		a.alter(func() {
+			if m.hidesDamage() && scrubbed {
+				m.loss.hidden = false
+			} else if m.hidesDamage() && m.retired { // or it could bring the damage back
+				a.replaceDisk(m, memkv.New(0))
+				m.switchOn()
+			}
+			hidden = m.hidesDamage()
+		})
 	}
 }
 

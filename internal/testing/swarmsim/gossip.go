@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/rpc"
@@ -51,8 +50,8 @@ func (t *topic) Publish(data []byte) error {
 	for _, peer := range peers {
 		arrive := func() { peer.hear(t.name, t.at.self, data) }
 		if fate := f.send(t.at, peer, len(data)); !fate.lost {
-			if time.AfterFunc(fate.after, arrive); fate.again > 0 {
-				time.AfterFunc(fate.after+fate.again, arrive)
+			if f.later(fate.after, arrive); fate.again > 0 {
+				f.later(fate.after+fate.again, arrive)
 			}
 		}
 	}

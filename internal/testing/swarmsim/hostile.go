@@ -168,7 +168,7 @@ func (h hostile) equivocate() {
 // flood unpins many pins that never were. The admin may then take it off the list.
 func (h hostile) flood() {
 	var grants []record.Grant
-	for range 30 + h.rand.IntN(30) {
+	for range 45 + h.rand.IntN(10) {
 		grants = append(grants, record.Grant{Node: h.grant.Node, Nonce: [16]byte(h.noise(16))})
 	}
 	if h.unpinAll(grants); h.chance(0.7) {

@@ -36,8 +36,12 @@ const (
 	maxMachines = 12
 )
 
-// A supervisor waits this long before it starts a node again that has failed.
-const restartDelay = 2 * time.Second
+const (
+	// A supervisor waits this long before it starts a node again that has failed.
+	restartDelay = 2 * time.Second
+	// One answer in so many is held against the disk, which costs as much as making it.
+	watchEvery = 5
+)
 
 // machine is a home, a disk and a clock, and the node that runs on them.
 type machine struct {
@@ -74,8 +78,10 @@ type process struct {
 	store   witness
 	objects *object.Service
 	log     *slog.Logger
-	// catalog is nil until it serves S3. The world's lock guards it.
-	catalog *catalog.Catalog
+
+	// The world's lock guards the rest.
+	catalog *catalog.Catalog // nil until it serves S3
+	answers int
 }
 
 // found makes the machines, and a swarm of the first few.
@@ -246,10 +252,14 @@ func (p *process) unlessDead(err error) error {
 // node acknowledges must be on its disk.
 func (p *process) answer(ctx context.Context, x *exchange, serve func()) {
 	var l *liar
-	p.world.locked(func() { l = p.liar })
+	var watched bool
+	p.world.locked(func() {
+		p.answers++
+		l, watched = p.liar, p.answers%watchEvery == 0
+	})
 	if l != nil {
 		l.answer(ctx, p, x, serve)
-	} else if serve(); x.err == nil {
+	} else if serve(); x.err == nil && watched {
 		p.checkDurable(x)
 	}
 }

@@ -91,13 +91,13 @@ func Draw(seed uint64) Plan {
 	r := rand.New(rand.NewPCG(seed, 0))
 	const ms = time.Millisecond
 	p := Plan{
-		Seed: seed, Seats: pick(r, []int{4, 4, 4, 7}), Groups: pick(r, []int{1, 2, 2, 3}), Level: pick(r, []int{1, swarm.NewestLevel}),
-		Rounds: 1, Storm: time.Duration(30+r.IntN(40)) * time.Second,
+		Seed: seed, Seats: pick(r, []int{4, 4, 4, 4, 4, 4, 7}), Groups: pick(r, []int{1, 2, 2, 3}), Level: pick(r, []int{1, swarm.NewestLevel}),
+		Rounds: 1, Storm: time.Duration(25+r.IntN(30)) * time.Second,
 		Latency: pick(r, []time.Duration{ms, 10 * ms, 60 * ms}), SyncTime: pick(r, []time.Duration{ms, 5 * ms, 40 * ms}),
 		RebuildRate: pick(r, []int64{0, 0, 0, 2000}), Idle: time.Minute, LogRecords: pick(r, []int{3, 8, 256}),
 		Limits: node.DefaultLimits, Timing: membership.DefaultTiming,
 	}
-	p.Pace = p.Storm / time.Duration(30+r.IntN(30))
+	p.Pace = p.Storm / time.Duration(20+r.IntN(24))
 	p.Founders = p.Seats + r.IntN(3)
 	p.Machines = max(p.Founders+r.IntN(2), p.Seats+1)
 	for _, act := range actions {
@@ -118,10 +118,10 @@ func Draw(seed uint64) Plan {
 	seat.JournalPage, seat.InstancesPerPeer = pick(r, []int{3, 8, seat.JournalPage}), pick(r, []int{6, seat.InstancesPerPeer, seat.InstancesPerPeer})
 	repair.ParkedSpans, repair.Recoveries = pick(r, []int{1, 2, repair.ParkedSpans}), pick(r, []int{1, 4, repair.Recoveries})
 	repair.Setbacks = pick(r, []int{2, repair.Setbacks, repair.Setbacks})
-	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 5 * time.Second, 5 * time.Second}), 10*time.Second
+	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 8 * time.Second, 8 * time.Second, 8 * time.Second}), 10*time.Second
 	repair.MaxParked, repair.LateWait = 15*time.Second, 30*time.Second
-	p.Timing.Gossip, p.Timing.Busy, p.Timing.Batch = 15*time.Second, time.Second, 2*time.Second
-	p.Timing.Dead, p.Timing.Resync = pick(r, []time.Duration{2 * time.Second, 10 * time.Second}), pick(r, []time.Duration{100 * ms, 2 * time.Second})
+	p.Timing.Gossip, p.Timing.Busy, p.Timing.Batch = 30*time.Second, 2*time.Second, 2*time.Second
+	p.Timing.Dead, p.Timing.Resync = pick(r, []time.Duration{2 * time.Second, 10 * time.Second}), pick(r, []time.Duration{100 * ms, 3 * time.Second})
 	return p
 }
 

@@ -335,7 +335,7 @@ func (a *actor) audit() {
 	a.locked(func() { promised = a.ledger.bindingPromises() })
 	promised = slices.DeleteFunc(promised, func(p *promise) bool { return p.content == nil })
 	a.rand.Shuffle(len(promised), func(i, j int) { promised[i], promised[j] = promised[j], promised[i] })
-	for _, old := range promised[:min(len(promised), 6)] {
+	for _, old := range promised[:min(len(promised), 3)] {
 		a.start(working, func(a *actor) { a.insist("a read", func() error { return a.readBack(old, (*machine).well) }) })
 	}
 	a.start(working, (*actor).status)

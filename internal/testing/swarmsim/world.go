@@ -68,7 +68,7 @@ func newWorld(plan Plan, tally *Tally, level slog.Level) *world {
 
 // run needs a synctest bubble, and an empty folder for the homes.
 func (w *world) run(dir string) {
-	w.history.began = time.Now()
+	w.history.began, w.fabric.idle = time.Now(), make(chan func())
 	w.ctx, w.stop = context.WithCancel(context.Background())
 	if err := w.found(dir); err != nil {
 		w.locked(func() { w.fail("the swarm cannot be founded", "%v", err) })
@@ -85,6 +85,7 @@ func (w *world) run(dir string) {
 	w.stop()
 	w.running.Wait()
 	time.Sleep(time.Hour) // for the messages under way
+	w.fabric.close()
 }
 
 func (w *world) locked(f func()) {
