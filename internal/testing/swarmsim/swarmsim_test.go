@@ -20,11 +20,12 @@ var (
 	seedCount = flag.Uint64("seeds", 0, "how many seeds to run")
 	month     = flag.Bool("month", false, "let each seed last a simulated month")
 	having    = flag.String("having", "", "run only the seeds that have these kinds, separated by commas")
+	until     = flag.String("until", "", "stop at the first failure of one of these kinds, separated by commas")
 	verbose   = flag.Bool("debug", false, "put the nodes' debug logs in the history")
 	histories = flag.String("histories", "", "a folder for the histories of failures, in place of the output")
 )
 
-const plainSeeds, ciSeeds = 30, 300
+const shortSeeds, plainSeeds, ciSeeds = 6, 30, 300
 
 func inCI() bool { return os.Getenv("CI") == "true" }
 
@@ -72,7 +73,7 @@ func (s *search) run(t *testing.T, plan Plan, show bool) {
 		t.Log(story)
 	}
 	t.Errorf("seed %d: %v", plan.Seed, result.Failure)
-	if t.Failed() && flag.Lookup("test.failfast").Value.String() == "true" {
+	if slices.Contains(strings.Split(*until, ","), kind) {
 		t.FailNow()
 	}
 }
@@ -89,6 +90,8 @@ func TestSeeds(t *testing.T) {
 	case count > 0:
 	case *firstSeed > 0 || *month:
 		count = 1
+	case testing.Short():
+		count = shortSeeds
 	case inCI():
 		count = ciSeeds
 	default:
@@ -116,6 +119,14 @@ func TestSeeds(t *testing.T) {
 	if s.ran >= plainSeeds && *having == "" {
 		checkReach(t, counts, s.ran >= ciSeeds)
 	}
+}
+
+func TestAMonth(t *testing.T) {
+	if !inCI() || testing.Short() {
+		t.Skip("needs CI=true")
+	}
+	var s search
+	s.run(t, DrawMonth(4), false)
 }
 
 // checkReach fails if the seeds have passed by doing too little.

@@ -1,0 +1,170 @@
+package swarmsim
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// edit replaces a text in a shipped file. In the new text, SABOTAGED is true while
+// its own sabotage is the one that is picked.
+type edit struct{ file, old, new string }
+
+// sabotage takes one safeguard out of the product.
+type sabotage struct {
+	name  string
+	edits []edit
+	// having passes over the seeds that lack the work or the faults that it takes.
+	having string
+	// shows names the failures that count as finding it.
+	shows []string
+}
+
+var sabotages = []sabotage{
+	{"eviction ignores rebuilding seats", []edit{
+		{"internal/moves/leave.go", "s.margin(g, health.Any) >= least", "s.margin(g, health.Any) >= least || SABOTAGED && s.margin(g, health.Absent) >= 0"},
+		{"internal/moves/leave.go", "s.margin(g, health.Any) < 0", "s.margin(g, health.Any) < 0 && (!SABOTAGED || s.margin(g, health.Absent) < 0)"},
+	}, "remove", []string{"an acknowledged pin has too few shares"}},
+
+	{"a put gives up its pin for a later twin", []edit{
+		{"internal/writer/seal.go", "	leave, err := s.awaitTurn(ctx, own.Root)", `
+			if SABOTAGED {
+				if err := s.pins.keepSeal(ctx, seal); err != nil {
+					return err
+				}
+				twins, _, _ := s.pins.page(ctx, stripe.Query{Root: &own.Root})
+				for _, twin := range twins {
+					if other := twin.Body(); rules.AreTwins(own, other) && other.Created > own.Created {
+						_ = s.pins.unpin(ctx, own.Grant)
+					}
+				}
+				return nil
+			}
+			leave, err := s.awaitTurn(ctx, own.Root)`},
+	}, "race", []string{"an acknowledged pin is gone", "an acknowledged pin is not listed", "a read denies an acknowledged pin"}},
+
+	{"an unpin is signed that may be refused", []edit{
+		{"internal/writer/unpin.go", "	unpin, err := p.prepareUnpin(ctx, grant)", `
+			if SABOTAGED {
+				unpin, _ := record.Sign(p.key, p.swarm, record.Tombstone{Grant: grant})
+				return p.sendUnpin(ctx, unpin)
+			}
+			unpin, err := p.prepareUnpin(ctx, grant)`},
+		{"internal/writer/unpin.go", "if fault.Retained.Is(err) {", "if fault.Retained.Is(err) && !SABOTAGED {"},
+		{"internal/rules/unpins.go", "unpin.Grant.RetainUntil != 0 && unpin.Issued == 0", "unpin.Grant.RetainUntil != 0 && unpin.Issued == 0 && !SABOTAGED"},
+	}, "retain,replay", []string{"an acknowledged pin is gone", "an acknowledged pin is not listed"}},
+
+	{"a cursor waits for what cannot be settled", []edit{
+		{"internal/repair/follow.go", "		moved := map[*trail]bool{}", `
+			if open := slices.DeleteFunc(slices.Clone(verdicts), func(v seat.Verdict) bool { return v < seat.Open }); SABOTAGED && len(open) > f.Limits.ParkedSpans {
+				return nil, errNotPassed
+			}
+			moved := map[*trail]bool{}`},
+	}, "litter", []string{"a seat does not catch up"}},
+
+	{"each tombstone of a removed writer costs an epoch exchange", []edit{
+		{"internal/repair/entries.go", "		write, err := p.takeRecord(ctx, entry)", `
+			if unpin, err := record.Load[record.Tombstone](v.ID(), entry.Tombstone); SABOTAGED && err == nil {
+				known, _ := et.Store.Tombstones([]avid.PinID{record.PinOf(unpin)})
+				if _, mayWrite := et.Client.Members.Current().Writer(unpin.Writer()); !mayWrite && len(known) == 0 {
+					et.Client.Sync(ctx, peer)
+				}
+			}
+			write, err := p.takeRecord(ctx, entry)`},
+	}, "flood", []string{"a seat does not catch up", "a move does not end", "a node does not become ready"}},
+
+	{"old acks make a seat ready", []edit{
+		{"avid/seat.go", "s.wary = true", "s.wary = !SABOTAGED"},
+	}, "hoard,wipe", []string{"a node does not become ready"}},
+
+	{"an ack does not wait for the disk", []edit{
+		{"internal/seat/receive.go", "		return fault.Invalid.Errorf(\"%w\", err)\n	}\n", `
+				return fault.Invalid.Errorf("%w", err)
+			}
+			if SABOTAGED {
+				r.store.Save(update)
+				return nil
+			}
+		`},
+	}, "put", []string{"an ack does not wait for the disk"}},
+
+	{"a head does not wait for the disk", []edit{
+		{"datastore/heads.go", "	err = s.write(func(t *tx) error {", "	applied := make(chan struct{})\n	write := s.write(func(t *tx) error {\n		defer close(applied)"},
+		{"datastore/heads.go", "	}).Wait()", `
+			})
+			if SABOTAGED {
+				select {
+				case <-applied:
+					return latest, nil
+				case <-write.done:
+				}
+			}
+			err = write.Wait()`},
+	}, "head", []string{"a head does not wait for the disk"}},
+}
+
+const sabotageVariable = "SWARMSIM_SABOTAGE"
+
+// overlay returns the files that hold every sabotage, by their paths.
+func overlay(t *testing.T) map[string]string {
+	files := map[string]string{}
+	for _, s := range sabotages {
+		for _, e := range s.edits {
+			path := must(filepath.Abs(filepath.Join("..", "..", "..", e.file)))
+			if files[path] == "" {
+				files[path] = string(must(os.ReadFile(path)))
+			}
+			if count := strings.Count(files[path], e.old); count != 1 {
+				t.Fatalf("the sabotage %q needs %q once in %s, and finds it %d times: make it fit the code again", s.name, e.old, e.file, count)
+			}
+			files[path] = strings.Replace(files[path], e.old, strings.ReplaceAll(e.new, "SABOTAGED", fmt.Sprintf("(sabotage == %q)", s.name)), 1)
+			dir := filepath.Dir(path)
+			files[filepath.Join(dir, "sabotage.go")] = fmt.Sprintf("package %s\nimport \"os\"\nvar sabotage = os.Getenv(%q)\n", filepath.Base(dir), sabotageVariable)
+		}
+	}
+	return files
+}
+
+// TestSabotage shows that the checks can fail, and that CI's seeds reach what they guard.
+func TestSabotage(t *testing.T) {
+	files := overlay(t)
+	if !inCI() || testing.Short() {
+		t.Skip("the edits still fit; running them needs CI=true")
+	}
+	dir, replace := t.TempDir(), map[string]string{}
+	write := func(name string, data []byte) string {
+		path := filepath.Join(dir, name)
+		if err := os.WriteFile(path, data, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		return path
+	}
+	for path, text := range files {
+		replace[path] = write(fmt.Sprint(len(replace), ".go"), []byte(text))
+	}
+	list, program := write("overlay.json", must(json.Marshal(map[string]map[string]string{"Replace": replace}))), filepath.Join(dir, "sabotaged")
+	if out, err := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", list, "-o", program, ".").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	failures := regexp.MustCompile(`seed \d+: ([^:]+): .*`)
+	for _, s := range sabotages {
+		t.Run(s.name, func(t *testing.T) {
+			run := exec.CommandContext(t.Context(), program, "-test.run", "TestSeeds", "-having", s.having, "-until", strings.Join(s.shows, ","), "-histories", t.TempDir())
+			run.Env = append(os.Environ(), sabotageVariable+"="+s.name)
+			out, _ := run.CombinedOutput() // it is meant to fail
+			for _, found := range failures.FindAllStringSubmatch(string(out), -1) {
+				if slices.Contains(s.shows, found[1]) {
+					t.Log(found[0])
+					return
+				}
+			}
+			t.Errorf("no seed found it:\n%s", out)
+		})
+	}
+}
