@@ -74,10 +74,13 @@ func (t *truth) lagging() string {
 		if d.off == 0 && d.liar == nil && d.process == nil {
 			return d.name + " does not run"
 		}
+		if !d.well() || !t.announced() {
+			continue
+		}
 		for g := range t.groupsOf(d.machine) {
-			if lack := t.lack(d, g); lack != "" && d.well() {
+			if lack := t.lack(d, g); lack != "" {
 				return lack
-			} else if !d.Seatings()[g].Informed && d.well() {
+			} else if !d.Seatings()[g].Informed {
 				return fmt.Sprintf("%s has not caught up in group %d", d.name, g)
 			}
 		}

@@ -1,7 +1,6 @@
 package swarmsim
 
 import (
-	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/health"
@@ -16,6 +15,8 @@ type condition struct {
 	badDisk bool
 	liar    *liar
 	loss    *loss
+	// removing counts the commands under way that may give its disk up.
+	removing int
 
 	// Each is zero unless the machine has been so ever since.
 	downSince, badDiskSince, wellSince time.Time
@@ -35,7 +36,7 @@ func (m *machine) well() bool {
 }
 
 // spent reports whether the machine counts among the t whose data may be gone.
-func (m *machine) spent() bool { return m.liar != nil || m.loss != nil }
+func (m *machine) spent() bool { return m.liar != nil || m.loss != nil || m.removing > 0 }
 
 func (w *world) count(matches func(*machine) bool) (count int) {
 	for _, m := range w.machines {
@@ -49,10 +50,11 @@ func (w *world) count(matches func(*machine) bool) (count int) {
 // affords reports whether a machine may lie or lose data. Outages may go beyond t,
 // since they lose nothing, but these faults never do.
 func (w *world) affords(m *machine) bool {
-	return m.spent() || w.count((*machine).spent) < w.thresholds.Faults
+	return w.count(func(other *machine) bool { return other != m && other.spent() }) < w.thresholds.Faults
 }
 
-// lose notes that a machine's disk has lost data.
+// lose notes that a machine's disk has lost data. If it is no member any more, any seat
+// may have been its own.
 func (w *world) lose(m *machine, hidden bool) {
 	l := &loss{at: w.ledger.now(), hidden: hidden}
 	if m.loss != nil {
@@ -60,8 +62,10 @@ func (w *world) lose(m *machine, hidden bool) {
 	}
 	d := w.epoch()
 	for g := range swarm.GroupID(d.Groups()) {
-		if seat := slices.Index(d.Group(g).Seats, m.self); seat >= 0 {
-			l.seats = append(l.seats, health.Seat{Group: g, Index: seat})
+		for seat, holder := range d.Group(g).Seats {
+			if _, member := d.Member(m.self); holder == m.self || !member {
+				l.seats = append(l.seats, health.Seat{Group: g, Index: seat})
+			}
 		}
 	}
 	m.loss = l
@@ -83,7 +87,14 @@ func (w *world) reassess() {
 		keep(&m.wellSince, m.well())
 	}
 	faulty := w.count(func(m *machine) bool { return m.spent() || !m.retired && !m.well() })
-	keep(&w.calmSince, w.rough == 0 && faulty <= w.thresholds.Faults)
+	keep(&w.calmSince, w.rough == 0 && faulty <= w.thresholds.Faults && w.announced())
+}
+
+// announced reports whether a sound node has the latest epoch. The admin's node may
+// have gone down with it, and the others then rightly go by the one before.
+func (w *world) announced() bool {
+	d := w.epoch()
+	return w.count(func(m *machine) bool { return m.well() && m.process.members.Current().Epoch() == d.Epoch() }) > 0
 }
 
 // lasted reports whether a condition has held for so long.

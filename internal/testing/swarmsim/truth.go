@@ -186,12 +186,18 @@ func (t *truth) lack(d *disk, g swarm.GroupID) string {
 
 // rebuilt reports whether the holder of a seat has all that the seat is counted on for.
 func (t *truth) rebuilt(d *disk, g swarm.GroupID) bool {
-	if !d.Seatings()[g].Informed || t.lack(d, g) != "" {
+	if !d.Seatings()[g].Informed || t.lack(d, g) != "" || len(must(d.Missing(g, nil, 1))) > 0 {
 		return false
 	}
 	own := d.heads(g)
 	for _, node := range t.Group(g).Seats {
-		for _, head := range t.diskOf(node).heads(g) {
+		other := t.diskOf(node)
+		for _, id := range must(other.Instances(g, nil, everything)) { // the hostile writer's too
+			if h := d.holding(g, id.CID); !h.Whole() && !h.Invalid && !d.unpinned(id.Pin) && must(other.Instance(g, id)).State.Done {
+				return false
+			}
+		}
+		for _, head := range other.heads(g) {
 			if head.Writer() != t.machines[hostileMachine].writer && !covers(own, head) {
 				return false
 			}

@@ -71,8 +71,29 @@ func (a *actor) remove() {
 	}
 }
 
+// removeMachine drains a node, or gives up the disk of one that does not answer. That
+// spends a fault. The swarm must refuse if it has none to spare, but it cannot know of a
+// liar or of hidden damage. With those about, the admin does not wait for that step.
 func (a *actor) removeMachine(m *machine) error {
+	var mayEvict bool
+	a.alter(func() {
+		if mayEvict = a.affords(m) || a.count(func(m *machine) bool { return m.liar != nil || m.hidesDamage() }) == 0; mayEvict {
+			m.removing++
+		}
+	})
+	defer a.alter(func() {
+		if _, member := a.epoch().Member(m.self); mayEvict {
+			if m.removing--; !member {
+				a.lose(m, false)
+			}
+		}
+	})
 	return a.command("remove", m.name, func(ctx context.Context, s *membership.Service) error {
+		if !mayEvict {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, a.Timing.Probe/2)
+			defer cancel()
+		}
 		removal, err := s.Remove(ctx, api.RemoveRequest{Peer: swarm.PeerID(m.self)})
 		if err == nil && removal.Draining {
 			a.reached("work: drain")
