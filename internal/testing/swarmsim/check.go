@@ -80,8 +80,8 @@ func (t *truth) lagging() string {
 		for g := range t.groupsOf(d.machine) {
 			if lack := t.lack(d, g); lack != "" {
 				return lack
-			} else if !d.Seatings()[g].Informed {
-				return fmt.Sprintf("%s has not caught up in group %d", d.name, g)
+			} else if r := t.world.reports[d.index]; !d.Seatings()[g].Informed || !slices.Contains(r.Filled, g) && !slices.Contains(r.Stuck, g) {
+				return fmt.Sprintf("%s has not caught up in group %d, and reports %+v", d.name, g, r)
 			}
 		}
 	}

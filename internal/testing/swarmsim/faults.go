@@ -26,7 +26,7 @@ func (a *actor) strike(kind string, matches func(*machine) bool, begin func(*mac
 
 // endure lets a fault last for a moment or for long, but not beyond the storm.
 func (a *actor) endure() {
-	pause(a.storm, a.upTo(pick(a.rand, []time.Duration{time.Second, 8 * time.Second, 8 * time.Second, a.Storm / 2})))
+	pause(a.storm, a.upTo(pick(a.rand, []time.Duration{time.Second, 8 * time.Second, a.Storm / 2, a.Storm})))
 }
 
 // afflict is strike for a passing fault, which it also ends.
@@ -197,7 +197,8 @@ func (a *actor) replaceDisk(m *machine, with *memkv.Disk) {
 }
 
 func (a *actor) wipe() {
-	if m := a.strike("wipe", a.affords, func(m *machine) { a.replaceDisk(m, memkv.New(0)) }); m != nil {
+	again := a.chance(0.2)
+	if m := a.strike("wipe", func(m *machine) bool { return a.affords(m) && (again || m.loss == nil) }, func(m *machine) { a.replaceDisk(m, memkv.New(0)) }); m != nil {
 		pause(a.storm, a.upTo(2*time.Second))
 		a.alter(m.switchOn)
 	}
@@ -270,7 +271,7 @@ func (a *actor) damage() {
 // spendBudget takes machines away as the storm ends, so that up to t faults remain.
 func (a *actor) spendBudget() {
 	var gone []*machine
-	for a.chance(0.7) {
+	for a.chance(0.8) {
 		a.strike("outage", func(m *machine) bool {
 			member, _ := a.epoch().Member(m.self)
 			return member.Role == swarm.RoleStorage && !m.spent() && !slices.Contains(gone, m) && a.count((*machine).spent)+len(gone) < a.thresholds.Faults

@@ -18,12 +18,16 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
-const maxJunk = 200
+const (
+	maxJunk   = 200
+	floodSize = 70
+)
 
 // hostileState is what the hostile writer has left in the swarm, and what may have helped it.
 type hostileState struct {
 	grants            []record.Grant
 	stripes           int
+	flooded           bool
 	hadLiar, lostDisk bool
 }
 
@@ -125,12 +129,15 @@ func (h hostile) stop() {
 	h.spread(j, h.someSeats(h.rand.IntN(h.Seats+1)))
 }
 
-// litter leaves stripes that only one seat each has been told to vote for.
+// litter leaves stripes that only one seat each has been told to vote for, now or later.
 func (h hostile) litter() {
-	for _, seat := range slices.Repeat(h.someSeats(h.Seats), 1+h.rand.IntN(3)) {
+	delay := h.upTo(h.Storm)
+	for _, seat := range slices.Repeat(h.someSeats(1+h.rand.IntN(h.Seats)), 3) {
 		h.start(working, func(a *actor) {
 			h := hostile{a, h.process, h.swarm, h.grant}
-			h.spread(h.disperse(false, h.someSeats(h.Seats)), []int{seat})
+			j := h.disperse(false, h.someSeats(h.Seats))
+			pause(h.storm, delay)
+			h.spread(j, []int{seat})
 		})
 	}
 }
@@ -165,13 +172,17 @@ func (h hostile) equivocate() {
 	}
 }
 
-// flood unpins many pins that never were. The admin may then take it off the list.
+// flood unpins many pins that never were, once in a round. The admin may then take it off the list.
 func (h hostile) flood() {
+	var again bool
+	if h.locked(func() { again, h.hostile.flooded = h.hostile.flooded, true }); again {
+		return
+	}
 	var grants []record.Grant
-	for range 45 + h.rand.IntN(10) {
+	for range floodSize {
 		grants = append(grants, record.Grant{Node: h.grant.Node, Nonce: [16]byte(h.noise(16))})
 	}
-	if h.unpinAll(grants); h.chance(0.7) {
+	if h.unpinAll(grants); h.chance(0.8) {
 		h.ban(h.process.machine)
 	}
 }

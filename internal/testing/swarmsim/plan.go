@@ -72,18 +72,31 @@ var actions = []action{
 	{"full disk", 0.15, 2, passing, (*actor).fullDisk},
 	{"failing disk", 0.15, 2, passing, (*actor).failingDisk},
 	{"clock", 0.25, 3, passing, (*actor).clockOff},
-	{"wipe", 0.45, 8, passing, (*actor).wipe},
+	{"wipe", 0.4, 8, passing, (*actor).wipe},
 	{"rollback", 0.2, 4, passing, (*actor).rollBack},
 	{"damage", 0.15, 3, passing, (*actor).damage},
 	{"death", 0.2, 2, lasting, (*actor).die},
 	{"liar", 0.35, 6, lasting, (*actor).lie},
 
 	{"stop", 0.2, 3, working, hostileAct("stop", hostile.stop)},
-	{"litter", 0.2, 2, working, hostileAct("litter", hostile.litter)},
+	{"litter", 0.1, 4, working, hostileAct("litter", hostile.litter)},
 	{"hoard", 0.25, 4, working, hostileAct("hoard", hostile.hoard)},
 	{"forge", 0.15, 3, working, hostileAct("forge", hostile.forge)},
 	{"equivocate", 0.15, 2, working, hostileAct("equivocate", hostile.equivocate)},
-	{"flood", 0.12, 2, working, hostileAct("flood", hostile.flood)},
+	{"flood", 0.05, 4, working, hostileAct("flood", hostile.flood)},
+}
+
+// A theme is kinds that are likely to get in each other's way. Half of the seeds have
+// one, besides a few kinds by chance.
+var themes = [][]string{
+	{"remove", "join", "crash", "unplug", "wipe"},
+	{"remove", "death", "crash", "wipe"},
+	{"race", "repeat", "unpin", "leave"},
+	{"retain", "clock", "liar", "replay"},
+	{"head", "s3", "takeover", "crash at a write"},
+	{"litter", "crash"},
+	{"hoard", "wipe"},
+	{"flood", "wipe", "crash"},
 }
 
 // Draw returns a seed's plan, which takes a few simulated minutes.
@@ -98,25 +111,31 @@ func Draw(seed uint64) Plan {
 		Limits: node.DefaultLimits, Timing: membership.DefaultTiming,
 	}
 	p.Pace = p.Storm / time.Duration(20+r.IntN(24))
-	p.Founders = p.Seats + r.IntN(3)
-	p.Machines = max(p.Founders+r.IntN(2), p.Seats+1)
+	dilution := 1.0
+	if r.IntN(2) == 0 {
+		p.Kinds, dilution = slices.Clone(pick(r, themes)), 3
+	}
 	for _, act := range actions {
-		if r.Float64() < act.share {
+		if !p.has(act.name) && (act.share == 1 || dilution*r.Float64() < act.share) {
 			p.Kinds = append(p.Kinds, act.name)
 		}
 	}
 	for _, lie := range lies {
-		if p.has("liar") && r.IntN(2) == 0 {
+		if p.has("liar") && !p.has(lie.name) && r.IntN(2) == 0 {
 			p.Kinds = append(p.Kinds, lie.name)
 		}
 	}
-	if r.IntN(2) == 0 {
+	if !p.has("leave") && r.IntN(2) == 0 {
 		p.Kinds = append(p.Kinds, "leave")
 	}
+	if p.Founders = p.Seats + r.IntN(2); p.has("remove") || p.has("death") {
+		p.Founders = p.Seats + 1 + r.IntN(2)
+	}
+	p.Machines = max(p.Founders+r.IntN(2), p.Seats+1)
 
 	seat, repair := &p.Limits.Seat, &p.Limits.Repair
 	seat.JournalPage, seat.InstancesPerPeer = pick(r, []int{3, 8, seat.JournalPage}), pick(r, []int{6, seat.InstancesPerPeer, seat.InstancesPerPeer})
-	repair.ParkedSpans, repair.Recoveries = pick(r, []int{1, 2, repair.ParkedSpans}), pick(r, []int{1, 4, repair.Recoveries})
+	repair.ParkedSpans, repair.Recoveries = pick(r, []int{1, 1, 2, repair.ParkedSpans}), pick(r, []int{1, 4, repair.Recoveries})
 	repair.Setbacks = pick(r, []int{2, repair.Setbacks, repair.Setbacks})
 	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 8 * time.Second, 8 * time.Second, 8 * time.Second}), 10*time.Second
 	repair.MaxParked, repair.LateWait = 15*time.Second, 30*time.Second

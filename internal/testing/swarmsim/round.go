@@ -10,7 +10,7 @@ import (
 
 const (
 	// The checker looks at the disks this often during a storm.
-	inspectEvery = 4 * time.Second
+	inspectEvery = 6 * time.Second
 	// Every request gives up by itself, well within this time.
 	requestTime = 10 * time.Minute
 )
@@ -70,7 +70,9 @@ func (a *actor) direct() {
 		drawn = append(drawn, slices.Repeat([]action{act}, act.weight)...)
 	}
 	for inspected := time.Now(); pause(a.storm, time.Duration(a.rand.ExpFloat64()*float64(a.Pace))); {
-		if time.Since(inspected) >= inspectEvery {
+		var waiting bool // to spend a fault again
+		a.locked(func() { waiting = a.count(func(m *machine) bool { return m.loss != nil }) > 0 })
+		if since := time.Since(inspected); since >= inspectEvery || waiting && since >= inspectEvery/4 {
 			a.inspect(func(*truth) {})
 			inspected = time.Now()
 		}

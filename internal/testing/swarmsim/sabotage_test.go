@@ -30,7 +30,7 @@ var sabotages = []sabotage{
 	{"eviction ignores rebuilding seats", []edit{
 		{"internal/moves/leave.go", "s.margin(g, health.Any) >= least", "s.margin(g, health.Any) >= least || SABOTAGED && s.margin(g, health.Absent) >= 0"},
 		{"internal/moves/leave.go", "s.margin(g, health.Any) < 0", "s.margin(g, health.Any) < 0 && (!SABOTAGED || s.margin(g, health.Absent) < 0)"},
-	}, "remove", []string{"an acknowledged pin has too few shares"}},
+	}, "remove,wipe", []string{"an acknowledged pin has too few shares"}},
 
 	{"a put gives up its pin for a later twin", []edit{
 		{"internal/writer/seal.go", "	leave, err := s.awaitTurn(ctx, own.Root)", `
@@ -47,7 +47,7 @@ var sabotages = []sabotage{
 				return nil
 			}
 			leave, err := s.awaitTurn(ctx, own.Root)`},
-	}, "race", []string{"an acknowledged pin is gone", "an acknowledged pin is not listed", "a read denies an acknowledged pin"}},
+	}, "race,leave", []string{"an acknowledged pin is gone", "an acknowledged pin is not listed", "a read denies an acknowledged pin"}},
 
 	{"an unpin is signed that may be refused", []edit{
 		{"internal/writer/unpin.go", "	unpin, err := p.prepareUnpin(ctx, grant)", `

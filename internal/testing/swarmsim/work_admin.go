@@ -58,11 +58,11 @@ func removable(m *machine) bool {
 }
 
 // remove asks for a member's removal, without force. An impatient admin often picks
-// one that is merely off.
+// one that is merely off or cut off.
 func (a *actor) remove() {
 	var m *machine
 	a.locked(func() {
-		if m = a.anyMachine(func(m *machine) bool { return removable(m) && m.process == nil }); m == nil || a.chance(0.3) {
+		if m = a.anyMachine(func(m *machine) bool { return removable(m) && (m.off > 0 || m.hampered > 0) }); m == nil && a.chance(0.3) {
 			m = a.anyMachine(removable)
 		}
 	})

@@ -182,7 +182,7 @@ func (w *world) await(kind string, limit func() time.Duration, pending func(*tru
 			if done = left == ""; !done && waited > limit() {
 				w.fail(kind, "after %v, %s", waited.Round(time.Second), left)
 			}
-			wait = max(time.Second, waited/3)
+			wait = max(time.Second, min(waited/2, limit()-waited))
 		})
 	}
 }
