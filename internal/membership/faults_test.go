@@ -2,17 +2,23 @@ package membership
 
 import (
 	"bytes"
+	"context"
 	"io"
 	"log/slog"
 	"regexp"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/rpc"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // hastyDevnet is a settled devnet whose admin soon takes a silent node for dead.
@@ -98,6 +104,46 @@ func TestRemovingADeadNodeCountsThoseThatRebuild(t *testing.T) {
 	stall(false, nodes[1])
 	nodes[1].says(func(r *health.Report) { r.Full = true })
 	if out := nodes[0].remove(t, nodes[4]); !out.Draining || !isMember(nodes[0].Current(), nodes[4].self) {
+		t.Errorf("%+v", out)
+	}
+}
+
+// cutOff is a network on which no call gets through while it is down.
+type cutOff struct {
+	rpc.Network
+	down    *atomic.Bool
+	refused func(to sign.PublicKey)
+}
+
+func (c cutOff) Call(ctx context.Context, m rpc.Spec, to sign.PublicKey, head rpc.Head, body ...[]byte) (rpc.Head, *pool.Buffer, error) {
+	if c.down.Load() && to != c.Self() {
+		c.refused(to)
+		return nil, nil, fault.Unavailable.Errorf("the line is down")
+	}
+	return c.Network.Call(ctx, m, to, head, body...)
+}
+
+func TestLiveNodeIsDrainedThoughTheAdminWasCutOff(t *testing.T) {
+	t.Parallel()
+	nodes := devnet(t, 5)
+	leaver, calm := nodes[4], brisk
+	calm.Gossip, calm.Idle, calm.Probe = time.Hour, time.Hour, time.Second
+	var down atomic.Bool
+	var cutAt time.Time
+	check(t, nodes[0].Close())
+	admin := must(try(t, nodes[0].home, Options{Network: func(cfg p2p.Config, policy p2p.Policy) (rpc.Network, error) {
+		host, err := rpc.Libp2p(cfg, policy)
+		// The line returns once the admin has given the leaver up, and asks the others.
+		return cutOff{host, &down, func(to sign.PublicKey) {
+			if to != leaver.self && time.Since(cutAt) > calm.Probe {
+				down.Store(false)
+			}
+		}}, err
+	}}, calm))(t)
+	allUp(t, append(nodes[1:], admin)...)
+	cutAt = time.Now()
+	down.Store(true)
+	if out := admin.remove(t, leaver); !out.Draining {
 		t.Errorf("%+v", out)
 	}
 }

@@ -44,7 +44,8 @@ func (ad *admin) Remove(ctx context.Context, req api.RemoveRequest) (api.Removal
 	alive := out.Draining
 	if !alive {
 		d, err = ad.evict(ctx, m.Node, req.Force)
-		out.Draining = errors.Is(err, errCopyFirst)
+		alive = errors.Is(err, errAnswers)
+		out.Draining = alive || errors.Is(err, errCopyFirst)
 	}
 	if out.Draining {
 		d, err = ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
@@ -98,6 +99,7 @@ func markLeaving(d *swarm.Descriptor, r *swarm.Draft, m swarm.Member) error {
 
 var (
 	errCopyFirst = errors.New("the node's seats can be copied, but not given up")
+	errAnswers   = errors.New("the node answers after all")
 	errOutdated  = errors.New("the survey is of an earlier epoch")
 )
 
@@ -150,8 +152,9 @@ func (ad *admin) surveyToEvict(ctx context.Context, node sign.PublicKey, careful
 		if m, _ := d.Member(node); !stores(m) || d.Forming() {
 			return moves.Survey{Descriptor: d}, nil
 		}
-		// The node itself counts as silent, which it was until a moment ago.
-		v := ad.surveyor.survey(ctx, d, ad.timing.Call, func(m swarm.Member) bool { return stores(m) && m.Node != node }).Survey
+		// It may have been this node's own line that was down. So the node has to be silent
+		// in the very survey in which the others answer.
+		v := ad.surveyor.survey(ctx, d, ad.timing.Call, func(m swarm.Member) bool { return stores(m) && (careful || m.Node != node) }).Survey
 		if err := ctx.Err(); err != nil {
 			return v, fault.Unavailable.Errorf("cut short while asking the members: %w", err)
 		}
@@ -160,6 +163,8 @@ func (ad *admin) surveyToEvict(ctx context.Context, node sign.PublicKey, careful
 			ad.mover.withPlanner(func(p *moves.Planner) { risk = p.RiskOfRemoving(v, node) })
 		}
 		switch {
+		case !v.Silent(node):
+			return v, errAnswers
 		case risk.Others == nil:
 			return v, nil
 		case risk.Copyable:
