@@ -269,6 +269,7 @@ func (a *actor) damage() {
 }
 
 // spendBudget takes machines away as the storm ends, so that up to t faults remain.
+// Another may restart, and has to catch up without them.
 func (a *actor) spendBudget() {
 	var gone []*machine
 	for a.chance(0.8) {
@@ -280,6 +281,11 @@ func (a *actor) spendBudget() {
 			m.switchOff()
 		})
 	}
+	a.start(passing, func(a *actor) {
+		if a.chance(0.6) && pause(a.ctx, a.upTo(3*time.Second)) {
+			a.strike("restart", inUse, (*machine).crash)
+		}
+	})
 	a.start(lasting, func(a *actor) {
 		<-a.faults.Done()
 		for _, m := range gone {

@@ -58,16 +58,17 @@ func removable(m *machine) bool {
 }
 
 // remove asks for a member's removal, without force. An impatient admin often picks
-// one that is merely off or cut off.
+// one that is merely off or cut off, and most often while the swarm looks sick.
 func (a *actor) remove() {
-	var m *machine
-	a.locked(func() {
-		if m = a.anyMachine(func(m *machine) bool { return removable(m) && (m.off > 0 || m.hampered > 0) }); m == nil && a.chance(0.3) {
-			m = a.anyMachine(removable)
+	absent := func(m *machine) bool { return removable(m) && (m.off > 0 || m.hampered > 0) }
+	alarming := func(m *machine) bool {
+		return absent(m) && a.count(func(other *machine) bool { return other != m && other.loss != nil }) > 0
+	}
+	wanted := pick(a.rand, []func(*machine) bool{removable, absent, alarming, alarming})
+	for m := (*machine)(nil); m == nil && pause(a.storm, time.Second); {
+		if a.locked(func() { m = a.anyMachine(wanted) }); m != nil {
+			_ = a.removeMachine(m)
 		}
-	})
-	if m != nil {
-		_ = a.removeMachine(m)
 	}
 }
 
