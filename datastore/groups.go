@@ -68,7 +68,7 @@ func (s *Store) Occupy(at Place) *Write {
 // SetInformed changes Seating.Informed, unless that seating has ended.
 func (s *Store) SetInformed(of Seating, informed bool) *Write {
 	return s.changeSeating(of, func(seating *Seating) {
-		if informed && !seating.Informed {
+		if informed && (!seating.Informed || seating.Since == 0) {
 			seating.Since = time.Now().Unix()
 		}
 		seating.Informed = informed

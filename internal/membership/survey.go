@@ -71,6 +71,10 @@ func (s *surveyor) accountOf(ctx context.Context, node sign.PublicKey) (account,
 	if err != nil {
 		return account{}, err
 	}
+	// A node of level 1 goes on calling a group filled after it has lost shares of it.
+	if a.Level == 0 && a.Missing > 0 {
+		a.Filled = nil
+	}
 	a.Report = tidy(a.Report)
 	if a.Epoch != 0 && a.Epoch != s.epochs.current().Epoch() && node != s.self {
 		s.syncer.startSync(node)

@@ -93,6 +93,7 @@ func (n *Node) followStore(ctx context.Context) {
 		select {
 		case <-n.store.Reopened():
 			n.seat.Views.Reset()
+			n.seat.Needs.Scrub.Send() // a disk that has failed may have lost values without a trace
 			n.Writer.FindAbandoned()
 		case <-ctx.Done():
 			return

@@ -174,8 +174,8 @@ func (p page) takeUnpin(raw []byte) (*datastore.Write, error) {
 		}
 		return nil, errLater
 	}
-	if doubted && !vouched { // the last of the t+1 journals that have it will bring it
-		return nil, nil
+	if doubted && !vouched { // vouchers are only in memory, so look again
+		return nil, errLater
 	}
 	return p.Seat.Records.Bury(unpin, vouched), nil
 }

@@ -46,9 +46,7 @@ func (f *finisher) loop(ctx context.Context) {
 }
 
 func (f *finisher) finish(ctx context.Context, a *seat.Assignment) {
-	for page, err := range pages(func(after *avid.Instance, limit int) ([]avid.Instance, error) {
-		return f.Store.Unfinished(a.Group, after, limit)
-	}) {
+	for page, err := range pages(inGroup(f.Store.Unfinished, a.Group)) {
 		f.warn("could not read the database", err)
 		page = slices.DeleteFunc(page, func(id avid.Instance) bool {
 			stored, err := f.Store.Instance(a.Group, id)

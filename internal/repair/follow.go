@@ -55,6 +55,7 @@ func (fs *followers) reconcile(v *seat.View) {
 		}
 	}
 	delete(urgent, fs.Client.Self())
+	fs.progress.interval.Store(int64(max(fs.Limits.FollowInterval, time.Duration(len(urgent))*fs.Limits.FollowSpacing)))
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	for peer, f := range fs.byPeer {
@@ -92,12 +93,6 @@ func (fs *followers) uponConnect(peer sign.PublicKey) bool {
 	return true
 }
 
-func (fs *followers) interval() time.Duration {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	return max(fs.Limits.FollowInterval, time.Duration(len(fs.byPeer))*fs.Limits.FollowSpacing)
-}
-
 // follower reads one peer's journals, for the groups that this node shares with it.
 type follower struct {
 	*followers
@@ -112,7 +107,7 @@ type follower struct {
 
 func (f *follower) run(ctx context.Context) {
 	for wait := wake.Forever; f.wake.Wait(ctx, wait); {
-		v, interval := f.views.Current(), f.interval()
+		v, interval := f.views.Current(), time.Duration(f.progress.interval.Load())
 		if err := f.round(ctx, v); err == nil {
 			wait = interval
 			f.Client.Probe(f.peer, distanceInterval)
@@ -155,7 +150,10 @@ func (f *follower) round(ctx context.Context, v *seat.View) error {
 		lacking := slices.Contains(refused, g) && a.SeatOf(f.peer) >= 0
 		switch {
 		case g == wire.TombstoneLog || other < 0 || ctx.Err() != nil:
-		case !agreed || lacking || t.owes() && !slices.Contains(refused, g) || f.trails[wire.TombstoneLog].owes():
+		case t.owes() && !slices.Contains(refused, g) || f.trails[wire.TombstoneLog].owes():
+			f.progress.owe(a, other)
+			err = errNotPassed
+		case !agreed || lacking:
 			err = errNotPassed
 		default:
 			writes = append(writes, f.progress.pass(v, a, t.seating, other)...)

@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -95,17 +96,46 @@ func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Se
 			reports[successor] = health.Report{}
 		}
 	}
-	if fault := reports.FaultOf(successor, g, v.Epoch()); health.Passing(fault) {
+	fault := reports.FaultOf(successor, g, v.Epoch())
+	if health.Passing(fault) {
 		return fmt.Errorf("%s has not caught up", v.Name(successor))
 	}
-	// An instance that is not done here may never end, so for that the report must do.
-	done := func(after *avid.Instance, limit int) ([]avid.Instance, error) {
-		return h.Store.Instances(g, after, limit)
+	err := h.checkEnded(ctx, v, g, seating.Seat, inGroup(h.Store.Instances, g))
+	// An instance that is not done here may never end, so for that it must do that the
+	// successor lacks nothing.
+	if err == nil && fault == health.Stuck {
+		err = h.checkUnfinished(ctx, v, seating.Place)
 	}
-	if err := h.checkEnded(ctx, v, g, seating.Seat, done); err != nil {
+	if err != nil {
 		return fmt.Errorf("%s: %w", v.Name(successor), err)
 	}
 	return h.checkLateSeats(ctx, v, seating)
+}
+
+// checkUnfinished returns nil if the successor proves an element of each share that is whole here
+// and not done, unless it has not voted ready on it.
+func (h *handOver) checkUnfinished(ctx context.Context, v *seat.View, at datastore.Place) error {
+	seats := v.Group(at.Group).Seats
+	for page, err := range pages(inGroup(h.Store.Unfinished, at.Group)) {
+		if err != nil {
+			return err
+		}
+		votes, err := h.Seat.Poller.VotesOf(ctx, seats[at.Seat], page)
+		if err != nil {
+			return err
+		}
+		for i, id := range page {
+			holding, err := h.Store.Holding(at.Group, id.CID)
+			if err != nil {
+				return err
+			}
+			f := quorum.Fetch{Client: h.Client, Method: method.Recover, Seats: seats, CID: id.CID, Header: holding.Header}
+			if holding.Whole() && votes[i].Has(avid.VoteReady) && !votes[i].Has(avid.VoteInvalid) && f.Sample(ctx, at.Seat) != stripe.Intact {
+				return errLacking
+			}
+		}
+	}
+	return nil
 }
 
 // checkLateSeats keeps the elements that are meant for seats which missed a write. An honest one
@@ -113,10 +143,7 @@ func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Se
 func (h *handOver) checkLateSeats(ctx context.Context, v *seat.View, seating datastore.Seating) error {
 	g := seating.Group
 	for late, node := range v.Group(g).Seats {
-		owed := func(after *avid.Instance, limit int) ([]avid.Instance, error) {
-			return h.Store.Owed(g, late, after, limit)
-		}
-		if node == h.Client.Self() || late == seating.Seat || !errors.Is(h.checkEnded(ctx, v, g, late, owed), errLacking) {
+		if node == h.Client.Self() || late == seating.Seat || !errors.Is(h.checkEnded(ctx, v, g, late, h.owed(g, late)), errLacking) {
 			continue
 		}
 		if h.lateSince[g].IsZero() {
@@ -131,7 +158,7 @@ func (h *handOver) checkLateSeats(ctx context.Context, v *seat.View, seating dat
 
 // checkEnded returns nil if a seat has ended, or unpinned, each of the listed instances that is
 // done here.
-func (h *handOver) checkEnded(ctx context.Context, v *seat.View, g swarm.GroupID, index int, list func(*avid.Instance, int) ([]avid.Instance, error)) error {
+func (h *handOver) checkEnded(ctx context.Context, v *seat.View, g swarm.GroupID, index int, list listing[avid.Instance]) error {
 	node, route := v.Group(g).Seats[index], wire.Route{Group: g, View: v.Group(g).View}
 	for page, err := range pages(list) {
 		page = slices.DeleteFunc(page, func(id avid.Instance) bool {

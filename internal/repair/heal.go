@@ -137,9 +137,7 @@ func (h *Healer) pass(ctx context.Context) (wanted bool) {
 }
 
 func (h *Healer) healSeat(ctx context.Context, a *seat.Assignment, t *tally, workers *errgroup.Group) {
-	for page, err := range pages(func(after *kzgfree.CID, limit int) ([]kzgfree.CID, error) {
-		return h.Store.Missing(a.Group, after, limit)
-	}) {
+	for page, err := range pages(inGroup(h.Store.Missing, a.Group)) {
 		if h.warn("could not read the database", err); err != nil {
 			t.fail(a, err)
 		}
@@ -160,15 +158,16 @@ func (h *Healer) healSeat(ctx context.Context, a *seat.Assignment, t *tally, wor
 	}
 }
 
-// tryWanted gives its time to a stripe that is not voted ready only once, and only as long as a
-// call may take, since a writer can make any number of them.
+// tryWanted gives the stripes that are not voted ready one attempt each, and little time all
+// together, since a writer can make any number of them.
 func (h *Healer) tryWanted(ctx context.Context, v *seat.View) (found bool) {
 	var workers errgroup.Group
 	workers.SetLimit(h.Limits.Recoveries)
-	start := time.Now()
+	ctx, cancel := context.WithTimeout(ctx, quorum.CallTimeout)
+	defer cancel()
 	for _, cid := range h.Seat.Instances.TakeWanted() {
 		a := v.Assigned[v.GroupOf(cid)]
-		if found = true; a != nil && time.Since(start) < quorum.CallTimeout && !h.Seat.Instances.Receiving(cid) && h.reachable(a) {
+		if found = true; a != nil && ctx.Err() == nil && !h.Seat.Instances.Receiving(cid) && h.reachable(a) {
 			workers.Go(func() error { return h.recover(ctx, a, cid) })
 		}
 	}

@@ -5,7 +5,7 @@ import "time"
 // Limits holds the limits and intervals that the simulator shrinks or stretches. No interval
 // affects safety.
 type Limits struct {
-	// ParkedSpans bounds the parts of one journal that wait to be read again. Beyond that,
+	// ParkedSpans bounds the parts of one journal that wait to be read again, of each kind. Beyond that,
 	// neighbors are joined, and what lies between them is read again too.
 	ParkedSpans int
 	// Recoveries bounds the stripes that are recovered at once.

@@ -1,9 +1,11 @@
 package repair
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
@@ -11,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/seat"
 )
 
@@ -20,6 +23,10 @@ type catchUp struct {
 	// is the journal of its predecessor.
 	passed avid.Seats
 	caught bool
+	// passedAt has, by seat, when that was last so. owing holds the seats whose journals have
+	// entries since then that are seat.Owed.
+	passedAt []time.Time
+	owing    avid.Seats
 	// wholeAt is the latest time, after catching up, such that the node has every share that it
 	// knew of then.
 	wholeAt time.Time
@@ -35,6 +42,9 @@ type catchUp struct {
 // while the node is inheriting, its predecessor's journal must stand in for its own.
 func (c *catchUp) pass(other, own int, inheriting bool, q avid.Thresholds) {
 	c.passed.Add(other)
+	c.owing.Remove(other)
+	c.passedAt = append(make([]time.Time, 0, q.N), c.passedAt...)[:q.N] // a copy, since readers share the old one
+	c.passedAt[other] = time.Now()
 	counted := c.passed
 	if !inheriting {
 		counted.Add(own)
@@ -42,9 +52,25 @@ func (c *catchUp) pass(other, own int, inheriting bool, q avid.Thresholds) {
 	c.caught = c.caught || counted.Len() >= q.Quorum
 }
 
+// current reports whether the node has caught up, and has not fallen behind since. It has if
+// a peer shows it writes that it cannot confirm, and it has passed no quorum's journals lately.
+// Either alone proves nothing: that peer may be lying, or too many may be down for any write.
+func (c catchUp) current(own int, lately time.Duration, q avid.Thresholds) bool {
+	var fresh avid.Seats
+	for other, at := range c.passedAt {
+		if time.Since(at) < lately {
+			fresh.Add(other)
+		}
+	}
+	fresh.Add(own)
+	return c.caught && (c.owing.Len() == 0 || fresh.Len() >= q.Quorum)
+}
+
 // Progress knows which of the node's seats are caught up and whole.
 type Progress struct {
 	*shared
+	// interval is the time.Duration between two looks at one peer's journals.
+	interval atomic.Int64
 
 	mu    sync.Mutex
 	seats map[*seat.Assignment]catchUp
@@ -83,7 +109,7 @@ func (p *Progress) pass(v *seat.View, a *seat.Assignment, seating datastore.Seat
 	if !a.Holder || !c.caught || p.views.Current().Assigned[a.Group] != a {
 		return nil
 	}
-	if !informed {
+	if !informed || seating.Since == 0 { // format 1 did not note since when
 		writes = append(writes, p.Store.SetInformed(seating, true))
 	}
 	if !hasPredecessor {
@@ -96,10 +122,18 @@ func (p *Progress) pass(v *seat.View, a *seat.Assignment, seating datastore.Seat
 	return writes
 }
 
+func (p *Progress) owe(a *seat.Assignment, other int) {
+	p.update(a, func(c *catchUp) { c.owing.Add(other) })
+}
+
+func (p *Progress) current(a *seat.Assignment) bool {
+	return p.of(a).current(a.Seat, 3*time.Duration(p.interval.Load())+quorum.CallTimeout, a.Thresholds())
+}
+
 // CaughtUp reports whether the node has read enough journals in each of its groups.
 func (p *Progress) CaughtUp(v *seat.View) bool {
 	for _, a := range v.Assigned {
-		if !p.of(a).caught {
+		if !p.current(a) {
 			return false
 		}
 	}
@@ -133,7 +167,7 @@ func (p *Progress) State(v *seat.View) string {
 // filled looks at the store each time, since a seat that was whole can lose shares again.
 func (p *Progress) filled(a *seat.Assignment) bool {
 	now := time.Now()
-	if !p.of(a).caught {
+	if !p.current(a) {
 		return false
 	}
 	if !p.lacksNothing() {
@@ -150,7 +184,7 @@ func (p *Progress) Report() health.Report {
 	v := p.views.Current()
 	r := health.Report{Epoch: v.Epoch(), State: p.State(v), Full: fault.NoSpace.Is(p.Store.Trouble())}
 	r.Failing = r.State == api.Failing
-	totals, youngest := p.Store.Totals(), int64(0)
+	totals, now, youngest := p.Store.Totals(), time.Now().Unix(), int64(0)
 	r.Used, r.Stripes, r.Missing = totals.ShareBytes+totals.ExtraBytes, totals.Stripes, totals.Missing
 	r.Capacity = r.Used + p.Store.Room()
 	for g, seating := range p.Store.Seatings() {
@@ -160,12 +194,14 @@ func (p *Progress) Report() health.Report {
 		case a == nil, r.Failing:
 		case p.filled(a):
 			r.Filled = append(r.Filled, g)
-		case p.of(a).stuck:
+		case p.of(a).stuck && p.current(a):
 			r.Stuck = append(r.Stuck, g)
 		}
-		youngest = max(youngest, seating.Since)
+		if a := v.Assigned[g]; a != nil && a.Holder {
+			youngest = max(youngest, cmp.Or(seating.Since, now))
+		}
 	}
-	r.Informed = max(time.Now().Unix()-youngest, 0)
+	r.Informed = max(now-cmp.Or(youngest, now), 0)
 	slices.Sort(r.Filled)
 	slices.Sort(r.Stuck)
 	slices.SortFunc(r.Former, func(a, b health.Seat) int { return int(a.Group) - int(b.Group) })

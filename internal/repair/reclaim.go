@@ -75,9 +75,7 @@ func (r *Reclaimer) release(ctx context.Context) (progress bool) {
 }
 
 func (r *Reclaimer) releaseFor(ctx context.Context, a *seat.Assignment, late int) (progress bool) {
-	for page, err := range pages(func(after *avid.Instance, limit int) ([]avid.Instance, error) {
-		return r.Store.Owed(a.Group, late, after, limit)
-	}) {
+	for page, err := range pages(r.owed(a.Group, late)) {
 		if r.warn("could not read the database", err); err != nil {
 			break
 		}

@@ -62,7 +62,9 @@ func (r *recoverer) admit(ctx context.Context, header *kzgfree.Header) (release 
 	if err := r.Store.CheckRoom(int64(header.ShareSize())); err != nil {
 		return nil, err
 	}
-	r.queue.Lock()
+	if err := r.queue.LockWithin(ctx); err != nil {
+		return nil, err
+	}
 	defer r.queue.Unlock()
 	if err := spend(ctx, r.throttle, moved); err != nil {
 		return nil, err
@@ -124,10 +126,12 @@ func (r *recoverer) attempt(ctx context.Context, a *seat.Assignment, holding avi
 	if err == nil {
 		holding, err = r.Store.Holding(a.Group, cid)
 	}
+	// A learner waits for a holder that is silent, unless that is to be replaced anyway.
+	holder, _ := r.Client.Members.Current().Member(seats[a.Seat])
 	switch silent := f.Silent(); {
 	case err != nil || !lacks(holding):
 		return holding, failed, err
-	case silent.Len() > a.Thresholds().Faults || silent.Has(a.Seat) || ctx.Err() != nil:
+	case silent.Len() > a.Thresholds().Faults || silent.Has(a.Seat) && !holder.Leaving || ctx.Err() != nil:
 		return holding, failed, errNotRecovered
 	}
 	return holding, failed, errCannotBeHad

@@ -13,11 +13,13 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/seat"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
@@ -106,8 +108,22 @@ func (s *shared) warn(what string, err error) {
 	}
 }
 
-// pages yields a listing of the store, page by page. An error ends it.
-func pages[T any](list func(after *T, limit int) ([]T, error)) iter.Seq2[[]T, error] {
+// listing returns up to limit items of the store, in order from after, which may be nil.
+type listing[T any] func(after *T, limit int) ([]T, error)
+
+func inGroup[T any](list func(swarm.GroupID, *T, int) ([]T, error), g swarm.GroupID) listing[T] {
+	return func(after *T, limit int) ([]T, error) { return list(g, after, limit) }
+}
+
+// owed lists the instances with elements kept for a late seat.
+func (s *shared) owed(g swarm.GroupID, late int) listing[avid.Instance] {
+	return func(after *avid.Instance, limit int) ([]avid.Instance, error) {
+		return s.Store.Owed(g, late, after, limit)
+	}
+}
+
+// pages yields a listing, page by page. An error ends it.
+func pages[T any](list listing[T]) iter.Seq2[[]T, error] {
 	return func(yield func([]T, error) bool) {
 		for after := (*T)(nil); ; {
 			page, err := list(after, wire.MaxBatch)

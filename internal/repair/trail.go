@@ -63,35 +63,43 @@ func (t *trail) park(entries []wire.Entry, verdicts []seat.Verdict, limit int) {
 		span.After, span.Last = min(span.After, entry.Sequence-1), max(span.Last, entry.Sequence)
 		span.Owed = span.Owed || verdicts[i] == seat.Owed
 	}
+	spans := slices.Clone(t.Parked)
 	if span.Last != 0 {
-		t.Parked = joinSpans(append(slices.Clone(t.Parked), span), limit)
+		spans = append(spans, span)
 	}
+	t.Parked = joinSpans(spans, limit)
 }
 
-// joinSpans sorts spans, and joins the nearest until none overlap and at most limit are left.
-func joinSpans(spans []datastore.Span, limit int) []datastore.Span {
-	slices.SortFunc(spans, func(a, b datastore.Span) int { return cmp.Compare(a.After, b.After) })
-	for len(spans) > 1 {
-		gap := func(i int) uint64 { return spans[i+1].After - min(spans[i].Last, spans[i+1].After) }
-		nearest := 0
-		for i := range len(spans) - 1 {
-			if gap(i) < gap(nearest) {
-				nearest = i
+// joinSpans sorts spans, and joins the nearest until at most limit are left of those that are
+// owed, and as many of the others. The two kinds stay apart and may overlap: joining them would
+// keep a long span owed for ever, as each page of it that is read again rejoins the rest.
+func joinSpans(spans []datastore.Span, limit int) (joined []datastore.Span) {
+	for _, owed := range []bool{true, false} {
+		kind := slices.DeleteFunc(slices.Clone(spans), func(s datastore.Span) bool { return s.Owed != owed })
+		slices.SortFunc(kind, func(a, b datastore.Span) int { return cmp.Compare(a.After, b.After) })
+		gap := func(i int) uint64 { return kind[i+1].After - min(kind[i].Last, kind[i+1].After) }
+		for len(kind) > 1 {
+			nearest := 0
+			for i := range len(kind) - 1 {
+				if gap(i) < gap(nearest) {
+					nearest = i
+				}
 			}
+			if gap(nearest) > 0 && len(kind) <= limit {
+				break
+			}
+			kind[nearest].Last = max(kind[nearest].Last, kind[nearest+1].Last)
+			kind = slices.Delete(kind, nearest+1, nearest+2)
 		}
-		if gap(nearest) > 0 && len(spans) <= limit {
-			break
-		}
-		a, b := spans[nearest], spans[nearest+1]
-		spans = slices.Replace(spans, nearest, nearest+2, datastore.Span{After: a.After, Last: max(a.Last, b.Last), Owed: a.Owed || b.Owed})
+		joined = append(joined, kind...)
 	}
-	return spans
+	return joined
 }
 
-// next returns the part of a span to read again now: any if open is set, else one that is owed.
+// next returns the part of a span to read again now: one that is open, or else one that is owed.
 func (t *trail) next(open bool) (datastore.Span, bool) {
 	for _, span := range t.Parked {
-		if span.Last > t.swept && (open || span.Owed) {
+		if span.Last > t.swept && span.Owed != open {
 			span.After = max(span.After, t.swept)
 			return span, true
 		}

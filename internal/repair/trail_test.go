@@ -4,6 +4,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
@@ -32,7 +34,7 @@ func TestEveryUnsettledEntryStaysParkedWithinTheLimit(t *testing.T) {
 			tr.park(entries, verdicts, limit)
 		}
 		for step := 0; step < 40 || len(tr.Parked) > 0; step++ {
-			if span, ok := tr.next(true); step < 40 && random.IntN(2) == 0 {
+			if span, ok := tr.next(!tr.owes()); step < 40 && random.IntN(2) == 0 {
 				take(datastore.Span{After: tr.At.Sequence, Last: tr.At.Sequence + 5}, false)
 				tr.At.Sequence += 5
 			} else if !ok {
@@ -42,7 +44,7 @@ func TestEveryUnsettledEntryStaysParkedWithinTheLimit(t *testing.T) {
 				tr.unpark(span)
 				take(span, true)
 			}
-			if len(tr.Parked) > limit || step > 10_000 {
+			if len(tr.Parked) > 2*limit || step > 10_000 {
 				t.Fatalf("seed %d, step %d: %v with a limit of %d", seed, step, tr.Parked, limit)
 			}
 			for sequence, verdict := range unsettled {
@@ -54,6 +56,39 @@ func TestEveryUnsettledEntryStaysParkedWithinTheLimit(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestALongSpanIsOwedOnlyUntilItsOwedPageIsReadAgain(t *testing.T) {
+	tr := new(trail)
+	page := func(after uint64, verdict seat.Verdict) {
+		tr.park([]wire.Entry{{Sequence: after + 1}, {Sequence: after + 2}}, []seat.Verdict{verdict, verdict}, 1)
+	}
+	page(0, seat.Open)
+	page(2, seat.Owed)
+	page(4, seat.Open)
+	span, _ := tr.next(false)
+	tr.unpark(span)
+	if page(span.After, seat.Open); span.After != 2 || span.Last != 4 || tr.owes() {
+		t.Errorf("after reading %v again: %v", span, tr.Parked)
+	}
+}
+
+func TestASeatFallsBehindIfItOwesAndHasPassedNoQuorumLately(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, c := avid.ThresholdsOf(4), catchUp{}
+		c.pass(1, 0, false, q)
+		c.pass(2, 0, false, q)
+		if time.Sleep(time.Hour); !c.current(0, time.Minute, q) {
+			t.Error("it is behind though nobody has shown it anything")
+		}
+		if c.owing.Add(3); c.current(0, time.Minute, q) {
+			t.Error("it is current")
+		}
+		c.pass(1, 0, false, q)
+		if c.pass(2, 0, false, q); !c.current(0, time.Minute, q) {
+			t.Error("one journal holds it back")
+		}
+	})
 }
 
 func TestTheDoubtsOfFormatOneAreReadAgain(t *testing.T) {

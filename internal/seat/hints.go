@@ -28,10 +28,12 @@ const (
 
 // evidence is what a seat has learned about a hint: a ready vote in a peer's journal.
 type evidence struct {
-	ready     bool // this seat has voted ready too
+	known     bool // this seat has voted ready too, or has a fraud proof and so needs no share
 	confirmed bool // so many have that it must, once it knows the header and has written that down
 	unproven  bool // but it holds back; see avid.Seat.Unproven
-	denials   int  // other seats that have said, since the hint, that they are not ready
+	// denials counts the seats that have said, since the hint, that they are not ready. This
+	// one is among them, unless its predecessor is ready.
+	denials int
 	// sourceEnded is set unless the journal's owner has said that it is not done.
 	sourceEnded bool
 	// predecessorSilent is set if the seat had another holder, which has not answered.
@@ -41,7 +43,7 @@ type evidence struct {
 // judge decides what becomes of a hint. The invariant: a node that has caught up with a
 // quorum's journals knows every stripe that was acknowledged before it began.
 //
-// A hint is dismissed if k seats, this one included, are not ready. Of those t+1 are honest.
+// A hint is dismissed if k seats are not ready. Of those t+1 are honest.
 // Should the instance ever end, they will be ready too, and their journals will say so anew.
 //
 // A hint that is neither confirmed nor dismissed must not hold the node up, because a writer
@@ -51,13 +53,13 @@ type evidence struct {
 // up nothing but its own journal.
 func (ev evidence) judge(q avid.Thresholds) Verdict {
 	switch {
-	case ev.ready:
+	case ev.known:
 		return Settled
 	case ev.unproven:
 		return Open
 	case ev.confirmed, ev.sourceEnded && ev.predecessorSilent:
 		return Owed
-	case ev.denials+1 >= q.Quorum:
+	case ev.denials >= q.Quorum:
 		return Dismissed
 	case ev.sourceEnded:
 		return Owed
@@ -96,9 +98,12 @@ func (p *Poller) Confirm(ctx context.Context, source sign.PublicKey, ids []avid.
 			verdicts[e.id] = Owed
 		default:
 			ev := evidence{
-				ready: e.seat.Votes().Has(avid.VoteReady), confirmed: e.seat.Confirmed(), unproven: e.seat.Unproven(),
+				known: e.seat.Votes().Has(avid.VoteReady | avid.VoteInvalid), confirmed: e.seat.Confirmed(), unproven: e.seat.Unproven(),
 				denials: denied[e].Len(), predecessorSilent: has && !heard,
 				sourceEnded: e.seat.Ended().Has(seat) || !e.seat.Voters().With(denied[e]).Has(seat),
+			}
+			if !inherited[e].Has(avid.VoteReady) {
+				ev.denials++
 			}
 			if source == predecessor {
 				ev.sourceEnded = !heard || inherited[e].Has(avid.VoteDone)

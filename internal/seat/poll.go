@@ -154,9 +154,16 @@ func (p *Poller) poll(ctx context.Context, instances []*instance) denials {
 			}
 		})
 	}
+	var patience <-chan time.Time
 	for ; expected > 0 && slices.ContainsFunc(instances, func(e *instance) bool { return unheard(e).Len() > 0 }); expected-- {
+		// The last few may be liars that answer as slowly as they can.
+		if patience == nil && expected <= avid.ThresholdsOf(v.Seats()).Faults {
+			patience = time.After(quorum.CallTimeout)
+		}
 		select {
 		case <-answered:
+		case <-patience:
+			expected = 0
 		case <-ctx.Done():
 			expected = 0
 		case <-p.tasks.Context().Done():

@@ -3,7 +3,6 @@ package writer
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -118,7 +117,7 @@ func (r *reader) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.Se
 		return nil, err
 	}
 	f := &quorum.Fetch{Client: r.client, Method: method.Retrieve, Seats: d.Group(d.GroupOf(header.CID())).Seats, CID: header.CID(), Header: header}
-	endTurn, err := r.client.Take(ctx, quorum.Turn{Direction: quorum.Down, Bytes: len(f.Seats) * sampleBytes(header), Since: time.Now()})
+	endTurn, err := r.client.Take(ctx, quorum.Turn{Direction: quorum.Down, Bytes: len(f.Seats) * quorum.SampleBytes(header), Since: time.Now()})
 	if err != nil {
 		return nil, err
 	}
@@ -127,38 +126,11 @@ func (r *reader) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.Se
 	var group sync.WaitGroup
 	for seat, peer := range f.Seats {
 		group.Go(func() {
-			results[seat] = stripe.SeatHealth{PeerID: swarm.PeerID(peer), Name: d.Name(peer), Condition: sample(ctx, f, seat)}
+			results[seat] = stripe.SeatHealth{PeerID: swarm.PeerID(peer), Name: d.Name(peer), Condition: f.Sample(ctx, seat)}
 		})
 	}
 	group.Wait()
 	return results, ctx.Err()
-}
-
-func sampleBytes(header *kzgfree.Header) int { return len(header.Axes()) * header.ElementSize() }
-
-// sample asks a seat for a random element of each of its lines.
-func sample(ctx context.Context, f *quorum.Fetch, seat int) string {
-	if p := f.Client.Peers.Of(f.Seats[seat]); p.Lagging && p.Quiet(quorum.CallTimeout) {
-		return stripe.Silent // or each stripe of an object would wait for it in turn
-	}
-	ctx, cancel := f.Client.Within(ctx, f.Seats[seat], quorum.CallTimeout, sampleBytes(f.Header))
-	defer cancel()
-	parts := []avid.Part{avid.ColumnInfo, avid.RowInfo}
-	for _, part := range parts[:len(f.Header.Axes())] {
-		result := f.One(ctx, avid.Ask{Seat: seat, Part: part, For: rand.IntN(len(f.Seats))})
-		_, err := result.Ask.VerifyElement(f.Header, result.Data.Bytes())
-		result.Data.Release()
-		switch {
-		case result.Answer == avid.Silence:
-			return stripe.Silent
-		case result.Answer != avid.Have:
-			return stripe.Missing
-		case err != nil:
-			_ = f.Client.Caught(f.Seats[seat], err)
-			return stripe.Wrong
-		}
-	}
-	return stripe.Intact
 }
 
 // Attest implements stripe.Store.

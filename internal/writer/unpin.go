@@ -38,7 +38,7 @@ func (p *pins) unpin(ctx context.Context, grant record.Grant) error {
 	}
 	if err = p.sendUnpin(ctx, unpin); err != nil {
 		p.unfinished(unpin)
-		return fault.Unavailable.Errorf("the unpin has been sent, and this node will go on until it holds: %w", err)
+		return fault.Unavailable.Errorf("the unpin has been sent and may take effect; remove the pin again if it is still listed later: %w", err)
 	}
 	return nil
 }
