@@ -171,10 +171,13 @@ func TestNothingIsAcknowledgedOnABareMountPoint(t *testing.T) {
 	f.awaitReopening()
 	f.serves(shares...)
 
-	// A disk that stays away is given up, and stays whole.
+	// A disk that stays away is given up only by a person, and stays whole.
 	f.settle = 5 * time.Millisecond
 	f.restart()
 	must(t, syscall.Unmount(f.o.Dir, syscall.MNT_DETACH))
+	f.await("the advice", func() bool { return f.Trouble() != nil && strings.Contains(f.Trouble().Error(), ".mounted") })
+	equal(t, "files on the mount point", f.files("*"), nil)
+	must(t, os.Remove(f.o.Dir+".mounted"))
 	f.awaitReopening()
 	f.occupy()
 	equal(t, "stripes", f.Totals().Stripes, 0)

@@ -209,14 +209,13 @@ func TestADrainingNodeThatRebootsDuringARebuildLosesNothing(t *testing.T) {
 	reports := admin.repair.Progress.Report
 	admin.members.SetReporter(func() health.Report { rounds.Add(1); return reports() })
 	eventually(t, func() error {
-		if rounds.Load() < 40 {
+		if _, member := admin.members.Current().Member(leaving.key); !member {
+			t.Fatal("the node was evicted while its shares were needed")
+		} else if rounds.Load() < 40 {
 			return errors.New("the admin has not looked often enough")
 		}
 		return nil
 	})
-	if _, member := admin.members.Current().Member(leaving.key); !member {
-		t.Error("the node was evicted while its shares were needed")
-	}
 	if s := admin.Status(); s.Tolerates >= 0 {
 		t.Errorf("with the faults %v, the swarm can lose %d more seats", s.Faults, s.Tolerates)
 	}

@@ -55,8 +55,8 @@ type Engine struct {
 	writeLog string // the file that has small pages
 	ballast  int64  // the size of that file
 	note     []byte // of the last probe
-	// These are when the folder was first found so, or zero.
-	unreadable, unmounted time.Time
+	// unreadable is when the folder was first found so, or zero.
+	unreadable time.Time
 
 	clock  versions
 	faults valueFaults

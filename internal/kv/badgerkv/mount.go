@@ -4,17 +4,16 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/avidp2p/avidp2p/internal/durable"
 	"github.com/avidp2p/avidp2p/internal/kv"
 )
 
+// mountMark returns the file that remembers a mount point.
+//
 // A bare mount point looks like an empty disk. Shares that were acknowledged there would
 // be hidden once the real disk is mounted. So a file beside the data folder remembers that
-// it was a mount point, and the disk gets so many times settleTime to come back.
-const mountSettles = 40
-
+// it was a mount point, and the node stores nothing until a disk is back or a person says so.
 func (e *Engine) mountMark() string { return filepath.Clean(e.options.Dir) + ".mounted" }
 
 // isMountPoint reports whether a disk is mounted on dir. It fails if there is no such folder.
@@ -32,20 +31,12 @@ func (e *Engine) awaitMount() error {
 	if _, unmarked := os.Stat(e.mountMark()); mounted || err != nil || unmarked != nil {
 		return nil
 	}
-	if e.unmounted.IsZero() {
-		e.unmounted = time.Now()
-	}
-	patience := mountSettles * e.options.Settle
-	if time.Since(e.unmounted) >= patience {
-		return nil
-	}
-	return fmt.Errorf("%w: nothing is mounted on %s; mount it, or the node uses that folder as it is after %v, or at once if you delete %s",
-		kv.ErrAbsent, e.options.Dir, patience, e.mountMark())
+	return fmt.Errorf("%w: nothing is mounted on %s; mount its disk or a new one, or delete %s to store in that folder as it is",
+		kv.ErrAbsent, e.options.Dir, e.mountMark())
 }
 
 // rememberMount ignores errors: the folder above may be one that the node cannot write to.
 func (e *Engine) rememberMount() {
-	e.unmounted = time.Time{}
 	if mounted, _ := isMountPoint(e.home.top.path); mounted {
 		_ = durable.Create(e.mountMark(), nil)
 	} else {
