@@ -40,12 +40,12 @@ type note struct {
 }
 
 // probe tries the disk. The caller holds writing.
-func (s *Store) probe() error {
-	if state := s.ledger.Load(); state != s.note.of {
+func (db *database) probe() error {
+	if state := db.ledger.Load(); state != db.note.of {
 		raw, _ := json.Marshal(summary{state.Totals, slices.Sorted(maps.Keys(state.seatings))}) // of numbers
-		s.note = note{state, append(raw, '\n')}
+		db.note = note{state, append(raw, '\n')}
 	}
-	return s.engine.Probe(s.note.raw)
+	return db.engine.Probe(db.note.raw)
 }
 
 // SetAsideFolders lists the databases that were set aside and are still there, the oldest first.
@@ -104,14 +104,14 @@ func (s *Store) SetAside(reason error) (folder string, err error) {
 	return folder, s.afterOpen(err)
 }
 
-func (s *Store) setAside(reason error) (string, error) {
-	folder, err := s.engine.SetAside(reason.Error())
+func (db *database) setAside(reason error) (string, error) {
+	folder, err := db.engine.SetAside(reason.Error())
 	if err != nil {
 		return "", fmt.Errorf("%v, and could not be set aside: %w", reason, err) //nolint:errorlint // the second error decides what follows
 	}
-	s.options.Log.Error("the database is damaged beyond use: set aside, and rebuilding from the other seats; "+
+	db.options.Log.Error("the database is damaged beyond use: set aside, and rebuilding from the other seats; "+
 		"keep the folder, which may hold the last copy of some shares, unless `avidp2p status` calls it disposable",
 		"folder", folder, "error", reason)
-	s.opened.Torn = nil
-	return folder, s.open()
+	db.opened.Torn = nil
+	return folder, db.open()
 }

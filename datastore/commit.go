@@ -56,10 +56,10 @@ func (q *queue) take(waited bool) (writes []*Write, lazy, closed bool) {
 	return writes, false, q.closed
 }
 
-func (s *Store) write(apply func(*tx) error) *Write { return s.enqueue(true, apply) }
+func (db *database) write(apply func(*tx) error) *Write { return db.enqueue(true, apply) }
 
-func (s *Store) enqueue(urgent bool, apply func(*tx) error) *Write {
-	w, q := &Write{apply: apply, done: make(chan struct{})}, &s.queue
+func (db *database) enqueue(urgent bool, apply func(*tx) error) *Write {
+	w, q := &Write{apply: apply, done: make(chan struct{})}, &db.queue
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.closed {
@@ -74,30 +74,30 @@ func (s *Store) enqueue(urgent bool, apply func(*tx) error) *Write {
 	return w
 }
 
-func (s *Store) commitLoop() {
-	defer close(s.stopped)
+func (db *database) commitLoop() {
+	defer close(db.stopped)
 	var lazyTimer <-chan time.Time
 	tending := time.NewTimer(probeInterval)
 	defer tending.Stop()
 	for {
 		waited := false
 		select {
-		case <-s.queue.wake:
+		case <-db.queue.wake:
 		case <-lazyTimer:
 			waited = true
 		case <-tending.C:
-			tending.Reset(s.tendIdle())
-		case <-s.health.worse:
+			tending.Reset(db.tendIdle())
+		case <-db.health.worse:
 			tending.Reset(retryInterval)
 		}
-		writes, lazy, closed := s.queue.take(waited)
+		writes, lazy, closed := db.queue.take(waited)
 		if !lazy {
 			lazyTimer = nil
 		} else if lazyTimer == nil {
 			lazyTimer = time.After(lazyWait)
 		}
 		for len(writes) > 0 {
-			count, err := s.commit(writes)
+			count, err := db.commit(writes)
 			for _, w := range writes[:count] {
 				if err != nil {
 					w.err = err
@@ -114,23 +114,23 @@ func (s *Store) commitLoop() {
 }
 
 // commit applies as many writes as fit into one transaction, and says how many.
-func (s *Store) commit(writes []*Write) (count int, err error) {
-	defer s.useDisk()()
-	space, err := s.tend(false)
+func (db *database) commit(writes []*Write) (count int, err error) {
+	defer db.useDisk()()
+	space, err := db.tend(false)
 	if err != nil {
 		return len(writes), err
 	}
-	count, err = s.transact(writes, space)
+	count, err = db.transact(writes, space)
 	if errors.Is(err, kv.ErrFailed) {
-		s.rest = true
+		db.rest = true
 	}
-	return count, s.noteFailure(err)
+	return count, db.noteFailure(err)
 }
 
 // transact is commit on a disk that is known to be ready. The caller holds writing.
-func (s *Store) transact(writes []*Write, space kv.Space) (count int, err error) {
-	t := &tx{store: s, ledger: *s.ledger.Load(), space: space}
-	err = s.engine.Update(func(b kv.Batch) error {
+func (db *database) transact(writes []*Write, space kv.Space) (count int, err error) {
+	t := &tx{db: db, ledger: *db.ledger.Load(), space: space}
+	err = db.engine.Update(func(b kv.Batch) error {
 		t.reader, t.batch = b, b
 		for count < len(writes) && !t.full() && t.err == nil {
 			w, before := writes[count], t.changes
@@ -143,10 +143,10 @@ func (s *Store) transact(writes []*Write, space kv.Space) (count int, err error)
 			return t.err
 		}
 		if space.Free < space.Floor {
-			return s.noSpace(space)
+			return db.noSpace(space)
 		}
-		if s.beforeCommit != nil {
-			if err := s.beforeCommit(); err != nil {
+		if db.beforeCommit != nil {
+			if err := db.beforeCommit(); err != nil {
 				return err
 			}
 		}
@@ -158,18 +158,18 @@ func (s *Store) transact(writes []*Write, space kv.Space) (count int, err error)
 	}
 	if err == nil && t.changes > 0 {
 		t.ledger.stored = t.ledger.Sequence
-		s.ledger.Store(new(t.ledger))
-		s.journalEnds.advance(t.appended)
-		s.health.setSpace(t.space)
+		db.ledger.Store(new(t.ledger))
+		db.journalEnds.advance(t.appended)
+		db.health.setSpace(t.space)
 	}
 	return count, err
 }
 
 // forEachKey visits the keys that have a prefix, in as many writes as it takes.
-func (s *Store) forEachKey(prefix dbKey, visit func(*tx, dbKey)) error {
+func (db *database) forEachKey(prefix dbKey, visit func(*tx, dbKey)) error {
 	var after dbKey
 	for done := false; !done; {
-		err := s.write(func(t *tx) error {
+		err := db.write(func(t *tx) error {
 			after, done = t.visitPage(prefix, after, visit)
 			return nil
 		}).Wait()

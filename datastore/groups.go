@@ -39,8 +39,8 @@ var errMoved = fault.Stale.Errorf("this node does not hold that seat")
 func (s *Store) Seatings() map[swarm.GroupID]Seating { return s.ledger.Load().seatings }
 
 func (t *tx) checkPlace(at Place) error {
-	if t.store.opened.Unsynced != nil {
-		return errSeatsRefused(t.store.opened.Unsynced)
+	if t.db.opened.Unsynced != nil {
+		return errSeatsRefused(t.db.opened.Unsynced)
 	}
 	if seating, ok := t.ledger.seatings[at.Group]; !ok || seating.Place != at || seating.Dropping {
 		return errMoved

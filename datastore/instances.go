@@ -68,7 +68,7 @@ func load[B record.Body](t *tx, raw []byte) record.Signed[B] {
 	if raw == nil {
 		return record.Signed[B]{}
 	}
-	r, err := record.Load[B](t.store.options.Swarm, raw)
+	r, err := record.Load[B](t.db.options.Swarm, raw)
 	t.fail(err)
 	return r
 }

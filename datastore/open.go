@@ -13,67 +13,67 @@ import (
 // The callers of the functions in this file hold writing, and no read is let in.
 
 // open lets reads in if it succeeds. If it fails, the engine may still be open.
-func (s *Store) open() (err error) {
-	defer func() { s.setDown(inOpening(s.openings.Load(), err)) }()
-	s.openings.Add(1)
-	opened, err := s.engine.Open(s.options.checkLabel)
+func (db *database) open() (err error) {
+	defer func() { db.setDown(inOpening(db.openings.Load(), err)) }()
+	db.openings.Add(1)
+	opened, err := db.engine.Open(db.options.checkLabel)
 	if err != nil {
 		return err
 	}
-	state, err := s.readLedger(opened.Used)
+	state, err := db.readLedger(opened.Used)
 	if err != nil {
 		return err
 	}
 	// The label comes before any commit, so that no earlier release ever opens new records.
-	if err := s.engine.SetLabel(s.options.owner(formatVersion).label()); err != nil {
+	if err := db.engine.SetLabel(db.options.owner(formatVersion).label()); err != nil {
 		return err
 	}
 	// What was torn stays so until a commit has made up for it.
-	opened.Torn = append(opened.Torn, s.opened.Torn...)
-	before := s.ledger.Load()
+	opened.Torn = append(opened.Torn, db.opened.Torn...)
+	before := db.ledger.Load()
 	if before != nil && len(before.seatings) > 0 && (before.Incarnation != state.Incarnation || before.stored > state.Sequence) {
-		s.replaced = true
+		db.replaced = true
 	}
 	// Damage can take back the last commits. Peers must not see their numbers again.
 	state.stored, state.Sequence = state.Sequence, max(state.Sequence, uint64(time.Now().UnixMicro()))
-	s.opened = opened
-	s.ledger.Store(state)
-	s.journalEnds.reset()
-	space := s.engine.Space()
-	s.health.setOpened(space, opened.Unsynced)
+	db.opened = opened
+	db.ledger.Store(state)
+	db.journalEnds.reset()
+	space := db.engine.Space()
+	db.health.setOpened(space, opened.Unsynced)
 	// A store that opens again has not recovered until a commit has worked.
 	if before != nil || len(opened.Torn) > 0 {
-		if _, err := s.transact([]*Write{{apply: s.makeUp}}, space); err != nil {
+		if _, err := db.transact([]*Write{{apply: db.makeUp}}, space); err != nil {
 			return err
 		}
 	}
-	s.opened.Torn, s.replaced = nil, false
+	db.opened.Torn, db.replaced = nil, false
 	if opened.Doubtful {
-		_ = s.noteFailure(fmt.Errorf("%w, or a crash interrupted a flush", ErrDamaged))
+		_ = db.noteFailure(fmt.Errorf("%w, or a crash interrupted a flush", ErrDamaged))
 	}
 	return nil
 }
 
-func (s *Store) setDown(err error) {
-	s.life.Lock()
-	defer s.life.Unlock()
-	s.down = err
+func (db *database) setDown(err error) {
+	db.life.Lock()
+	defer db.life.Unlock()
+	db.down = err
 }
 
-func (s *Store) readLedger(used bool) (*ledger, error) {
+func (db *database) readLedger(used bool) (*ledger, error) {
 	var state ledger
-	return &state, s.snapshot(func(t *tx) error {
+	return &state, db.snapshot(func(t *tx) error {
 		var found bool
 		state, found = get[ledger](t, key(ledgerKey))
 		switch {
 		case !found && used && len(t.keys(key(seatingKey), nil, 1))+len(t.keys(key(stripeKey), nil, 1)) == 0:
-			return fault.Conflict.Errorf("%s holds a database with no record of this program's; move it away, and this node rebuilds its own", s.options.Dir)
+			return fault.Conflict.Errorf("%s holds a database with no record of this program's; move it away, and this node rebuilds its own", db.options.Dir)
 		case !found && used:
 			return fmt.Errorf("%w: its totals are gone", ErrDamaged)
 		case !found:
-			state = ledger{Incarnation: rand.Uint64(), Owner: s.options.owner(firstFormat).Check}
+			state = ledger{Incarnation: rand.Uint64(), Owner: db.options.owner(firstFormat).Check}
 		}
-		if err := s.options.checkLedger(state); err != nil {
+		if err := db.options.checkLedger(state); err != nil {
 			return err
 		}
 		state.seatings = map[swarm.GroupID]Seating{}
@@ -90,14 +90,14 @@ func (s *Store) readLedger(used bool) (*ledger, error) {
 //
 // A database that has taken the place of another lacks the promises made in that one.
 // Its seats must catch up before they answer for the past, as on a new disk.
-func (s *Store) makeUp(t *tx) error {
+func (db *database) makeUp(t *tx) error {
 	set(t, key(ledgerKey), t.ledger)
-	for _, raw := range s.opened.Torn {
+	for _, raw := range db.opened.Torn {
 		if k := dbKey(raw); k[0] == lineKey || k[0] == fraudKey {
 			t.forgetDamage(t.ledger.seatings[k.groupAt(1)].Place, kzgfree.CID(k[3:]))
 		}
 	}
-	if s.replaced {
+	if db.replaced {
 		for _, seating := range t.ledger.seatings {
 			seating.Informed, seating.Tenure = false, seating.Tenure+2
 			t.setSeating(seating)

@@ -98,145 +98,145 @@ func offer(to chan error, err error) {
 }
 
 // noteFailure acts on what an error says about the disk, and returns it in words for a user.
-func (s *Store) noteFailure(err error) error {
+func (db *database) noteFailure(err error) error {
 	switch {
 	case err == nil:
 	case errors.Is(err, ErrDamaged):
-		offer(s.damaged, err)
+		offer(db.damaged, err)
 	case errors.Is(err, kv.ErrFailed):
-		return s.setTrouble(err)
+		return db.setTrouble(err)
 	}
 	return err
 }
 
 // setTrouble returns what Trouble now does.
-func (s *Store) setTrouble(err error) error {
+func (db *database) setTrouble(err error) error {
 	if fault.KindOf(err) == fault.Other {
 		err = fault.Unavailable.Errorf("this node cannot use its disk: %w", err)
 	}
 	var before error
-	s.health.change(func() {
-		before, s.health.trouble = s.health.trouble, err
-		s.health.failed = s.health.failed || errors.Is(err, kv.ErrFailed)
+	db.health.change(func() {
+		before, db.health.trouble = db.health.trouble, err
+		db.health.failed = db.health.failed || errors.Is(err, kv.ErrFailed)
 	})
 	if before == nil {
-		s.options.Log.Error("the store takes no writes until its disk works again; check the disk", "error", err)
-		s.health.worse.Send()
+		db.options.Log.Error("the store takes no writes until its disk works again; check the disk", "error", err)
+		db.health.worse.Send()
 	}
 	return err
 }
 
 // clearTrouble does nothing if a read has failed since the disk was tried.
-func (s *Store) clearTrouble() {
-	h := &s.health
+func (db *database) clearTrouble() {
+	h := &db.health
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.trouble != nil && !h.failed {
 		h.trouble = nil
-		s.options.Log.Info("the store works again")
+		db.options.Log.Info("the store works again")
 	}
 }
 
 // useDisk takes writing, and times how long the disk keeps it.
-func (s *Store) useDisk() (done func()) {
-	s.writing.Lock()
-	s.health.change(func() { s.health.busySince = time.Now() })
+func (db *database) useDisk() (done func()) {
+	db.writing.Lock()
+	db.health.change(func() { db.health.busySince = time.Now() })
 	return func() {
-		s.health.change(func() { s.health.busySince = time.Time{} })
-		s.writing.Unlock()
+		db.health.change(func() { db.health.busySince = time.Time{} })
+		db.writing.Unlock()
 	}
 }
 
 // awaitRecovery lets the commit loop deal with a failure, and returns what still prevents writes.
-func (s *Store) awaitRecovery() error { return s.write(func(*tx) error { return nil }).Wait() }
+func (db *database) awaitRecovery() error { return db.write(func(*tx) error { return nil }).Wait() }
 
 // tendIdle tries the disk, and returns how long to wait before the next time.
-func (s *Store) tendIdle() time.Duration {
-	defer s.useDisk()()
-	if _, err := s.tend(true); err != nil {
+func (db *database) tendIdle() time.Duration {
+	defer db.useDisk()()
+	if _, err := db.tend(true); err != nil {
 		return retryInterval
 	}
 	return probeInterval
 }
 
 // tend returns nil if a commit may go ahead. The caller holds writing.
-func (s *Store) tend(probe bool) (space kv.Space, err error) {
-	_, trouble := s.health.state()
+func (db *database) tend(probe bool) (space kv.Space, err error) {
+	_, trouble := db.health.state()
 	switch {
-	case errors.Is(s.down, ErrDamaged):
-		return space, s.noteFailure(s.down)
-	case s.ended, s.rest && !probe && trouble != nil:
+	case errors.Is(db.down, ErrDamaged):
+		return space, db.noteFailure(db.down)
+	case db.ended, db.rest && !probe && trouble != nil:
 		return space, trouble
-	case s.down != nil:
-		err = s.reopen(s.down)
+	case db.down != nil:
+		err = db.reopen(db.down)
 	default:
-		space, err = s.engine.Ready()
+		space, err = db.engine.Ready()
 		if err == nil && (probe || trouble != nil) {
-			err = s.probe()
+			err = db.probe()
 		}
-		failed, why := s.health.state()
+		failed, why := db.health.state()
 		switch {
 		case err == nil && !failed:
-			s.health.setSpace(space)
-			s.rest = false
+			db.health.setSpace(space)
+			db.rest = false
 			if trouble != nil {
-				s.clearTrouble()
+				db.clearTrouble()
 			}
 			return space, nil
 		case err == nil && space.Free < space.Floor:
-			err = s.noSpace(space)
+			err = db.noSpace(space)
 		case err == nil:
-			err = s.reopen(why)
+			err = db.reopen(why)
 		case errors.Is(err, kv.ErrStale):
-			err = s.reopen(err)
+			err = db.reopen(err)
 		case errors.Is(err, kv.ErrStuck):
-			s.end(err)
+			db.end(err)
 		}
 	}
-	if s.rest = err != nil; s.rest {
-		return space, s.setTrouble(s.noteFailure(err))
+	if db.rest = err != nil; db.rest {
+		return space, db.setTrouble(db.noteFailure(err))
 	}
-	return s.engine.Space(), nil
+	return db.engine.Space(), nil
 }
 
 // reopen closes the database, and opens the one that the folder now holds. After that, all
 // that can be read is on the disk, so it is as safe to go on as after a crash.
-func (s *Store) reopen(why error) error {
-	s.setDown(s.setTrouble(why))
-	before, err := s.ledger.Load(), s.engine.Close()
+func (db *database) reopen(why error) error {
+	db.setDown(db.setTrouble(why))
+	before, err := db.ledger.Load(), db.engine.Close()
 	if err == nil {
-		err = s.open()
+		err = db.open()
 	}
 	if err == nil {
-		s.options.Log.Warn("opened the database again", "folder", s.options.Dir, "stripes", s.Totals().Stripes, "after", why)
-		if before.Incarnation != s.ledger.Load().Incarnation && before.Totals.Stripes > 0 {
-			s.options.Log.Warn("that is another database; unless the one before was deleted, it is whole where it lay, "+
+		db.options.Log.Warn("opened the database again", "folder", db.options.Dir, "stripes", db.ledger.Load().Totals.Stripes, "after", why)
+		if before.Incarnation != db.ledger.Load().Incarnation && before.Totals.Stripes > 0 {
+			db.options.Log.Warn("that is another database; unless the one before was deleted, it is whole where it lay, "+
 				"and may hold the last copy of some shares", "stripes", before.Totals.Stripes)
 		}
 	}
-	return s.afterOpen(err)
+	return db.afterOpen(err)
 }
 
 // afterOpen announces a database that is open again, or decides what its error means. A disk
 // that is full, failing or absent is tried again, and damage is for SetAside. Nothing is guessed
 // about any other error.
-func (s *Store) afterOpen(err error) error {
+func (db *database) afterOpen(err error) error {
 	switch {
 	case err == nil:
-		s.rest = false
-		s.clearTrouble()
-		s.reopened.Send()
+		db.rest = false
+		db.clearTrouble()
+		db.reopened.Send()
 		return nil
 	case errors.Is(err, ErrDamaged):
-		return s.setTrouble(s.down)
+		return db.setTrouble(db.down)
 	case !errors.Is(err, kv.ErrFailed) && !errors.Is(err, kv.ErrAbsent) && !fault.NoSpace.Is(err):
-		s.end(err)
+		db.end(err)
 	}
-	s.setDown(s.setTrouble(err))
-	return s.down
+	db.setDown(db.setTrouble(err))
+	return db.down
 }
 
-func (s *Store) end(err error) {
-	s.ended = true
-	offer(s.fatal, fmt.Errorf("the store in %s cannot go on: %w", s.options.Dir, err))
+func (db *database) end(err error) {
+	db.ended = true
+	offer(db.fatal, fmt.Errorf("the store in %s cannot go on: %w", db.options.Dir, err))
 }

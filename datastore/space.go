@@ -26,14 +26,14 @@ const (
 // Room returns how many more bytes of shares the store would take.
 func (s *Store) Room() int64 { return max(s.room(s.engine.Space(), s.Totals()), 0) }
 
-func (s *Store) reserve(space kv.Space) int64 {
-	return max(s.options.Reserve, space.Floor+smallWritesBytes)
+func (db *database) reserve(space kv.Space) int64 {
+	return max(db.options.Reserve, space.Floor+smallWritesBytes)
 }
 
-func (s *Store) room(space kv.Space, held Totals) int64 {
-	room := space.Free - s.reserve(space) - space.Copying
-	if s.options.Capacity > 0 {
-		room = min(room, s.options.Capacity-held.ShareBytes-held.ExtraBytes)
+func (db *database) room(space kv.Space, held Totals) int64 {
+	room := space.Free - db.reserve(space) - space.Copying
+	if db.options.Capacity > 0 {
+		room = min(room, db.options.Capacity-held.ShareBytes-held.ExtraBytes)
 	}
 	return room
 }
@@ -48,20 +48,20 @@ func (s *Store) CheckRoom(bytes int64) error {
 	return err
 }
 
-func (t *tx) checkRoom(bytes int64) error { return t.store.checkRoom(bytes, t.space, t.ledger.Totals) }
+func (t *tx) checkRoom(bytes int64) error { return t.db.checkRoom(bytes, t.space, t.ledger.Totals) }
 
-func (s *Store) checkRoom(bytes int64, space kv.Space, held Totals) error {
-	if bytes > 0 && bytes > s.room(space, held) {
-		s.health.noteRefusal(bytes)
-		return s.noSpace(space)
+func (db *database) checkRoom(bytes int64, space kv.Space, held Totals) error {
+	if bytes > 0 && bytes > db.room(space, held) {
+		db.health.noteRefusal(bytes)
+		return db.noSpace(space)
 	}
 	return nil
 }
 
-func (s *Store) noSpace(space kv.Space) error {
-	limit := "its reserve of " + units.FormatSize(s.reserve(space))
-	if s.options.Capacity > 0 {
-		limit += " or its capacity of " + units.FormatSize(s.options.Capacity)
+func (db *database) noSpace(space kv.Space) error {
+	limit := "its reserve of " + units.FormatSize(db.reserve(space))
+	if db.options.Capacity > 0 {
+		limit += " or its capacity of " + units.FormatSize(db.options.Capacity)
 	}
 	return fault.NoSpace.Errorf("no space left within %s; unpin something and run `avidp2p gc`, or add storage", limit)
 }

@@ -73,10 +73,15 @@ type ledger struct {
 	seatings map[swarm.GroupID]Seating
 }
 
-// Store is a node's database. It is safe for concurrent use.
+// Store holds a node's records: its shares, pins, seals, heads and journal. It is safe for
+// concurrent use.
+type Store struct{ *database }
+
+// database is what a Store's records lie in. It keeps the engine open, commits the writes in
+// order, and recovers when the disk fails.
 //
 // Its locks are taken in the order upkeep, writing, life.
-type Store struct {
+type database struct {
 	options Options
 	engine  kv.Engine
 	upkeep  task.Lock // held by Reclaim, Audit and SetAside
@@ -131,10 +136,10 @@ func engineOptions(o Options) badgerkv.Options {
 }
 
 func openOn(engine kv.Engine, o Options) (*Store, error) {
-	s := &Store{
+	s := &Store{&database{
 		options: o, engine: engine, upkeep: task.NewLock(), writing: task.NewLock(), stopped: make(chan struct{}),
 		damaged: make(chan error, 1), fatal: make(chan error, 1), reopened: wake.New(),
-	}
+	}}
 	s.queue.wake, s.health.worse = wake.New(), wake.New()
 	s.headers, _ = lru.New[kzgfree.CID, *kzgfree.Header](parsedHeaders) // fails only for a size below 1
 	err := s.open()

@@ -36,14 +36,14 @@ func (t *tx) stripe(g swarm.GroupID, cid kzgfree.CID) stripe {
 	if !found || t.err != nil {
 		return stripe{group: g}
 	}
-	header, ok := t.store.headers.Get(cid)
+	header, ok := t.db.headers.Get(cid)
 	if !ok || !bytes.Equal(header.Bytes(), record.Header) {
 		var err error
 		if header, err = kzgfree.ParseHeader(record.Header); err != nil || header.CID() != cid {
 			t.fail(fmt.Errorf("the stored header of %v does not match it", cid))
 			return stripe{group: g}
 		}
-		t.store.headers.Add(cid, header)
+		t.db.headers.Add(cid, header)
 	}
 	return stripe{record, g, header}
 }

@@ -16,7 +16,7 @@ const maxRecordBytes = 1 << 20
 // tx is a snapshot, or in the commit loop a transaction. The first failure of the
 // database sticks in err, and voids whatever is decided after it.
 type tx struct {
-	store  *Store
+	db     *database
 	reader kv.Reader
 	err    error
 
@@ -29,19 +29,19 @@ type tx struct {
 }
 
 // view runs read on the last commit.
-func (s *Store) view(read func(*tx) error) error {
-	s.life.RLock()
-	defer s.life.RUnlock()
-	if s.down != nil {
-		return s.down
+func (db *database) view(read func(*tx) error) error {
+	db.life.RLock()
+	defer db.life.RUnlock()
+	if db.down != nil {
+		return db.down
 	}
-	return s.noteFailure(s.snapshot(read))
+	return db.noteFailure(db.snapshot(read))
 }
 
 // snapshot returns the database's failure if there is one, and else read's own error.
-func (s *Store) snapshot(read func(*tx) error) error {
-	return s.engine.View(func(r kv.Reader) error {
-		t := &tx{store: s, reader: r}
+func (db *database) snapshot(read func(*tx) error) error {
+	return db.engine.View(func(r kv.Reader) error {
+		t := &tx{db: db, reader: r}
 		if err := read(t); t.err == nil {
 			return err
 		}
