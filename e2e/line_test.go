@@ -137,23 +137,27 @@ func s3Client(h home) lineClient {
 	}
 }
 
-func resticClient(h home) lineClient {
-	e, dir, path := h.awaitS3(0), h.t.TempDir(), program(h.t, "restic")
-	restic := func(args ...string) error {
+// tool returns a way to run an S3 client on the home's machine, in a folder of its own.
+func (h home) tool(name string) (run func(args ...string) error, url, dir string) {
+	e, dir, path := h.awaitS3(0), h.t.TempDir(), program(h.t, name)
+	return func(args ...string) error {
 		command := h.command(h.t.Context(), path, args...)
 		command.Dir, command.Env = dir, []string{
 			"PATH=" + os.Getenv("PATH"), "HOME=" + dir, "RESTIC_REPOSITORY=s3:" + e.url + "/restic", "RESTIC_PASSWORD=password",
-			"AWS_ACCESS_KEY_ID=" + e.keys.Access, "AWS_SECRET_ACCESS_KEY=" + e.keys.Secret,
+			"AWS_ACCESS_KEY_ID=" + e.keys.Access, "AWS_SECRET_ACCESS_KEY=" + e.keys.Secret, "AWS_EC2_METADATA_DISABLED=true",
 		}
 		if output, err := command.CombinedOutput(); err != nil {
-			return fmt.Errorf("restic %s: %w: %s", args[0], err, output)
+			return fmt.Errorf("%s %s: %w: %s", name, args[0], err, output)
 		}
 		return nil
-	}
-	must(h.t, restic("init"))
+	}, e.url, dir
+}
+
+// fileClient stores a file of dir, and restores it into dir/restored.
+func fileClient(dir string, store, restore func(name string) error) lineClient {
 	return func(c content) (func() error, error) {
 		read := func() error {
-			if err := restic("restore", "latest", "--target", "restored"); err != nil {
+			if err := errors.Join(os.RemoveAll(filepath.Join(dir, "restored")), restore(c.seed)); err != nil {
 				return err
 			}
 			file, err := os.Open(filepath.Join(dir, "restored", c.seed))
@@ -166,25 +170,49 @@ func resticClient(h home) lineClient {
 		if err := os.WriteFile(filepath.Join(dir, c.seed), c.bytes(), 0o600); err != nil {
 			return nil, err
 		}
-		return read, restic("backup", c.seed)
+		return read, store(c.seed)
 	}
+}
+
+func resticClient(h home) lineClient {
+	restic, _, dir := h.tool("restic")
+	must(h.t, restic("init"))
+	return fileClient(dir,
+		func(name string) error { return restic("backup", name) },
+		func(string) error { return restic("restore", "latest", "--target", "restored") })
+}
+
+func awsClient(h home) lineClient {
+	run, url, dir := h.tool("aws")
+	aws := func(args ...string) error {
+		return run(slices.Concat([]string{"s3"}, args, []string{"--only-show-errors", "--endpoint-url", url})...)
+	}
+	must(h.t, run("s3", "mb", "--endpoint-url", url, "s3://papers"))
+	return fileClient(dir,
+		func(name string) error { return aws("cp", name, "s3://papers") },
+		func(name string) error { return aws("cp", "s3://papers/"+name, "restored/") })
 }
 
 // lineCost is what one direction of a transfer took.
 type lineCost struct{ perByte, seconds float64 }
 
-func (h home) measure(transfer lineClient, c content) (up, down lineCost, err error) {
+// measure gives the cheapest of so many reads.
+func (h home) measure(transfer lineClient, c content, reads int) (up, down lineCost, err error) {
 	var read func() error
 	start := time.Now()
 	sent, _, err := h.carried(func() (err error) {
 		read, err = transfer(c)
 		return err
 	})
-	if up, start = (lineCost{sent / float64(c.size), time.Since(start).Seconds()}), time.Now(); err != nil {
-		return up, down, err
+	up = lineCost{sent / float64(c.size), time.Since(start).Seconds()}
+	for i := 0; i < reads && err == nil; i++ {
+		var received float64
+		start = time.Now()
+		if _, received, err = h.carried(read); i == 0 || received/float64(c.size) < down.perByte {
+			down = lineCost{received / float64(c.size), time.Since(start).Seconds()}
+		}
 	}
-	_, received, err := h.carried(read)
-	return up, lineCost{received / float64(c.size), time.Since(start).Seconds()}, err
+	return up, down, err
 }
 
 // BenchmarkHomeLines writes and reads over four lines side by side. The share of the line
@@ -196,7 +224,7 @@ func BenchmarkHomeLines(b *testing.B) {
 		seat   bool
 	}{
 		{"native", nativeClient, false}, {"parallel", parallelClient, false}, {"s3", s3Client, false},
-		{"restic", resticClient, false}, {"seat", nativeClient, true},
+		{"restic", resticClient, false}, {"aws", awsClient, false}, {"seat", nativeClient, true},
 	} {
 		b.Run(kind.name, func(b *testing.B) {
 			var lab *netlab.Lab
@@ -220,7 +248,7 @@ func BenchmarkHomeLines(b *testing.B) {
 				if i == 0 {
 					var err error
 					lab.SetLine(h.host, fastLine)
-					fastUp, fastDown, err = h.measure(transfer, content{"fast", 32 * mib})
+					fastUp, fastDown, err = h.measure(transfer, content{"fast", 32 * mib}, 3) // on a busy machine, some reads hedge
 					must(b, err)
 					b.ReportMetric(fastUp.perByte, "fast-up-bytes/byte")
 					b.ReportMetric(fastDown.perByte, "fast-down-bytes/byte")
@@ -228,7 +256,7 @@ func BenchmarkHomeLines(b *testing.B) {
 				lab.SetLine(h.host, mbits)
 				size := sized(min(int64(mbits)*12*mib, 64*mib), 64*mib)
 				runs = append(runs, func() {
-					up, down, err := h.measure(transfer, content{fmt.Sprint("slow", i), size})
+					up, down, err := h.measure(transfer, content{fmt.Sprint("slow", i), size}, 1)
 					if err != nil {
 						b.Errorf("%v Mbit/s, after %.0f s up and %.0f s down: %v", mbits, up.seconds, down.seconds, err)
 						return
@@ -248,5 +276,59 @@ func BenchmarkHomeLines(b *testing.B) {
 			}
 			group.Wait()
 		})
+	}
+}
+
+// BenchmarkSeatOnAHomeLine has one seat of four behind 2 Mbit/s, and the gateway on a fast line.
+func BenchmarkSeatOnAHomeLine(b *testing.B) {
+	const mbits = 2
+	lab, hosts := labOf(b, 4)
+	c := formOn(b, hosts...)
+	seat := home{c[3], lab, hosts[3]}
+	lab.SetLine(seat.host, mbits)
+	var o object
+	b.ReportMetric(secondsOf(func() { o = c[0].put(content{"held", 24 * mib}, "") }), "put-s")
+	b.ReportMetric(secondsOf(func() { c[1].read(o) }), "get-s")
+	stripes := c[0].status().Stripes
+	c.awaitStripes(stripes)
+
+	seat.wipe()
+	var seconds float64
+	_, received, _ := seat.carried(func() error {
+		seat.start()
+		seat.reachInside()
+		seconds = secondsOf(func() { c.awaitStripes(stripes) })
+		return nil
+	})
+	b.ReportMetric(100*received*8/seconds/(mbits*1e6), "rebuild-%line")
+	b.ReportMetric(received/float64(o.content.size), "rebuild-bytes/byte")
+}
+
+// BenchmarkDeadSwarmOnAHomeLine freezes every seat while a gateway writes and reads at 1 Mbit/s.
+func BenchmarkDeadSwarmOnAHomeLine(b *testing.B) {
+	lab, hosts := labOf(b, 4)
+	c := formOn(b, hosts...)
+	h := c.joinHome(lab, "home")
+	stored := h.put(content{"stored", 24 * mib}, "")
+	lab.SetLine(h.host, 1)
+	var group sync.WaitGroup
+	var errs [2]error
+	var ended [2]time.Time
+	sent, received := lab.Carried(h.host)
+	group.Go(func() { _, errs[0] = h.tryPut(content{"lost", 24 * mib}, client.PutOptions{}); ended[0] = time.Now() })
+	group.Go(func() { errs[1] = h.tryRead(stored); ended[1] = time.Now() })
+	eventually(b, func() error {
+		if up, down := lab.Carried(h.host); min(up-sent, down-received) < 2*mib {
+			return errors.New("the transfers have only begun")
+		}
+		return nil
+	})
+	c.each((*node).freeze)
+	frozen := time.Now()
+	group.Wait()
+	for i, name := range []string{"put-s", "get-s"} {
+		if b.ReportMetric(ended[i].Sub(frozen).Seconds(), name); !errors.Is(errs[i], client.ErrUnavailable) || ended[i].Before(frozen) {
+			b.Errorf("%s: got %v", name, errs[i])
+		}
 	}
 }

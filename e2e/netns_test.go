@@ -29,18 +29,24 @@ func startOn(t testing.TB, host *netlab.Host, name, invite string, seats int, ar
 	} else {
 		n.start(append([]string{"--join", invite, "--name", name}, args...)...)
 	}
-	// The API is on the host's own loopback.
+	n.reachInside()
+	return n
+}
+
+// reachInside leads to the API of a node that has just started, which is on its host's own loopback.
+func (n *node) reachInside() {
+	t := n.t
+	t.Helper()
 	inside, err := url.Parse(n.url)
 	must(t, err)
 	door := httptest.NewServer(&httputil.ReverseProxy{
 		Rewrite:   func(r *httputil.ProxyRequest) { r.SetURL(inside) },
-		Transport: &http.Transport{DialContext: host.DialContext, DisableKeepAlives: true},
+		Transport: &http.Transport{DialContext: n.dial, DisableKeepAlives: true},
 	})
 	t.Cleanup(door.Close)
 	n.url = door.URL
 	n.api, err = client.New(n.url, n.token)
 	must(t, err)
-	return n
 }
 
 // formOn returns a swarm with a seat on each host.

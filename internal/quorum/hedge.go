@@ -32,6 +32,9 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 	if _, lately := c.line.recent(time.Second / 2); lately.both() >= stepBytes {
 		patience = max(grace, min(time.Duration(gapBytes*int64(time.Second/2)/lately.both()), CallTimeout))
 	}
+	if c.line.laboredWithin(trialGap) { // a needless hedge would cost more than the wait
+		patience = max(patience, congestedTime)
+	}
 	moving := c.movingAmong(f.Seats, fresh, patience)
 	switch {
 	case moving.Len() == 0:

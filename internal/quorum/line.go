@@ -114,10 +114,12 @@ func (l *line) recent(span time.Duration) (total, within volume) {
 }
 
 // Congested reports whether transfers take long because of the line, and still advance.
-func (c *Client) Congested() bool {
-	c.line.mu.Lock()
-	defer c.line.mu.Unlock()
-	return time.Since(c.line.laboredAt) < CallTimeout
+func (c *Client) Congested() bool { return c.line.laboredWithin(CallTimeout) }
+
+func (l *line) laboredWithin(d time.Duration) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return time.Since(l.laboredAt) < d
 }
 
 // SentTo returns a running total of the bytes that a peer has got from this node.

@@ -22,11 +22,12 @@ import (
 type backend struct {
 	vgw.BackendUnsupported
 	// ctx ends with the server. A request's own context knows no more than that.
-	ctx     context.Context
-	catalog *catalog.Catalog
-	owner   string
-	encrypt bool
-	log     *slog.Logger
+	ctx        context.Context
+	catalog    *catalog.Catalog
+	owner      string
+	encrypt    bool
+	heartbeats *heartbeats
+	log        *slog.Logger
 }
 
 // GetBucketVersioning and GetObjectLockConfiguration are asked before every write.

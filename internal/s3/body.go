@@ -6,9 +6,11 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/valyala/fasthttp"
+	"golang.org/x/sync/semaphore"
 )
 
 // chunked is fasthttp's content length of a body that has none.
@@ -19,13 +21,16 @@ const chunked = -1
 type rawBody struct {
 	request *fasthttp.RequestCtx
 	length  int64
-	read    int64
 	// limit bounds the framing, of which versitygw would buffer any amount.
 	limit int64
 	// signed chunks end with an empty one. versitygw never reads past it, but if
 	// the body ends before it, would accept the last chunk unchecked.
 	signed bool
-	err    error
+
+	mu    sync.Mutex // a heartbeat may read while the handler does not
+	read  int64
+	ahead []byte // read, and not yet passed on
+	err   error
 }
 
 func newRawBody(request *fasthttp.RequestCtx) *rawBody {
@@ -43,6 +48,13 @@ func newRawBody(request *fasthttp.RequestCtx) *rawBody {
 }
 
 func (b *rawBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.ahead) > 0 {
+		n := copy(p, b.ahead)
+		b.ahead = b.ahead[n:]
+		return n, nil
+	}
 	if b.read > b.limit {
 		return 0, invalidRequest("the body is longer than it was announced to be")
 	}
@@ -56,6 +68,25 @@ func (b *rawBody) Read(p []byte) (int, error) {
 		return 0, io.EOF
 	}
 	return 0, errIncompleteBody
+}
+
+// readAhead reads the rest of a short body that its handler has begun, and so has
+// authenticated. It returns the memory that it took.
+func (b *rawBody) readAhead(memory *semaphore.Weighted) int64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	rest := b.length - b.read
+	if b.length == chunked || b.length > b.limit {
+		rest = b.limit - b.read
+	}
+	if b.read == 0 || b.err != nil || rest <= 0 || rest > maxReadAheadBytes || !memory.TryAcquire(rest) {
+		return 0
+	}
+	b.ahead = make([]byte, 0, rest)
+	for deadline := time.Now().Add(stallTimeout); b.err == nil && int64(len(b.ahead)) < rest; {
+		b.ahead = b.ahead[:len(b.ahead)+b.next(b.ahead[len(b.ahead):rest], deadline)]
+	}
+	return rest
 }
 
 func (b *rawBody) next(p []byte, deadline time.Time) (n int) {

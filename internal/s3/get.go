@@ -120,7 +120,7 @@ type download struct {
 }
 
 func (d *download) WriteTo(w io.Writer) (int64, error) {
-	n, err := d.Reader.WriteTo(w)
+	n, err := d.backend.heartbeats.download(w, d.Reader)
 	// An error without a kind is the connection's, and a client may hang up.
 	if fault.KindOf(err) != fault.Other {
 		d.backend.log.Warn("an S3 download was cut off", "error", err)

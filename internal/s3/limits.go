@@ -45,3 +45,13 @@ const (
 	hashChunkBytes = 128 << 10
 	hashChunks     = 3
 )
+
+// While the node's line is congested.
+const (
+	// heartbeatInterval is well within the minute for which the AWS CLI waits.
+	heartbeatInterval = 15 * time.Second
+	// Bodies that wait in memory, each and in all: the ten parts that it sends at once.
+	maxReadAheadBytes, allReadAheadBytes = 17 << 20, 96 << 20
+	// dripBytes of a download are held back, which lasts for an hour of heartbeats.
+	dripBytes = 240
+)

@@ -31,7 +31,9 @@ func (noUsers) GetUserAccount(string) (auth.Account, error) {
 func (s *Server) handle(c fiber.Ctx) error {
 	defer s.metrics.begin(c)()
 	body := newRawBody(c.RequestCtx())
+	stop := s.backend.heartbeats.untilResponse(c.RequestCtx(), body)
 	response, err := s.serve(c, body)
+	stop()
 	body.finish()
 	return s.respond(c, response, err)
 }

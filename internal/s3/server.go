@@ -18,6 +18,7 @@ import (
 	"github.com/gofiber/fiber/v3"
 	"github.com/valyala/fasthttp"
 	"github.com/versity/versitygw/s3api/middlewares"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -96,6 +97,7 @@ func New(o Options) (*Server, error) {
 		cancel:  cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
 	}
 	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")
+	s.backend.heartbeats = &heartbeats{heartbeatInterval, o.Store.Congested, semaphore.NewWeighted(allReadAheadBytes)}
 	s.routes = s.backend.routes()
 	s.http = s.newHTTP()
 	s.backend.catalog = catalog.Open(catalog.Options{

@@ -23,6 +23,7 @@ const (
 	OpClaim   Op = "Claim"
 	OpCheck   Op = "Check"
 	OpAttest  Op = "Attest"
+	OpReady   Op = "Ready"
 	OpPut     Op = "Put"
 	OpAdd     Op = "Add"
 	OpSeal    Op = "Seal"

@@ -42,7 +42,9 @@ func (s *Store) Begin(ctx context.Context, retainUntil time.Time) (stripe.Upload
 
 func (u *upload) ID() avid.PinID { return u.id }
 
-func (u *upload) Ready(ctx context.Context) error { return ctx.Err() }
+func (u *upload) Ready(ctx context.Context) error {
+	return do(ctx, u.store, Call{Op: OpReady}, func() error { return nil })
+}
 
 func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error) {
 	s := u.store

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -20,6 +21,9 @@ import (
 
 // Store is one gateway's view of an imaginary swarm.
 type Store struct {
+	// SlowLine is what Congested reports.
+	SlowLine atomic.Bool
+
 	*swarm
 	hook    Hook
 	crashed bool
@@ -76,7 +80,7 @@ func New(seats int) *Store {
 func (s *Store) Seats() int { return len(s.conditions) }
 
 // Congested implements stripe.Store.
-func (s *Store) Congested() bool { return false }
+func (s *Store) Congested() bool { return s.SlowLine.Load() }
 
 // Header implements stripe.Store.
 func (s *Store) Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error) {
