@@ -221,10 +221,12 @@ func BenchmarkHomeLines(b *testing.B) {
 	for _, kind := range []struct {
 		name   string
 		client func(home) lineClient
-		seat   bool
+		seats  int
+		seat   bool // the gateway holds one
 	}{
-		{"native", nativeClient, false}, {"parallel", parallelClient, false}, {"s3", s3Client, false},
-		{"restic", resticClient, false}, {"aws", awsClient, false}, {"seat", nativeClient, true},
+		{"native", nativeClient, 4, false}, {"parallel", parallelClient, 4, false}, {"s3", s3Client, 4, false},
+		{"restic", resticClient, 4, false}, {"aws", awsClient, 4, false}, {"seat", nativeClient, 4, true},
+		{"ten", nativeClient, 10, false},
 	} {
 		b.Run(kind.name, func(b *testing.B) {
 			var lab *netlab.Lab
@@ -235,7 +237,7 @@ func BenchmarkHomeLines(b *testing.B) {
 			for i, mbits := range []float64{1, 2, 5, 10} {
 				var hosts []*netlab.Host
 				if c == nil || kind.seat {
-					lab, hosts = labOf(b, 4)
+					lab, hosts = labOf(b, kind.seats)
 					c = formOn(b, hosts...)
 				}
 				var h home
