@@ -1,9 +1,11 @@
 package s3
 
 import (
+	"cmp"
 	"net"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -80,12 +82,25 @@ func (n *hostNames) parse(header string) host {
 		return host{name: name}
 	}
 	for _, domain := range n.domains {
-		// "s3" is too short for a bucket, and is what people call a proxy.
-		if bucket, ok := strings.CutSuffix(name, "."+domain); ok && bucket != "" && bucket != "s3" {
+		if bucket, ok := strings.CutSuffix(name, "."+domain); ok && bucket != "" {
+			if n.endsInEndpoint(bucket, domain) {
+				break
+			}
 			return host{name: name, bucket: bucket}
 		}
 	}
 	return host{name: name, foreign: true}
+}
+
+// endsInEndpoint reports whether the end of what looks like a bucket may belong to
+// the endpoint's name. "s3" is too short for a bucket, and is what people call a proxy.
+func (n *hostNames) endsInEndpoint(bucket, domain string) bool {
+	for more := true; more; _, bucket, more = strings.Cut(bucket, ".") {
+		if bucket == "s3" || n.isOwn(bucket+"."+domain) {
+			return true
+		}
+	}
+	return false
 }
 
 // intoPath moves a bucket from the host name to the path, where the router and
@@ -150,12 +165,18 @@ func needsBucket(c fiber.Ctx) bool {
 		slices.Contains([]string{http.MethodPut, http.MethodPost, http.MethodDelete}, c.Method())
 }
 
+// needsKey reports whether an SDK has labelled a call as one on an object.
+func needsKey(c fiber.Ctx) bool {
+	call := c.Query("x-id")
+	return strings.HasSuffix(call, "Object") || strings.HasSuffix(call, "MultipartUpload") || strings.HasPrefix(call, "UploadPart")
+}
+
 // checkForeignHost refuses a signed request whose foreign host name may hold the
 // bucket. Reading its path as BUCKET/KEY would then overwrite, delete or serve
 // another bucket's object. Any other name is taken for a proxy's.
-func (s *Server) checkForeignHost(c fiber.Ctx, name string) error {
+func (s *Server) checkForeignHost(c fiber.Ctx, name string, on target) error {
 	inPath := c.Params("bucket")
-	if inPath == "" && needsBucket(c) {
+	if inPath == "" && needsBucket(c) || on == onBucket && needsKey(c) {
 		s.hosts.remember(&s.hosts.withBucket, name)
 	}
 	if s.hosts.holdsBucket(name) {
@@ -167,10 +188,12 @@ func (s *Server) checkForeignHost(c fiber.Ctx, name string) error {
 		return err
 	}
 	// A proxy may be called after a bucket. A request that comes to that bucket by
-	// either reading, or says that it wants none, is still served.
+	// either reading, or says that it wants none, is still served, until another
+	// shows a client that means the name as the bucket: its keys may start with that name too.
 	listsBuckets := inPath == "" && c.Query("x-id") == "ListBuckets"
 	for _, bucket := range bucketsIn(name) {
 		if bucket != inPath && !listsBuckets && findBucket(view, bucket) == nil {
+			s.hosts.remember(&s.hosts.withBucket, name)
 			return errForeignHost(name)
 		}
 	}
@@ -178,6 +201,23 @@ func (s *Server) checkForeignHost(c fiber.Ctx, name string) error {
 		s.backend.log.Info("taking an S3 host name for a proxy's; add it to s3_domains if it is", "host", name)
 	}
 	return nil
+}
+
+// refuseUnrouted answers a request that names no call. To a client with the bucket in a
+// foreign host name it may be a good one, such as for the key "My Cat.jpg", and that must
+// be remembered. Only a signed request counts, so that a stranger has no name refused.
+func (s *Server) refuseUnrouted(c fiber.Ctx, h host, why error) error {
+	if !h.foreign {
+		return why
+	}
+	if path, err := url.PathUnescape(string(c.Request().URI().PathOriginal())); err == nil {
+		c.Path(path)
+	}
+	length := c.Request().Header.ContentLength()
+	if streams := length > 0 || length == chunked; s.authenticate(c, streams) != nil { // so that no body is read
+		return why
+	}
+	return cmp.Or(s.checkForeignHost(c, h.name, onObject), why)
 }
 
 func errForeignHost(name string) error {

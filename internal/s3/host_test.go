@@ -151,6 +151,45 @@ func TestForeignHostNameReachesNoWrongBucket(t *testing.T) {
 	g.holds("/photos/cat.jpg", "cat")
 }
 
+func TestOneSignOfABucketInTheNameIsRemembered(t *testing.T) {
+	g := withPhotos(t)
+	for i, call := range []string{
+		"PUT /dog.jpg", "GET /papers/x", "GET /", "HEAD /", "GET /?uploads", "PUT /Dog_1.JPG", "GET /a/b", "DELETE /photos?x-id=DeleteObject",
+	} {
+		host := fmt.Sprintf("photos.site%d.example.org", i)
+		method, path, _ := strings.Cut(call, " ")
+		g.callAs(host, method, path, "", "Authorization", "")
+		status, _ := g.callAs(host, http.MethodGet, "/photos/cat.jpg", "")
+		same(t, status, http.StatusOK)
+		g.callAs(host, method, path, map[string]string{"PUT": "dog"}[method])
+		if status, answer := g.callAs(host, http.MethodPut, "/photos/cat.jpg", "dog"); status != http.StatusBadRequest || !strings.Contains(answer, "s3_domains") {
+			t.Errorf("after %s: %d %s", call, status, answer)
+		}
+	}
+	g.holds("/photos/cat.jpg", "cat")
+
+	// A mistake at a name that starts with no bucket is only a mistake.
+	if _, answer := g.callAs("proxy.example.org", http.MethodPut, "/Dog_1.JPG", ""); !strings.Contains(answer, "InvalidBucketName") {
+		t.Errorf("a bad bucket name gets %s", answer)
+	}
+	status, _ := g.callAs("proxy.example.org", http.MethodGet, "/photos/cat.jpg", "")
+	same(t, status, http.StatusOK)
+}
+
+func TestPartOfAnEndpointsNameIsNoBucket(t *testing.T) {
+	g := withPhotos(t)
+	must(g.CreateBucket(ctx, &sdk.CreateBucketInput{Bucket: new("papers.s3")}))
+	if status, answer := g.callAs("papers.s3.localhost", http.MethodPut, "/thesis", "x"); status != http.StatusBadRequest || !strings.Contains(answer, "s3_domains") {
+		t.Errorf("%d %s", status, answer)
+	}
+	n := newHostNames([]string{"store.test", "eu.store.test", "s3.listed.test", "listed.test"}, []string{"attic.store.test"})
+	for name, want := range map[string]string{
+		"papers.attic.store.test": "", "s3.eu.store.test": "", "papers.s3.listed.test": "papers", "papers.as3.store.test": "papers.as3",
+	} {
+		same(t, n.parse(name).bucket, want)
+	}
+}
+
 func TestPathStyleUnderAnyOtherName(t *testing.T) {
 	g := withPhotos(t)
 	for _, host := range []string{

@@ -91,29 +91,29 @@ func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err
 		}
 	}()
 
+	utils.ContextKeyBodyReader.Set(c, body)
 	host := hostOf(c)
 	on, err := parsePath(c, host)
 	if err != nil {
-		return nil, err
+		return nil, s.refuseUnrouted(c, host, err)
 	}
 	if c.Query("AWSAccessKeyId") != "" {
 		return nil, s3err.GetAPIError(s3err.ErrUnsupportedAuthorizationMechanism)
 	}
 	route, err := findRoute(s.routes, c, on)
 	if err != nil {
-		return nil, err
+		return nil, s.refuseUnrouted(c, host, err)
 	}
 	if length := c.Request().Header.ContentLength(); !route.streams && length == chunked {
 		return nil, s3err.GetAPIError(s3err.ErrMissingContentLength)
 	} else if !route.streams && length > maxXMLBytes {
 		return nil, s3err.GetMaxMessageLengthExceeded(maxXMLBytes)
 	}
-	utils.ContextKeyBodyReader.Set(c, body)
 	if err := s.authenticate(c, route.streams); err != nil {
 		return nil, err
 	}
 	if host.foreign {
-		if err := s.checkForeignHost(c, host.name); err != nil {
+		if err := s.checkForeignHost(c, host.name, on); err != nil {
 			return nil, err
 		}
 	}
