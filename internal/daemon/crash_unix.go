@@ -19,6 +19,6 @@ func superviseProcess() {
 	debug.SetTraceback("crash")
 	// A core dump would hold the node's keys, so there is none unless it was asked for.
 	if os.Getenv("GOTRACEBACK") != "crash" {
-		_ = syscall.Setrlimit(syscall.RLIMIT_CORE, new(syscall.Rlimit)) // lowering a limit is always allowed
+		forbidCoreDumps()
 	}
 }
