@@ -150,6 +150,40 @@ func TestStockGossipsubIsHeard(t *testing.T) {
 	}
 }
 
+func TestWhatAStockMemberPassesOnIsNotItsOwn(t *testing.T) {
+	t.Parallel()
+	h := start(t, config(0), members(0, 1))
+	votes, anonymous := join(t, h, "votes"), make(chan heard, 10000)
+	votes.OnAnonymous(func(sender PublicKey, data []byte) { anonymous <- heard{sender, string(data)} })
+	votes.SetAuthors(keys(0, 1))
+
+	honest, hostile := stockHost(t, 1, loopbackTCP, 0), stockHost(t, 2, loopbackTCP, 0)
+	var topic *pubsub.Topic
+	for _, stock := range []host.Host{honest, hostile} {
+		router, err := pubsub.NewGossipSub(t.Context(), stock, pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign), pubsub.WithNoAuthor(),
+			pubsub.WithMessageIdFn(func(m *pb.Message) string { return string(m.Data) }))
+		must(t, err)
+		topic, err = router.Join(votes.name)
+		must(t, err)
+		_, err = topic.Subscribe()
+		must(t, err)
+	}
+	must(t, dialFrom(t, honest, h))
+	must(t, hostile.Connect(testContext(t), peer.AddrInfo{ID: honest.ID(), Addrs: honest.Addrs()}))
+	sent := 0
+	eventually(t, "a message to be passed on", func() bool {
+		sent++
+		must(t, topic.Publish(t.Context(), fmt.Append(nil, "forged", sent)))
+		return len(anonymous)+len(votes.heard) > 0
+	})
+	if len(votes.heard) > 0 {
+		t.Fatalf("took %v for the member's own", <-votes.heard)
+	}
+	if got := <-anonymous; got.author != key(1) {
+		t.Errorf("it came from %v", got.author)
+	}
+}
+
 func TestGuestsHoldLittleOverQUIC(t *testing.T) {
 	t.Parallel()
 	cfg := config(0)

@@ -44,9 +44,10 @@ type gossip struct {
 }
 
 type delivery struct {
-	topic  *Topic
-	author peer.ID
-	data   []byte
+	topic     *Topic
+	author    peer.ID
+	data      []byte
+	anonymous bool // then author is only the sender
 }
 
 func startGossip(h *Host, drop bool) (*gossip, error) {
@@ -121,13 +122,14 @@ func (g *gossip) inspect(from peer.ID, rpc *pubsub.RPC) error {
 	})
 	for _, m := range rpc.Publish {
 		t := g.topic(m.GetTopic())
-		// Unsigned gossip names no author by the specification, and is then its sender's.
-		forwarded := len(m.From) > 0 && peer.ID(m.From) != from
+		// Stock gossipsub never passes on a message that claims to be its own.
+		anonymous := len(m.From) == 0
+		forwarded := !anonymous && peer.ID(m.From) != from
 		if forwarded || !t.hasAuthor(from) || len(m.Data) > maxGossipBytes || !g.inboxBytes.try(len(m.Data)) {
 			continue
 		}
 		select {
-		case g.inbox <- delivery{t, from, m.Data}:
+		case g.inbox <- delivery{t, from, m.Data, anonymous}:
 		default:
 			g.inboxBytes.add(-len(m.Data))
 		}
@@ -142,7 +144,11 @@ func (g *gossip) deliver() {
 		select {
 		case d := <-g.inbox:
 			if key, ok := keyOf(d.author); ok && d.topic.hasAuthor(d.author) {
-				d.topic.deliver(key, d.data)
+				deliver := d.topic.deliver
+				if other := d.topic.anonymous.Load(); d.anonymous && other != nil {
+					deliver = *other
+				}
+				deliver(key, d.data)
 			}
 			g.inboxBytes.add(-len(d.data))
 		case <-g.host.ctx.Done():

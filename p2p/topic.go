@@ -18,6 +18,8 @@ type Topic struct {
 	name    string // on the wire
 	deliver func(author PublicKey, data []byte)
 	authors atomic.Pointer[map[peer.ID]bool]
+	// anonymous, if set, gets the messages that name no author.
+	anonymous atomic.Pointer[func(sender PublicKey, data []byte)]
 
 	topic *pubsub.Topic
 	leave func()
@@ -25,7 +27,8 @@ type Topic struct {
 
 // Join enters a topic, which has no authors until SetAuthors. deliver gets the
 // messages of the other authors, one at a time, and may keep data. It must not
-// block, since all topics share one queue.
+// block, since all topics share one queue. A message that names no author comes as
+// its sender's; see OnAnonymous.
 func (h *Host) Join(topic string, deliver func(author PublicKey, data []byte)) (*Topic, error) {
 	g := h.gossip
 	g.joining.Lock()
@@ -71,6 +74,11 @@ func (t *Topic) SetAuthors(keys []PublicKey) {
 	t.authors.Store(&authors)
 	t.gossip.changed.Send()
 }
+
+// OnAnonymous hands the messages that name no author to f, in place of Join's deliver and
+// on the same terms. Call it before SetAuthors wherever it matters who wrote a message:
+// a member that runs stock gossipsub passes on such messages of others just as its own.
+func (t *Topic) OnAnonymous(f func(sender PublicKey, data []byte)) { t.anonymous.Store(&f) }
 
 func (t *Topic) hasAuthor(id peer.ID) bool { return t != nil && (*t.authors.Load())[id] }
 

@@ -65,7 +65,24 @@ type box struct {
 // tap is a real network that remembers its handlers, so that a test can wrap them.
 type tap struct {
 	rpc.Network
-	handlers sync.Map // by op
+	handlers  sync.Map // by op
+	anonymous sync.Map // what takes gossip that names no author, by topic
+}
+
+type tappedTopic struct {
+	rpc.Topic
+	net  *tap
+	name string
+}
+
+func (n *tap) Join(name string, deliver func(sign.PublicKey, []byte)) (rpc.Topic, error) {
+	topic, err := n.Network.Join(name, deliver)
+	return tappedTopic{topic, n, name}, err
+}
+
+func (t tappedTopic) OnAnonymous(f func(sign.PublicKey, []byte)) {
+	t.net.anonymous.Store(t.name, f)
+	t.Topic.OnAnonymous(f)
 }
 
 func (n *tap) Handle(m rpc.Spec, h rpc.Handler) {

@@ -4,13 +4,17 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
@@ -42,6 +46,40 @@ func TestVotesArriveByGossip(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestAnonymousVotesCountOnlyIfTheSeatOwnsThem(t *testing.T) {
+	nodes := startSwarm(t, 4)
+	var asked atomic.Int64
+	var owns atomic.Bool
+	id := avid.Instance{CID: kzgfree.CID{1}}
+	intercept(nodes[1], method.Status, func(req wire.Status, next func() (wire.StatusReply, *pool.Buffer, error)) (wire.StatusReply, *pool.Buffer, error) {
+		reply, data, err := next()
+		if i := slices.Index(req.Instances, id); i >= 0 && err == nil {
+			if asked.Add(1); owns.Load() {
+				reply.Votes[i] = avid.VoteReady
+			}
+		}
+		return reply, data, err
+	})
+	message := codec.Marshal(wire.Gossip{Version: wire.GossipVersion, Votes: []wire.Vote{{Instance: id, Votes: avid.VoteReady}}})
+	passOnUntil := func(done func() bool) {
+		eventually(t, func() error {
+			for _, hear := range nodes[0].net.anonymous.Range {
+				hear.(func(sign.PublicKey, []byte))(nodes[1].key, message)
+			}
+			if !done() {
+				return fmt.Errorf("after %d questions, votes came by %v", asked.Load(), nodes[0].Status().Votes)
+			}
+			return nil
+		})
+	}
+	passOnUntil(func() bool { return asked.Load() >= 2 }) // so the first answer has been dealt with
+	if votes := nodes[0].Status().Votes; votes["gossip"]+votes["status"] > 0 {
+		t.Fatalf("a vote that the seat only passed on was counted: %v", votes)
+	}
+	owns.Store(true)
+	passOnUntil(func() bool { return nodes[0].Status().Votes["status"] == 1 })
 }
 
 func TestUnknownStripeIsNotFound(t *testing.T) {

@@ -53,6 +53,7 @@ type Body interface {
 
 // Topic is a gossip topic, as p2p.Topic describes it.
 type Topic interface {
+	OnAnonymous(func(sender sign.PublicKey, data []byte))
 	SetAuthors([]sign.PublicKey)
 	Publish(data []byte) error
 	Close()

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/codec"
@@ -47,14 +48,17 @@ type gossip struct {
 	net       rpc.Network
 	views     *Views
 	instances *Instances
+	poller    *Poller
 	log       *slog.Logger
+
+	asking sync.Map // the seats that verify is asking, by key
 
 	mu     sync.Mutex
 	topics map[swarm.GroupID]rpc.Topic
 }
 
-func newGossip(net rpc.Network, views *Views, instances *Instances, log *slog.Logger) *gossip {
-	return &gossip{net: net, views: views, instances: instances, log: log, topics: map[swarm.GroupID]rpc.Topic{}}
+func newGossip(net rpc.Network, views *Views, instances *Instances, poller *Poller, log *slog.Logger) *gossip {
+	return &gossip{net: net, views: views, instances: instances, poller: poller, log: log, topics: map[swarm.GroupID]rpc.Topic{}}
 }
 
 func (gs *gossip) topic(g swarm.GroupID) rpc.Topic {
@@ -90,6 +94,7 @@ func (gs *gossip) follow(a *Assignment, topic rpc.Topic) {
 			gs.views.tasks.Warn("could not join a group's gossip; its votes go by direct requests", err)
 			return
 		}
+		topic.OnAnonymous(func(sender sign.PublicKey, data []byte) { gs.verify(g, sender, data) })
 		gs.setTopic(g, topic)
 	}
 	topic.SetAuthors(a.Seats)
@@ -112,23 +117,59 @@ func (gs *gossip) loop(ctx context.Context) {
 }
 
 func (gs *gossip) deliver(g swarm.GroupID, author sign.PublicKey, data []byte) {
-	v, in := gs.views.latest.Load(), gs.instances
-	a := v.Assigned[g]
-	if a == nil || a.SeatOf(author) < 0 {
+	a, votes := gs.parse(g, author, data)
+	for _, vote := range votes {
+		gs.count(a, author, vote, &gs.instances.ByGossip)
+	}
+}
+
+// verify asks a seat for its own votes on the instances in a message that names no author.
+// The message itself counts for nothing: the seat may have passed it on for another, which
+// would then have two votes. What comes while the seat is being asked is left to the Poller.
+func (gs *gossip) verify(g swarm.GroupID, sender sign.PublicKey, data []byte) {
+	a, claimed := gs.parse(g, sender, data)
+	if len(claimed) == 0 {
 		return
+	}
+	if _, busy := gs.asking.LoadOrStore(sender, true); busy {
+		return
+	}
+	gs.poller.tasks.Go(func(ctx context.Context) {
+		defer gs.asking.Delete(sender)
+		ids := make([]avid.Instance, len(claimed))
+		for i, vote := range claimed {
+			ids[i] = vote.Instance
+		}
+		own, err := gs.poller.VotesOf(ctx, sender, ids)
+		if err != nil || gs.views.latest.Load().Assigned[g] != a {
+			return
+		}
+		for i, votes := range own {
+			if votes != 0 {
+				gs.count(a, sender, wire.Vote{Instance: ids[i], Votes: votes}, &gs.instances.ByStatus)
+			}
+		}
+	})
+}
+
+// parse returns the votes that concern a group, if they come from one of its seats.
+func (gs *gossip) parse(g swarm.GroupID, sender sign.PublicKey, data []byte) (*Assignment, []wire.Vote) {
+	v := gs.views.latest.Load()
+	a := v.Assigned[g]
+	if a == nil || a.SeatOf(sender) < 0 {
+		return nil, nil
 	}
 	votes, err := wire.ParseGossip(data)
 	if err != nil {
-		gs.log.Debug("gossip was refused", "peer", v.Name(author), "error", err)
-		return
+		gs.log.Debug("gossip was refused", "peer", v.Name(sender), "error", err)
+		return nil, nil
 	}
-	for _, vote := range votes {
-		if v.GroupOf(vote.Instance.CID) != g {
-			continue
-		}
-		if e, err := in.open(a, vote.Instance, author); err == nil {
-			in.uponVotes(e, a.SeatOf(author), vote.Votes, &in.ByGossip)
-			in.table.release(e)
-		}
+	return a, slices.DeleteFunc(votes, func(vote wire.Vote) bool { return v.GroupOf(vote.Instance.CID) != g })
+}
+
+func (gs *gossip) count(a *Assignment, voter sign.PublicKey, vote wire.Vote, news *atomic.Int64) {
+	if e, err := gs.instances.open(a, vote.Instance, voter); err == nil {
+		gs.instances.uponVotes(e, a.SeatOf(voter), vote.Votes, news)
+		gs.instances.table.release(e)
 	}
 }

@@ -61,7 +61,7 @@ func Start(o Options) *Seat {
 	quotas := quotas{client: o.Client, store: o.Store}
 	s.Records = &Records{views: s.Views, store: o.Store, instances: s.Instances, quotas: quotas, needs: s.Needs, now: o.Now, page: o.Limits.JournalPage}
 
-	gossip := newGossip(o.Client.Network(), s.Views, s.Instances, o.Log)
+	gossip := newGossip(o.Client.Network(), s.Views, s.Instances, s.Poller, o.Log)
 	s.Views.watch(s.Instances.uponView, gossip.uponView)
 	s.Views.Refresh()
 

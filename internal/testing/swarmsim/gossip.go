@@ -30,6 +30,9 @@ func (e *endpoint) Join(name string, deliver func(author sign.PublicKey, data []
 	return e.topics[name], nil
 }
 
+// OnAnonymous does nothing, since every simulated node names itself.
+func (*topic) OnAnonymous(func(sign.PublicKey, []byte)) {}
+
 func (t *topic) SetAuthors(authors []sign.PublicKey) {
 	t.at.fabric.mu.Lock()
 	defer t.at.fabric.mu.Unlock()
