@@ -59,7 +59,7 @@ func (in *inbound) receive() error {
 	}
 	if size > callBytes && !in.worthReading(size) {
 		in.arrived <- nil
-		return in.stream.discard(size)
+		return in.stream.discardBody(size)
 	}
 	return in.deliver(size)
 }

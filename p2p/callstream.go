@@ -27,6 +27,7 @@ var (
 type callStream struct {
 	stream network.Stream
 	rw     io.ReadWriter // stream, or a protocol negotiation wrapped around it
+	bodies countedReader // rw, for reading bodies
 
 	readTimer, writeTimer stallTimer
 	stalled               atomic.Bool
@@ -34,13 +35,15 @@ type callStream struct {
 	idleSince             time.Time // while pooled
 }
 
-func newCallStream(s network.Stream, rw io.ReadWriter, stall time.Duration) *callStream {
-	w := &callStream{stream: s, rw: rw}
+// newCallStream adds the bytes of the bodies that it reads to bodyBytes, which all of a
+// peer's streams share. Only those excuse a slow read: pings, gossip and heads do not.
+func newCallStream(s network.Stream, rw io.ReadWriter, stall time.Duration, bodyBytes *atomic.Int64) *callStream {
+	w := &callStream{stream: s, rw: rw, bodies: countedReader{rw, bodyBytes}}
 	giveUp := func() {
 		w.stalled.Store(true)
 		w.abort()
 	}
-	w.readTimer = stallTimer{period: stall / 2, giveUp: giveUp, moved: func() int64 { return movedOn(s.Conn()).Received }}
+	w.readTimer = stallTimer{period: stall / 2, giveUp: giveUp, moved: bodyBytes.Load}
 	w.writeTimer = stallTimer{period: stall / 2, giveUp: giveUp, moved: func() int64 { return movedOn(s.Conn()).Sent }}
 	return w
 }
@@ -67,11 +70,11 @@ func (w *callStream) readFrame() (frame, error) {
 	return parseFrame(w.header)
 }
 
-func (w *callStream) read(b []byte) error {
+func (w *callStream) read(from io.Reader, b []byte) error {
 	defer w.readTimer.stop()
 	for len(b) > 0 {
 		w.readTimer.start()
-		n, err := io.ReadFull(w.rw, b[:min(len(b), chunkBytes)])
+		n, err := io.ReadFull(from, b[:min(len(b), chunkBytes)])
 		if err != nil {
 			return w.explain(err)
 		}
@@ -82,23 +85,29 @@ func (w *callStream) read(b []byte) error {
 
 func (w *callStream) readHead(size int) ([]byte, error) {
 	head := make([]byte, size)
-	return head, w.read(head)
+	return head, w.read(w.rw, head)
 }
 
 func (w *callStream) readBody(size int) (*Buffer, error) {
 	body := pool.Get(size)
-	if err := w.read(body.B); err != nil {
+	if err := w.read(&w.bodies, body.B); err != nil {
 		body.Release()
 		return nil, err
 	}
 	return body, nil
 }
 
-func (w *callStream) discard(size int) error {
+// discard drops what follows a frame that was refused.
+func (w *callStream) discard(size int) error { return w.skip(w.rw, size) }
+
+// discardBody drops a body that came too early. It takes up the line like any other.
+func (w *callStream) discardBody(size int) error { return w.skip(&w.bodies, size) }
+
+func (w *callStream) skip(from io.Reader, size int) error {
 	defer w.readTimer.stop()
 	for ; size > 0; size -= chunkBytes {
 		w.readTimer.start()
-		if _, err := io.CopyN(io.Discard, w.rw, int64(min(size, chunkBytes))); err != nil {
+		if _, err := io.CopyN(io.Discard, from, int64(min(size, chunkBytes))); err != nil {
 			return w.explain(err)
 		}
 	}

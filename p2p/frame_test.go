@@ -27,7 +27,7 @@ func rawStream(t testing.TB, from, to *Host) *callStream {
 	s, rw, err := openStream(testContext(t), from.link(to.p2p.ID()).best(), to.callProtocol)
 	must(t, err)
 	must(t, s.SetDeadline(time.Now().Add(patience)))
-	return newCallStream(s, rw, patience)
+	return newCallStream(s, rw, patience, &from.link(to.p2p.ID()).bodyBytes)
 }
 
 func wantReset(t testing.TB, r io.Reader) {

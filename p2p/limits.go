@@ -16,8 +16,8 @@ const (
 	callBytes = 16 << 10
 	// Progress is judged by the chunk, so a trickle counts as a stall.
 	chunkBytes = muxPayloadBytes
-	// A chunk may take so many times limits.stall, while its connection moves
-	// minProgressBytes in every half of that.
+	// A chunk may take so many times limits.stall, while stallTimer sees
+	// minProgressBytes move in every half of that.
 	maxStallFactor, minProgressBytes = 30, 16 << 10
 )
 

@@ -24,6 +24,8 @@ type link struct {
 	inStreams, inCalls, inAhead, inReplies quota
 	inPace                                 *rate.Limiter
 
+	bodyBytes atomic.Int64 // read from the peer, in requests and replies
+
 	// What this host holds there, and what the peer last said about it.
 	outCalls, outEager   quota
 	memberThere, crowded atomic.Bool
@@ -148,7 +150,7 @@ func (l *link) takeStream(ctx context.Context, conn network.Conn) (*callStream, 
 	if err != nil {
 		return nil, err
 	}
-	return newCallStream(s, rw, l.host.members.stall), nil
+	return newCallStream(s, rw, l.host.members.stall, &l.bodyBytes), nil
 }
 
 func (l *link) putStream(w *callStream) {

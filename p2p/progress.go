@@ -2,7 +2,9 @@ package p2p
 
 import (
 	"encoding/binary"
+	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -79,8 +81,20 @@ func (s *muxSocket) ping() {
 	}()
 }
 
-// stallTimer gives up on a chunk that does not move. Streams share a connection, so one
-// may wait its turn for a while, as long as the connection moves in its direction.
+type countedReader struct {
+	from  io.Reader
+	total *atomic.Int64
+}
+
+func (r *countedReader) Read(b []byte) (int, error) {
+	n, err := r.from.Read(b)
+	r.total.Add(int64(n))
+	return n, err
+}
+
+// stallTimer gives up on a chunk that does not move. Streams share a line, so one may wait
+// its turn for a while: to read while the peer's bodies arrive, and to write while the
+// connection drains.
 type stallTimer struct {
 	period time.Duration // half of the limit
 	moved  func() int64

@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"io"
 	"runtime"
 	"testing"
 	"testing/synctest"
@@ -83,4 +84,57 @@ func TestChunkWaitsItsTurnButNotForEver(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestOnlyBodiesExcuseAStalledRead(t *testing.T) {
+	const stall = time.Minute
+	for name, c := range map[string]struct {
+		other func(w *callStream, size int) error
+		want  time.Duration
+	}{
+		"heads":         {func(w *callStream, size int) error { _, err := w.readHead(size); return err }, stall},
+		"refused calls": {(*callStream).discard, stall},
+		"early bodies":  {(*callStream).discardBody, maxStallFactor * stall},
+		"bodies":        {func(w *callStream, size int) error { _, err := w.readBody(size); return err }, maxStallFactor * stall},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			var l link
+			// No chunk of the other stream ends within the limit, as on a crowded line.
+			line := &trickle{}
+			other := newCallStream(nil, line, 1000*stall, &l.bodyBytes)
+			go func() { _ = c.other(other, 16*chunkBytes) }()
+
+			start, gaveUp := time.Now(), make(chan struct{})
+			stalled := newCallStream(nil, nil, stall, &l.bodyBytes)
+			stalled.readTimer.giveUp = func() { close(gaveUp) }
+			stalled.readTimer.start()
+			if <-gaveUp; time.Since(start) != c.want {
+				t.Errorf("beside %s it gave up after %v, want %v", name, time.Since(start), c.want)
+			}
+			time.Sleep(time.Hour) // simulated; the other stream ends
+		})
+	}
+}
+
+// trickle gives 1 KiB a second.
+type trickle struct{ io.Writer }
+
+func (*trickle) Read(b []byte) (int, error) {
+	time.Sleep(time.Second)
+	return min(len(b), 1<<10), nil
+}
+
+func TestChatterDoesNotKeepAStalledBody(t *testing.T) {
+	t.Parallel()
+	client, server := pair(t, tighten(func(l *limits) { l.stall = patience / 20 }))
+	mine, theirs := join(t, client, "chatter", 0, 1), join(t, server, "chatter", 0, 1)
+	insist(t, mine, theirs, "hello")
+	go func() {
+		for ticks := time.Tick(100 * time.Millisecond); t.Context().Err() == nil; <-ticks {
+			_ = mine.Publish(make([]byte, 2*minProgressBytes))
+		}
+	}()
+	w := rawStream(t, client, server)
+	must(t, w.write(unhex(t, "01 01 01 00 00000001 00100000 a0 00"))) // half a body
+	wantReset(t, w.rw)                                                // within patience, which is less than the extended limit
 }

@@ -23,7 +23,7 @@ type server struct {
 
 func (h *Host) serveStream(stream network.Stream) {
 	l := h.link(stream.Conn().RemotePeer())
-	s := &server{link: l, stream: newCallStream(stream, stream, l.tier().stall), jobs: make(chan func(), 1)}
+	s := &server{link: l, stream: newCallStream(stream, stream, l.tier().stall, &l.bodyBytes), jobs: make(chan func(), 1)}
 	defer s.stream.abort()
 	if !h.enter() {
 		return
