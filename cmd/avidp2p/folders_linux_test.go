@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"io"
@@ -20,11 +21,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/multiformats/go-multiaddr"
 	"golang.org/x/sys/unix"
 
 	"github.com/avidp2p/avidp2p/internal/gateway"
 	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
+	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 // workshop runs commands in a folder, against a real gateway over an imaginary swarm.
@@ -199,4 +204,39 @@ func TestGetOfOneFileKeepsItsHolesAndItsDate(t *testing.T) {
 	if used := got.Sys().(*syscall.Stat_t).Blocks * 512; got.Size() != want.Size() || used > 1<<20 || !got.ModTime().Equal(want.ModTime()) {
 		t.Errorf("%d bytes take %d, and are dated %v", got.Size(), used, got.ModTime())
 	}
+}
+
+func TestPutLeavesOutInvites(t *testing.T) {
+	w := newWorkshop(t)
+	open := swarm.Invite{Swarm: sign.SwarmID{1}, Contacts: []swarm.Contact{{
+		Node: sign.PublicKey{1}, Addrs: []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/7300")},
+	}}}
+	secret := open
+	secret.Key, secret.PSK, secret.Epoch, secret.Expires = ed25519.NewKeyFromSeed(make([]byte, 32)), make([]byte, 32), 1, time.Unix(2e9, 0)
+	invite := secret.Text()
+	w.check(os.Mkdir(w.path("etc"), 0o700))
+	for name, text := range map[string]string{
+		"default":  "# for the service\nAVIDP2P_JOIN=" + invite + "\n",
+		"args":     `AVIDP2P_ARGS="--name attic --join '` + invite[:30] + " " + invite[30:] + `'"`,
+		"compose":  "environment:\n  AVIDP2P_JOIN: " + invite[:len(invite)-3],
+		"invite":   invite + "\n",
+		"manual":   "Set AVIDP2P_JOIN=avidp2p-... and start it.",
+		"public":   open.Text(),
+		"settings": "AVIDP2P_ARGS=--name attic",
+	} {
+		w.check(os.WriteFile(w.path("etc/"+name), []byte(text), 0o600))
+	}
+	w.run(0, "", "get", w.run(0, "etc/default: it holds", "put", "etc"), "-o", "copy")
+	w.wantNames("copy", "manual public settings")
+	w.run(6, "nothing was pinned", "put", "etc/default")
+}
+
+func TestGetOfANameThatIsTooLong(t *testing.T) {
+	w := newWorkshop(t)
+	var stream bytes.Buffer
+	out, long := tree.NewWriter(&stream), strings.Repeat("n", 300)
+	w.check(out.Add(tree.Entry{Path: long, Mode: 0o600}), out.Add(tree.Entry{Path: "short", Mode: 0o600}), out.Close())
+	w.check(os.WriteFile(w.path("dir.tar"), stream.Bytes(), 0o600))
+	w.run(1, "not restored: "+long[:50], "get", w.run(0, "", "put", "--tar", "dir.tar"), "-o", "copy")
+	w.wantNames("copy.incomplete", "short")
 }

@@ -108,7 +108,7 @@ func extract(ctx context.Context, get func(context.Context, string) (io.ReadClos
 // reportMissing names each path, and gives a reason once for all that share it in a
 // row. The result is Unavailable if another try could bring any of them.
 func reportMissing(incomplete *tree.IncompleteError) error {
-	kind, missing := fault.Invalid, incomplete.Missing
+	kind, missing := fault.Other, incomplete.Missing
 	for i, e := range missing {
 		line := "not restored: " + fault.Printable(cmp.Or(e.Path, "."))
 		if i == len(missing)-1 || missing[i+1].Missing.Error() != e.Missing.Error() {
@@ -117,7 +117,9 @@ func reportMissing(incomplete *tree.IncompleteError) error {
 		warn("%s", line)
 		if fault.Unavailable.Is(e.Missing) {
 			kind = fault.Unavailable
+		} else if kind == fault.Other && !errors.Is(e.Missing, tree.ErrUnfit) {
+			kind = fault.Invalid
 		}
 	}
-	return kind.Errorf("%s named above could not be read, so %w", count(len(missing), "path"), incomplete)
+	return kind.Errorf("%s named above could not be restored, so %w", count(len(missing), "path"), incomplete)
 }

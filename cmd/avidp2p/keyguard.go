@@ -6,17 +6,23 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 // maxKeyFileBytes is far more than any file of keys has.
 const maxKeyFileBytes = 4 << 10
+
+// maxSettingsBytes has room for the longest invite. A larger file is the user's own,
+// whatever it quotes.
+const maxSettingsBytes = 64 << 10
 
 // keyGuard recognises nodes' homes and keys, so that put does not publish them. It
 // goes by what a folder or a file holds, because links, mounts and copies give
@@ -57,7 +63,20 @@ func readSmall(path string) []byte {
 }
 
 func (k keyGuard) isSecret(contents []byte) bool {
-	return len(contents) <= maxKeyFileBytes && k.known[string(contents)] || isKeyFile(contents)
+	return len(contents) <= maxKeyFileBytes && k.known[string(contents)] || isKeyFile(contents) || holdsInvite(contents)
+}
+
+// inviteSetting does not ask for a valid invite, since one that is cut short may still hold the keys.
+var inviteSetting = regexp.MustCompile(`(AVIDP2P_JOIN|--join)\W+(?i:avidp2p-([\s\\]*[a-z2-7]){64})`)
+
+// holdsInvite recognises a file that gives a daemon its invite, such as /etc/default/avidp2p,
+// and one that is an invite with a key. Either may hold the swarm's pre-shared key.
+func holdsInvite(contents []byte) bool {
+	if len(contents) > maxSettingsBytes || !bytes.Contains(contents, []byte("avidp2p-")) || bytes.IndexByte(contents, 0) >= 0 {
+		return false
+	}
+	invite, err := swarm.ParseInvite(string(contents))
+	return err == nil && invite.Key != nil || inviteSetting.Match(contents)
 }
 
 // isKeyFile recognises any node's files in keys/.
@@ -87,25 +106,44 @@ func isHome(dir string) bool {
 	})
 }
 
+// isNodesOwn reports whether a node makes something of this name in its home.
+var isNodesOwn = regexp.MustCompile(`^(keys|swarm|data|data\.mounted|daemon\.lock|` +
+	`config\.toml|api\.(token|url)|\.(config\.toml|api\.token|api\.url|data\.mounted)\.\d+)$`).MatchString
+
+// isBareHome reports whether dir is a home with none of the user's files in it.
+func isBareHome(dir string) bool {
+	if !isHome(dir) {
+		return false
+	}
+	entries, _ := os.ReadDir(dir) // what cannot be read cannot be pinned either
+	return !slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return !isNodesOwn(e.Name()) })
+}
+
 func hasNodeKey(dir string) bool { return isKeyFile(readSmall(filepath.Join(dir, "node.json"))) }
 
-// filter leaves homes and keys out of a folder, and says so.
+// filter leaves nodes' own files and keys out of a folder, and says so.
 func (k keyGuard) filter(excludes tree.Excludes) tree.Filter {
 	return tree.Filter{
 		Excludes: excludes,
-		SkipFolder: func(path string, folder *os.Root) bool {
+		Choose: func(path string, names []string) []string {
 			// Most folders are spared a walk down their whole path.
-			_, err := folder.Lstat("keys")
-			skip := err == nil && isHome(path)
-			if skip {
-				warn("left out %s: it is a node's home; back up its keys/ outside the swarm", fault.Printable(path))
+			if !slices.Contains(names, "keys") || !isHome(path) {
+				return names
 			}
-			return skip
+			others := slices.DeleteFunc(slices.Clone(names), isNodesOwn)
+			if len(others) == 0 {
+				warn("left out %s: it is a node's home; back up its keys/ outside the swarm", fault.Printable(path))
+			} else {
+				own := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !isNodesOwn(name) })
+				warn("left out the node's own files in its home %s (%s); back up its keys/ outside the swarm",
+					fault.Printable(path), fault.Printable(strings.Join(own, ", ")))
+			}
+			return others
 		},
 		SkipFile: func(path string, start []byte) bool {
 			skip := k.isSecret(start)
 			if skip {
-				warn("left out %s: it holds a node's keys or token", fault.Printable(path))
+				warn("left out %s: it holds a node's keys, token or invite", fault.Printable(path))
 			}
 			return skip
 		},
@@ -118,12 +156,12 @@ func (k keyGuard) refuse(path string, file *os.File, info fs.FileInfo) error {
 	var what string
 	switch {
 	case info.Mode().IsRegular() && info.Size() > 0:
-		start := make([]byte, maxKeyFileBytes+1)
+		start := make([]byte, maxSettingsBytes+1)
 		if n, _ := file.ReadAt(start, 0); k.isSecret(start[:n]) || isTokenFile(path) {
-			what = "holds a node's keys or token"
+			what = "holds a node's keys, token or invite"
 		}
 	case !info.IsDir():
-	case isHome(path):
+	case isBareHome(path):
 		what = "is a node's home"
 	case isKeysFolder(path):
 		what = "holds a node's keys"

@@ -24,7 +24,7 @@ func newPut(g *globals) *cobra.Command {
 Without --encrypt, the nodes that hold the data can read it, and so can anyone who
 knows the CID and reaches a gateway. If parts of a directory cannot be read or
 stored, or change while they are read, the rest is pinned, each part is reported,
-and the exit code is 1. Nodes' homes and keys are always left out.
+and the exit code is 1. Nodes' own files and keys are always left out.
 
 An --exclude pattern matches at any depth, unless it starts with / or ./ or with
 PATH. One that ends in / matches only folders. * stays within a name, ** spans

@@ -16,15 +16,15 @@ import (
 )
 
 // IncompleteError is the result of extracting a stream that says that parts of it
-// are missing. All else is whole, and in Dir.
+// are missing, or that has entries that the file system cannot hold. All else is whole, and in Dir.
 type IncompleteError struct {
 	Dir string
-	// Missing holds the stream's notices, and is not empty.
+	// Missing holds a notice for each, and is not empty.
 	Missing []Entry
 }
 
 func (e *IncompleteError) Error() string {
-	return fmt.Sprintf("the restore is incomplete; what could be read is in %s", fault.Printable(e.Dir))
+	return fmt.Sprintf("the restore is incomplete; the rest is in %s", fault.Printable(e.Dir))
 }
 
 // Extract unpacks a tar stream as the folder dir. It works in a hidden folder,
@@ -34,7 +34,7 @@ func (e *IncompleteError) Error() string {
 // out before it reads from r. With overwrite, it replaces files and links of the
 // same names and leaves all else. It never replaces a folder.
 //
-// If the stream says that parts are missing, the rest goes to a new folder whose
+// If parts are missing or do not fit the file system, the rest goes to a new folder whose
 // name ends in .incomplete, and the error is an *IncompleteError. That folder is
 // beside dir, or in it if dir exists, which may be a file system of its own.
 //
@@ -54,7 +54,7 @@ func Extract(ctx context.Context, r io.Reader, dir string, overwrite bool) error
 	}
 	defer t.root.RemoveAll(hidden) //nolint:errcheck // its name says what is left
 	staged := hidden + "/" + cmp.Or(t.name, "tree")
-	x := &extractor{dir: dir, buf: make([]byte, copyBytes)}
+	x := &extractor{dir: dir, buf: make([]byte, copyBytes), made: pathSet{}, unfit: map[string]bool{}}
 	if err := x.stage(ctx, t.root, staged, NewReader(r)); err != nil {
 		return err
 	}

@@ -165,3 +165,53 @@ func TestAnIncompleteTreeNeverTakesTheTargetsName(t *testing.T) {
 		t.Errorf("left %v", left)
 	}
 }
+
+func wantUnfit(t *testing.T, err error, want ...string) (dir string) {
+	t.Helper()
+	incomplete, ok := errors.AsType[*IncompleteError](err)
+	if !ok || len(incomplete.Missing) != len(want) {
+		t.Fatalf("got %v, want %d missing entries", err, len(want))
+	}
+	for i, e := range incomplete.Missing {
+		if e.Path != want[i] || !errors.Is(e.Missing, ErrUnfit) {
+			t.Errorf("%q is missing because %v, want %q", e.Path, e.Missing, want[i])
+		}
+	}
+	return incomplete.Dir
+}
+
+func TestNamesThatAreTooLongCostOnlyThemselves(t *testing.T) {
+	long := strings.Repeat("n", 300)
+	err := extract(t, t.TempDir()+"/new", false, "a=first", long+"1=x", long+"2/", long+"2/inner=x", long+"3->a", "hard=>"+long+"1", "link->a", "z=last")
+	dir := wantUnfit(t, err, long+"1", long+"2", "hard", long+"3")
+	wantFile(t, dir+"/link", "first")
+	wantFile(t, dir+"/z", "last")
+	if got := snapshot(t, dir); len(got) != 3 {
+		t.Errorf("restored %q", got)
+	}
+}
+
+// On a file system that ignores case, a name is taken although the stream has not used it.
+func TestANameThatIsTakenCostsOnlyItsEntry(t *testing.T) {
+	base := t.TempDir()
+	take := sideEffect(func() {
+		staged := must(filepath.Glob(base + "/.*.partial/new"))[0]
+		check(t, os.Mkdir(staged+"/docs", 0o700))
+		for _, name := range []string{"readme", "link", "lost"} {
+			check(t, os.WriteFile(staged+"/"+name, []byte("other case"), 0o600))
+		}
+	})
+	dir := wantUnfit(t, Extract(t.Context(), io.MultiReader(take, bytes.NewReader(archive("docs/", "docs/a=x", "link->z", "readme=x", "z=last"))), base+"/new", false),
+		"docs", "readme", "link")
+	wantFile(t, dir+"/readme", "other case")
+	wantFile(t, dir+"/z", "last")
+	wantSnapshot(t, dir+"/docs", nil)
+
+	var stream bytes.Buffer
+	w := NewWriter(&stream)
+	check(t, errors.Join(w.AddMissing("lost", io.ErrUnexpectedEOF), w.Close()))
+	if Extract(t.Context(), io.MultiReader(take, &stream), base+"/new", false) == nil {
+		t.Fatal("a stream with a notice was whole")
+	}
+	wantFile(t, base+"/new.2.incomplete/lost", "other case")
+}

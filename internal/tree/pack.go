@@ -21,10 +21,11 @@ const copyBytes = 1 << 20
 // Filter says what Pack leaves out on purpose. The zero value leaves out nothing.
 type Filter struct {
 	Excludes Excludes
-	// SkipFolder and SkipFile, if set, are asked about all that is below the top.
-	// SkipFile gets the first MiB of the file. The paths are local ones.
-	SkipFolder func(path string, folder *os.Root) bool
-	SkipFile   func(path string, start []byte) bool
+	// Choose, if set, returns those of a folder's sorted names that are to be packed, and
+	// must not change names. A folder below the top that loses all of them is left out.
+	Choose func(path string, names []string) []string
+	// SkipFile, if set, gets the first MiB of each file. Both get local paths.
+	SkipFile func(path string, start []byte) bool
 }
 
 // Pack writes a folder and all below it to w, each folder in byte order of its
@@ -83,10 +84,17 @@ func namesIn(root *os.Root) ([]string, error) {
 }
 
 func (p *packer) all(folder *os.Root, e Entry, names []string) error {
+	chosen := names
+	if p.Choose != nil {
+		chosen = p.Choose(p.local(e.Path), names)
+	}
+	if len(chosen) == 0 && len(names) > 0 && e.Path != "" {
+		return nil
+	}
 	if err := p.out.Add(e); err != nil {
 		return err
 	}
-	for _, name := range names {
+	for _, name := range chosen {
 		if err := context.Cause(p.ctx); err != nil {
 			return err
 		}
@@ -162,8 +170,6 @@ func (p *packer) folder(in *os.Root, name, path string, listed fs.FileInfo) erro
 		return p.skip(path, err)
 	case !os.SameFile(info, listed): // perhaps by a link, which the opening followed
 		return p.skip(path, errReplaced)
-	case p.SkipFolder != nil && p.SkipFolder(p.local(path), folder):
-		return nil
 	}
 	names, err := namesIn(folder)
 	if err != nil {

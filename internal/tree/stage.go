@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"syscall"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
@@ -23,6 +24,10 @@ type extractor struct {
 	// get their modes and times once nothing changes in them any more.
 	links, folders []Entry
 	missing        []Entry
+	// made holds the paths that were written, as the stream spells them. The file
+	// system may take others for the same.
+	made  pathSet
+	unfit map[string]bool
 }
 
 func (x *extractor) stage(ctx context.Context, root *os.Root, path string, in *Reader) (err error) {
@@ -49,38 +54,76 @@ func (x *extractor) stage(ctx context.Context, root *os.Root, path string, in *R
 		}
 	}
 	for _, link := range x.links {
-		if err := x.link(link); err != nil {
-			return x.failed(link.Path, err)
+		if err := x.finish(link.Path, x.link(link)); err != nil {
+			return err
 		}
 	}
 	return x.restrictFolders()
 }
 
 func (x *extractor) add(ctx context.Context, e Entry, contents io.Reader) error {
-	if runtime.GOOS == "windows" {
+	switch {
+	case x.isLeftOut(e.Path):
+		return nil
+	case e.Missing != nil:
+		return x.notice(e)
+	case x.isLeftOut(e.SameAs):
+		return x.leaveOut(e.Path, syscall.EINVAL)
+	case runtime.GOOS == "windows":
 		if _, err := filepath.Localize(cmp.Or(e.Path, ".")); err != nil {
-			return x.failed(e.Path, errors.New("this system has no such names; fetch the directory with --tar"))
+			return x.leaveOut(e.Path, syscall.EINVAL)
 		}
 	}
-	if e.Missing == nil && e.Mode.IsDir() {
-		x.folders = append(x.folders, e)
-		_, err := x.stack.at(e.Path)
-		return x.failed(e.Path, err)
-	}
 	in, name, err := x.stack.parent(e.Path)
+	if err != nil {
+		return x.leaveOut(e.Path, err)
+	}
+	above, _ := Split(e.Path)
+	x.made.add(above)
 	switch {
-	case err != nil:
-		return x.failed(e.Path, err)
-	case e.Missing != nil:
-		x.missing = append(x.missing, e)
-		return x.failed(e.Path, removeFile(in, name))
+	case e.Mode.IsDir():
+		return x.finish(e.Path, x.folder(in, name, e))
 	case e.SameAs != "":
-		return x.failed(e.Path, x.stack.top().Link(e.SameAs, e.Path))
+		return x.finish(e.Path, x.stack.top().Link(e.SameAs, e.Path))
 	case e.Mode&fs.ModeSymlink != 0:
 		x.links = append(x.links, e)
 		return nil
 	}
 	return x.write(ctx, in, name, e, contents)
+}
+
+// finish notes how the making of an entry ended.
+func (x *extractor) finish(path string, err error) error {
+	if err == nil {
+		x.made.add(path)
+	}
+	return x.leaveOut(path, err)
+}
+
+func (x *extractor) folder(in *folder, name string, e Entry) (err error) {
+	if x.made.has(e.Path) {
+		_, err = x.stack.at(e.Path) // it must be a folder
+	} else {
+		err = in.Mkdir(name, 0o777)
+	}
+	if err == nil {
+		x.folders = append(x.folders, e)
+	}
+	return err
+}
+
+// notice removes only what was written under that very name, and so spares README
+// when readme is missing.
+func (x *extractor) notice(e Entry) error {
+	x.missing = append(x.missing, e)
+	if !x.made.has(e.Path) {
+		return nil
+	}
+	in, name, err := x.stack.parent(e.Path)
+	if err == nil {
+		err = removeFile(in, name)
+	}
+	return x.failed(e.Path, err)
 }
 
 // removeFile spares a folder, whose notice only says that it lacks some entries.
@@ -98,9 +141,19 @@ func removeFile(in *folder, name string) error {
 func (x *extractor) write(ctx context.Context, in *folder, name string, e Entry, contents io.Reader) error {
 	file, err := in.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
-		return x.failed(e.Path, err)
+		return x.leaveOut(e.Path, err)
 	}
 	defer file.Close()
+	// The file system may refuse a file only once it has grown too large.
+	finish := func(err error) error {
+		if err != nil {
+			file.Close()
+			if in.Remove(name) != nil {
+				return x.failed(e.Path, err)
+			}
+		}
+		return x.finish(e.Path, err)
+	}
 	sparse := NewSparseWriter(file)
 	for left := e.Size; left > 0; {
 		n, err := io.ReadFull(contents, x.buf[:min(left, copyBytes)])
@@ -108,12 +161,12 @@ func (x *extractor) write(ctx context.Context, in *folder, name string, e Entry,
 			return err
 		}
 		if _, err := sparse.Write(x.buf[:n]); err != nil {
-			return x.failed(e.Path, err)
+			return finish(err)
 		}
 		left -= int64(n)
 	}
 	mode := e.Mode &^ (fs.ModeSetuid | fs.ModeSetgid)
-	return x.failed(e.Path, cmp.Or(sparse.Finish(), supported(file.Chmod(mode)), syncFile(file), file.Close(), in.setTime(name, mode, e.ModTime)))
+	return finish(cmp.Or(sparse.Finish(), supported(file.Chmod(mode)), syncFile(file), file.Close(), in.setTime(name, mode, e.ModTime)))
 }
 
 func (x *extractor) link(e Entry) error {
@@ -170,7 +223,7 @@ func (x *extractor) failed(path string, err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, fs.ErrExist):
-		return fault.Conflict.Errorf("cannot write %s: the directory has two entries that this file system takes for the same; fetch them one by one",
+		return fault.Conflict.Errorf("cannot write %s: the directory has two entries of that name; fetch it with --tar",
 			fault.Printable(filepath.Join(x.dir, path)))
 	}
 	return failed("write", filepath.Join(x.dir, path), err)
