@@ -199,6 +199,9 @@ func (a *actor) replaceDisk(m *machine, with *memkv.Disk) {
 func (a *actor) wipe() {
 	again := a.chance(0.2)
 	if m := a.strike("wipe", func(m *machine) bool { return a.affords(m) && (again || m.loss == nil) }, func(m *machine) { a.replaceDisk(m, memkv.New(0)) }); m != nil {
+		if a.has("crash") && a.chance(0.4) { // one failure often brings on another
+			a.start(passing, (*actor).crash)
+		}
 		pause(a.storm, a.upTo(2*time.Second))
 		a.alter(m.switchOn)
 	}
@@ -282,8 +285,8 @@ func (a *actor) spendBudget() {
 		})
 	}
 	a.start(passing, func(a *actor) {
-		if a.chance(0.6) && pause(a.ctx, a.upTo(3*time.Second)) {
-			a.strike("restart", inUse, (*machine).crash)
+		if a.chance(0.85) && pause(a.ctx, a.upTo(3*time.Second)) {
+			a.strike("restart", func(m *machine) bool { return m.process != nil }, (*machine).crash)
 		}
 	})
 	a.start(lasting, func(a *actor) {

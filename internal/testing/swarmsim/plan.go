@@ -44,10 +44,10 @@ type action struct {
 // A seed has only some of the kinds. That makes each more intense where it appears, and
 // keeps one that always interferes from hiding what another would find.
 var actions = []action{
-	{"put", 1, 10, working, (*actor).put},
-	{"read", 1, 4, working, (*actor).read},
-	{"list", 1, 4, working, (*actor).list},
-	{"status", 1, 4, working, (*actor).status},
+	{"put", 1, 8, working, (*actor).put},
+	{"read", 1, 2, working, (*actor).read},
+	{"list", 1, 3, working, (*actor).list},
+	{"status", 1, 3, working, (*actor).status},
 	{"folder", 0.2, 3, working, (*actor).putFolder},
 	{"repeat", 0.4, 5, working, (*actor).repeat},
 	{"race", 0.4, 6, working, (*actor).race},
@@ -58,7 +58,7 @@ var actions = []action{
 	{"takeover", 0.15, 3, working, (*actor).takeover},
 	{"quota", 0.2, 2, working, (*actor).quota},
 	{"join", 0.4, 2, working, (*actor).join},
-	{"remove", 0.4, 4, working, (*actor).remove},
+	{"remove", 0.4, 5, working, (*actor).remove},
 	{"rotate", 0.15, 2, working, (*actor).rotate},
 	{"upgrade", 0.3, 1, working, (*actor).upgrade},
 	{"upkeep", 0.2, 2, working, (*actor).upkeep},
@@ -77,7 +77,9 @@ var actions = []action{
 	{"damage", 0.15, 3, passing, (*actor).damage},
 	{"death", 0.2, 2, lasting, (*actor).die},
 	{"liar", 0.35, 6, lasting, (*actor).lie},
+}
 
+var hostileActions = []action{
 	{"stop", 0.2, 3, working, hostileAct("stop", hostile.stop)},
 	{"litter", 0.1, 4, working, hostileAct("litter", hostile.litter)},
 	{"hoard", 0.25, 4, working, hostileAct("hoard", hostile.hoard)},
@@ -115,7 +117,7 @@ func Draw(seed uint64) Plan {
 	if r.IntN(2) == 0 {
 		p.Kinds, dilution = slices.Clone(pick(r, themes)), 3
 	}
-	for _, act := range actions {
+	for _, act := range slices.Concat(actions, hostileActions) {
 		if !p.has(act.name) && (act.share == 1 || dilution*r.Float64() < act.share) {
 			p.Kinds = append(p.Kinds, act.name)
 		}
@@ -136,6 +138,9 @@ func Draw(seed uint64) Plan {
 	seat, repair := &p.Limits.Seat, &p.Limits.Repair
 	seat.JournalPage, seat.InstancesPerPeer = pick(r, []int{3, 8, seat.JournalPage}), pick(r, []int{6, seat.InstancesPerPeer, seat.InstancesPerPeer})
 	repair.ParkedSpans, repair.Recoveries = pick(r, []int{1, 1, 2, repair.ParkedSpans}), pick(r, []int{1, 4, repair.Recoveries})
+	if p.has("litter") {
+		repair.ParkedSpans = 1 + r.IntN(2)
+	}
 	repair.Setbacks = pick(r, []int{2, repair.Setbacks, repair.Setbacks})
 	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 8 * time.Second, 8 * time.Second, 8 * time.Second}), 10*time.Second
 	repair.MaxParked, repair.LateWait = 15*time.Second, 30*time.Second
@@ -156,8 +161,18 @@ func DrawMonth(seed uint64) Plan {
 
 func (p Plan) has(kind string) bool { return slices.Contains(p.Kinds, kind) }
 
-func (p Plan) actions() []action {
-	return slices.DeleteFunc(slices.Clone(actions), func(a action) bool { return !p.has(a.name) })
+func (p Plan) hasHostileWriter() bool {
+	return slices.ContainsFunc(hostileActions, func(a action) bool { return p.has(a.name) })
+}
+
+// urn returns the plan's actions, each as often as its weight says.
+func (p Plan) urn() (urn []action) {
+	for _, act := range slices.Concat(actions, hostileActions) {
+		if p.has(act.name) {
+			urn = append(urn, slices.Repeat([]action{act}, act.weight)...)
+		}
+	}
+	return urn
 }
 
 // retryTime is what the plan's own intervals can add to catching up.

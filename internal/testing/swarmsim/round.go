@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"time"
 )
 
@@ -65,9 +64,9 @@ func (w *world) round() {
 
 // direct starts actions at random moments, until the storm ends.
 func (a *actor) direct() {
-	var drawn []action
-	for _, act := range a.actions() {
-		drawn = append(drawn, slices.Repeat([]action{act}, act.weight)...)
+	urn := a.urn()
+	for range a.Groups { // so that early faults have something to lose
+		a.start(working, (*actor).put)
 	}
 	for inspected := time.Now(); pause(a.storm, time.Duration(a.rand.ExpFloat64()*float64(a.Pace))); {
 		var waiting bool // to spend a fault again
@@ -76,7 +75,7 @@ func (a *actor) direct() {
 			a.inspect(func(*truth) {})
 			inspected = time.Now()
 		}
-		act := pick(a.rand, drawn)
+		act := pick(a.rand, urn)
 		a.start(act.role, act.run)
 	}
 }

@@ -52,9 +52,9 @@ func (a *actor) join() {
 }
 
 // removable leaves one gateway in the swarm, to read what the two have written, and
-// the hostile writer, to unpin its junk.
+// a hostile writer, to unpin its junk.
 func removable(m *machine) bool {
-	return !m.retired && m.index != firstGateway && m.index != hostileMachine
+	return !m.retired && m.index != firstGateway && (m.index != hostileMachine || !m.world.hasHostileWriter())
 }
 
 // remove asks for a member's removal, without force. An impatient admin often picks
@@ -158,7 +158,9 @@ func (a *actor) scrub(p *process) error {
 // tidyUp has the hostile writer unpin its junk, and gives the writers their rights back.
 func (a *actor) tidyUp() {
 	a.finish(func(a *actor) {
-		a.unpinJunk()
+		if a.hasHostileWriter() {
+			a.unpinJunk()
+		}
 		for _, m := range a.machines[:hostileMachine+1] {
 			var rights swarm.Writer
 			if a.locked(func() { rights, _ = a.epoch().Writer(m.writer) }); !rights.Listed || rights.Quota > 0 {
