@@ -70,11 +70,14 @@ func (m *machine) hidesDamage() bool { return m.loss != nil && m.loss.hidden }
 
 // lagging names something that a sound seat lacks.
 func (t *truth) lagging() string {
+	if !t.announced() {
+		return ""
+	}
 	for _, d := range t.disks {
 		if d.off == 0 && d.liar == nil && d.process == nil {
 			return d.name + " does not run"
 		}
-		if !d.well() || !t.announced() {
+		if !d.well() {
 			continue
 		}
 		for g := range t.groupsOf(d.machine) {

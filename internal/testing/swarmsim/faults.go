@@ -118,6 +118,14 @@ func (a *actor) slowLine() {
 
 func (a *actor) crash() { a.afflict("crash", inUse, (*machine).switchOff, (*machine).switchOn) }
 
+func (a *actor) crashForLong() {
+	if m := a.strike("crash", func(m *machine) bool { return m.process != nil }, (*machine).switchOff); m != nil {
+		pause(a.storm, a.Storm/4+a.upTo(a.Storm/4))
+		m.note("fault ends: crash")
+		a.alter(m.switchOn)
+	}
+}
+
 // crashAtWrite waits for one of a machine's next commits, and crashes just before or
 // just after its sync. A power cut takes every other machine along.
 func (a *actor) crashAtWrite() {
@@ -200,7 +208,7 @@ func (a *actor) wipe() {
 	again := a.chance(0.2)
 	if m := a.strike("wipe", func(m *machine) bool { return a.affords(m) && (again || m.loss == nil) }, func(m *machine) { a.replaceDisk(m, memkv.New(0)) }); m != nil {
 		if a.has("crash") && a.chance(0.4) { // one failure often brings on another
-			a.start(passing, (*actor).crash)
+			a.start(passing, (*actor).crashForLong)
 		}
 		pause(a.storm, a.upTo(2*time.Second))
 		a.alter(m.switchOn)

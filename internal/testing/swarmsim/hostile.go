@@ -132,7 +132,7 @@ func (h hostile) stop() {
 // litter leaves stripes that only one seat each has been told to vote for, now or later.
 func (h hostile) litter() {
 	delay := h.upTo(h.Storm)
-	for _, seat := range slices.Repeat(h.someSeats(1+h.rand.IntN(h.Seats)), 3) {
+	for _, seat := range slices.Repeat(h.someSeats(2+h.rand.IntN(3)), 3) {
 		h.start(working, func(a *actor) {
 			h := hostile{a, h.process, h.swarm, h.grant}
 			j := h.disperse(false, h.someSeats(h.Seats))

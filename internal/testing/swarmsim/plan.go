@@ -58,7 +58,8 @@ var actions = []action{
 	{"takeover", 0.15, 3, working, (*actor).takeover},
 	{"quota", 0.2, 2, working, (*actor).quota},
 	{"join", 0.4, 2, working, (*actor).join},
-	{"remove", 0.4, 5, working, (*actor).remove},
+	{"remove", 0.35, 3, working, (*actor).remove},
+	{"haste", 0.15, 8, working, (*actor).removeInHaste},
 	{"rotate", 0.15, 2, working, (*actor).rotate},
 	{"upgrade", 0.3, 1, working, (*actor).upgrade},
 	{"upkeep", 0.2, 2, working, (*actor).upkeep},
@@ -91,8 +92,8 @@ var hostileActions = []action{
 // A theme is kinds that are likely to get in each other's way. Half of the seeds have
 // one, besides a few kinds by chance.
 var themes = [][]string{
-	{"remove", "join", "crash", "unplug", "wipe"},
-	{"remove", "death", "crash", "wipe"},
+	{"remove", "join", "death", "unplug"},
+	{"haste", "crash", "wipe"},
 	{"race", "repeat", "unpin", "leave"},
 	{"retain", "clock", "liar", "replay"},
 	{"head", "s3", "takeover", "crash at a write"},
@@ -130,7 +131,7 @@ func Draw(seed uint64) Plan {
 	if !p.has("leave") && r.IntN(2) == 0 {
 		p.Kinds = append(p.Kinds, "leave")
 	}
-	if p.Founders = p.Seats + r.IntN(2); p.has("remove") || p.has("death") {
+	if p.Founders = p.Seats + r.IntN(2); p.has("remove") || p.has("haste") || p.has("death") {
 		p.Founders = p.Seats + 1 + r.IntN(2)
 	}
 	p.Machines = max(p.Founders+r.IntN(2), p.Seats+1)
@@ -139,7 +140,7 @@ func Draw(seed uint64) Plan {
 	seat.JournalPage, seat.InstancesPerPeer = pick(r, []int{3, 8, seat.JournalPage}), pick(r, []int{6, seat.InstancesPerPeer, seat.InstancesPerPeer})
 	repair.ParkedSpans, repair.Recoveries = pick(r, []int{1, 1, 2, repair.ParkedSpans}), pick(r, []int{1, 4, repair.Recoveries})
 	if p.has("litter") {
-		repair.ParkedSpans = 1 + r.IntN(2)
+		repair.ParkedSpans = 1
 	}
 	repair.Setbacks = pick(r, []int{2, repair.Setbacks, repair.Setbacks})
 	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 8 * time.Second, 8 * time.Second, 8 * time.Second}), 10*time.Second

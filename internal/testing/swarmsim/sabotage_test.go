@@ -30,7 +30,7 @@ var sabotages = []sabotage{
 	{"eviction ignores rebuilding seats", []edit{
 		{"internal/moves/leave.go", "s.margin(g, health.Any) >= least", "s.margin(g, health.Any) >= least || SABOTAGED && s.margin(g, health.Absent) >= 0"},
 		{"internal/moves/leave.go", "s.margin(g, health.Any) < 0", "s.margin(g, health.Any) < 0 && (!SABOTAGED || s.margin(g, health.Absent) < 0)"},
-	}, "remove,wipe", []string{"an acknowledged pin has too few shares"}},
+	}, "haste,wipe", []string{"an acknowledged pin has too few shares"}},
 
 	{"a put gives up its pin for a later twin", []edit{
 		{"internal/writer/seal.go", "	leave, err := s.awaitTurn(ctx, own.Root)", `

@@ -57,16 +57,22 @@ func removable(m *machine) bool {
 	return !m.retired && m.index != firstGateway && (m.index != hostileMachine || !m.world.hasHostileWriter())
 }
 
-// remove asks for a member's removal, without force. An impatient admin often picks
-// one that is merely off or cut off, and most often while the swarm looks sick.
-func (a *actor) remove() {
-	absent := func(m *machine) bool { return removable(m) && (m.off > 0 || m.hampered > 0) }
-	alarming := func(m *machine) bool {
+func absent(m *machine) bool { return removable(m) && (m.off > 0 || m.hampered > 0) }
+
+// remove asks for the removal of any member, or of one that is merely off or cut off.
+func (a *actor) remove() { a.removeNext(pick(a.rand, []func(*machine) bool{removable, absent})) }
+
+// removeInHaste is an admin who gives up on a node when the swarm looks sick.
+func (a *actor) removeInHaste() {
+	a.removeNext(func(m *machine) bool {
 		return absent(m) && a.count(func(other *machine) bool { return other != m && other.loss != nil }) > 0
-	}
-	wanted := pick(a.rand, []func(*machine) bool{removable, absent, alarming, alarming})
+	})
+}
+
+// removeNext waits for a machine that matches, and asks for its removal without force.
+func (a *actor) removeNext(matches func(*machine) bool) {
 	for m := (*machine)(nil); m == nil && pause(a.storm, time.Second); {
-		if a.locked(func() { m = a.anyMachine(wanted) }); m != nil {
+		if a.locked(func() { m = a.anyMachine(matches) }); m != nil {
 			_ = a.removeMachine(m)
 		}
 	}
