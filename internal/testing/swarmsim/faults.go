@@ -118,8 +118,9 @@ func (a *actor) slowLine() {
 
 func (a *actor) crash() { a.afflict("crash", inUse, (*machine).switchOff, (*machine).switchOn) }
 
+// crashForLong leaves the admin and one gateway up, so that the swarm is used meanwhile.
 func (a *actor) crashForLong() {
-	if m := a.strike("crash", func(m *machine) bool { return m.process != nil }, (*machine).switchOff); m != nil {
+	if m := a.strike("crash", func(m *machine) bool { return m.process != nil && m.index > firstGateway }, (*machine).switchOff); m != nil {
 		pause(a.storm, a.Storm/4+a.upTo(a.Storm/4))
 		m.note("fault ends: crash")
 		a.alter(m.switchOn)

@@ -15,8 +15,9 @@ type Plan struct {
 	Seed uint64
 	// Of the Machines, the Founders are in the swarm from the start.
 	Seats, Founders, Machines, Groups, Level int
-	// Kinds names the actions and the lies that the run draws from.
-	Kinds []string
+	// Kinds names the actions and the lies that the run draws from. Those of its Theme
+	// are drawn twice as often.
+	Kinds, Theme []string
 
 	// Each round has a storm, in which actions start at this Pace, and then a Rest.
 	Rounds            int
@@ -54,7 +55,7 @@ var actions = []action{
 	{"unpin", 0.6, 6, working, (*actor).unpin},
 	{"retain", 0.4, 6, working, (*actor).retain},
 	{"head", 0.3, 8, working, (*actor).head},
-	{"s3", 0.25, 20, working, (*actor).s3},
+	{"s3", 0.25, 14, working, (*actor).s3},
 	{"takeover", 0.15, 3, working, (*actor).takeover},
 	{"quota", 0.2, 2, working, (*actor).quota},
 	{"join", 0.4, 2, working, (*actor).join},
@@ -82,8 +83,8 @@ var actions = []action{
 
 var hostileActions = []action{
 	{"stop", 0.2, 3, working, hostileAct("stop", hostile.stop)},
-	{"litter", 0.1, 4, working, hostileAct("litter", hostile.litter)},
-	{"hoard", 0.25, 4, working, hostileAct("hoard", hostile.hoard)},
+	{"litter", 0.1, 3, working, hostileAct("litter", hostile.litter)},
+	{"hoard", 0.2, 3, working, hostileAct("hoard", hostile.hoard)},
 	{"forge", 0.15, 3, working, hostileAct("forge", hostile.forge)},
 	{"equivocate", 0.15, 2, working, hostileAct("equivocate", hostile.equivocate)},
 	{"flood", 0.05, 4, working, hostileAct("flood", hostile.flood)},
@@ -97,6 +98,7 @@ var themes = [][]string{
 	{"race", "repeat", "unpin", "leave"},
 	{"retain", "clock", "liar", "replay"},
 	{"head", "s3", "takeover", "crash at a write"},
+	{"haste", "crash", "wipe", "rollback"},
 	{"litter", "crash"},
 	{"hoard", "wipe"},
 	{"flood", "wipe", "crash"},
@@ -116,7 +118,8 @@ func Draw(seed uint64) Plan {
 	p.Pace = p.Storm / time.Duration(20+r.IntN(24))
 	dilution := 1.0
 	if r.IntN(2) == 0 {
-		p.Kinds, dilution = slices.Clone(pick(r, themes)), 3
+		p.Theme, dilution = pick(r, themes), 4
+		p.Kinds = slices.Clone(p.Theme)
 	}
 	for _, act := range slices.Concat(actions, hostileActions) {
 		if !p.has(act.name) && (act.share == 1 || dilution*r.Float64() < act.share) {
@@ -169,6 +172,9 @@ func (p Plan) hasHostileWriter() bool {
 // urn returns the plan's actions, each as often as its weight says.
 func (p Plan) urn() (urn []action) {
 	for _, act := range slices.Concat(actions, hostileActions) {
+		if slices.Contains(p.Theme, act.name) {
+			act.weight *= 2
+		}
 		if p.has(act.name) {
 			urn = append(urn, slices.Repeat([]action{act}, act.weight)...)
 		}
