@@ -124,7 +124,7 @@ func (f *Fetch) takeTurn(ctx context.Context, asks []avid.Ask) (end func(), err 
 			f.Client.line.of(peer) // to see its first bytes
 		}
 	}
-	end, err = f.Client.Take(ctx, Turn{Direction: Down, Bytes: f.bytes, Since: time.Now(), Background: f.Background})
+	end, err = f.Client.Take(ctx, Turn{Direction: Down, Bytes: f.bytes, Peers: f.Seats, Since: time.Now(), Background: f.Background})
 	f.headway, f.viableAt = newHeadway(), time.Now()
 	return end, err
 }

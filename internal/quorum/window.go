@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
@@ -14,8 +15,9 @@ import (
 // next one starts when the line has only a moment's work left.
 type Turn struct {
 	Direction Direction
-	// Bytes is what the transfer will move.
+	// Bytes is what the transfer will move, with some of Peers.
 	Bytes int
+	Peers []sign.PublicKey
 	// Since orders those who wait, oldest first.
 	Since time.Time
 	// Background marks work for which no user waits.
@@ -71,6 +73,9 @@ type waiter struct {
 func (c *Client) Take(ctx context.Context, t Turn) (release func(), err error) {
 	if !t.Queues() {
 		return func() {}, nil
+	}
+	for _, peer := range t.Peers {
+		c.line.of(peer) // from now on its bytes are counted
 	}
 	return c.windows[t.Direction].take(ctx, t)
 }

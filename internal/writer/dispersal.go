@@ -60,7 +60,7 @@ func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *k
 			Request: r, client: c, stripe: stripe, started: time.Now(), replies: make(chan reply, 2*len(r.Seats)),
 			writer:  avid.NewWriter(avid.Group{Swarm: c.Members.Current().ID(), Seats: r.Seats}, id),
 			request: wire.Disperse{Route: r.Route, Grant: u.grant.Bytes(), Header: header.Bytes()},
-			turn:    quorum.Turn{Direction: quorum.Up, Since: *u.since.Load()}, wanted: wake.New(), granted: make(chan struct{}),
+			turn:    quorum.Turn{Direction: quorum.Up, Peers: r.Seats, Since: *u.since.Load()}, wanted: wake.New(), granted: make(chan struct{}),
 		}
 		r.Bulk = true
 		for _, peer := range r.Seats {
