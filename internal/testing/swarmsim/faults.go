@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/swarm"
-	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 )
 
 func inUse(m *machine) bool { return !m.retired }
@@ -167,24 +166,6 @@ func (a *actor) crashAtWrite() {
 	})
 }
 
-func (a *actor) spoilDisk(kind string, faults memkv.Faults) {
-	set := func(faults memkv.Faults) func(*machine) {
-		return func(m *machine) {
-			m.badDisk = faults != memkv.Faults{}
-			m.disk.SetFaults(faults)
-		}
-	}
-	a.afflict(kind, func(m *machine) bool { return !m.badDisk }, set(faults), set(memkv.Faults{}))
-}
-
-func (a *actor) fullDisk() { a.spoilDisk("full disk", memkv.Faults{Full: true}) }
-
-func (a *actor) failingDisk() {
-	a.spoilDisk("failing disk", pick(a.rand, []memkv.Faults{
-		{Reads: true, Writes: true}, {Writes: true}, {Syncs: true}, {Syncs: true, Lands: true},
-	}))
-}
-
 // clockOff puts up to t clocks forward or back.
 func (a *actor) clockOff() {
 	isOff := func(m *machine) bool { return m.skew.Load() != 0 }
@@ -194,90 +175,6 @@ func (a *actor) clockOff() {
 			m.skew.Store(int64(skew))
 			m.note("its clock is off by %v", skew)
 		}, func(m *machine) { m.skew.Store(0) })
-}
-
-// replaceDisk switches a machine off, and gives its disk other contents.
-func (a *actor) replaceDisk(m *machine, with *memkv.Disk) {
-	m.switchOff()
-	m.disk.RollBack(with)
-	a.lose(m, false)
-	m.loss.hidden = false
-	a.ledger.orphan(m)
-}
-
-func (a *actor) wipe() {
-	again := a.chance(0.2)
-	if m := a.strike("wipe", func(m *machine) bool { return a.affords(m) && (again || m.loss == nil) }, func(m *machine) { a.replaceDisk(m, memkv.New(0)) }); m != nil {
-		if a.has("crash") && a.chance(0.4) { // one failure often brings on another
-			a.start(passing, (*actor).crashForLong)
-		}
-		pause(a.storm, a.upTo(2*time.Second))
-		a.alter(m.switchOn)
-	}
-}
-
-// rollBack restores a machine's disk from a backup.
-func (a *actor) rollBack() {
-	var chosen *machine
-	var backup *memkv.Disk
-	a.locked(func() {
-		chosen = a.anyMachine(func(m *machine) bool { return inUse(m) && !m.hidesDamage() })
-		backup = chosen.disk.Copy()
-	})
-	if !pause(a.storm, a.upTo(a.Storm/3)) {
-		return
-	}
-	if a.strike("rollback", func(m *machine) bool { return m == chosen && a.affords(m) }, func(m *machine) { a.replaceDisk(m, backup) }) != nil {
-		a.alter(chosen.switchOn)
-	}
-}
-
-// die destroys a machine. The admin removes it, or else it gets a new disk in the end.
-func (a *actor) die() {
-	m := a.strike("death", func(m *machine) bool { return a.affords(m) && removable(m) && m.index != adminMachine },
-		func(m *machine) { a.replaceDisk(m, memkv.New(0)) })
-	if m == nil {
-		return
-	}
-	for pause(a.storm, a.upTo(8*time.Second)) && a.removeMachine(m) != nil {
-	}
-	<-a.faults.Done()
-	a.alter(m.switchOn)
-}
-
-// lineKey starts the keys under which a store keeps the lines of its shares.
-const lineKey = "l"
-
-// damage flips bytes in some of a machine's shares. The admin scrubs it some time later.
-func (a *actor) damage() {
-	m := a.strike("damage", func(m *machine) bool {
-		return a.affords(m) && !m.hidesDamage() && len(m.disk.Keys([]byte(lineKey))) > 0
-	},
-		func(m *machine) {
-			keys := m.disk.Keys([]byte(lineKey))
-			a.rand.Shuffle(len(keys), func(i, j int) { keys[i], keys[j] = keys[j], keys[i] })
-			for _, key := range keys[:1+a.rand.IntN(len(keys))] {
-				m.disk.Damage(key)
-			}
-			a.lose(m, true)
-		})
-	if m == nil {
-		return
-	}
-	a.endure()
-	for hidden := true; hidden && pause(a.ctx, time.Second); {
-		p := m.running()
-		scrubbed := p != nil && a.scrub(p) == nil
-		a.alter(func() {
-			if m.hidesDamage() && scrubbed {
-				m.loss.hidden = false
-			} else if m.hidesDamage() && m.retired { // or it could bring the damage back
-				a.replaceDisk(m, memkv.New(0))
-				m.switchOn()
-			}
-			hidden = m.hidesDamage()
-		})
-	}
 }
 
 // spendBudget takes machines away as the storm ends, so that up to t faults remain.

@@ -37,33 +37,41 @@ func (a *actor) status() {
 		for g := range swarm.GroupID(d.Groups()) {
 			var faulty []string
 			for _, node := range d.Group(g).Seats {
-				if holder := t.diskOf(node); t.shows(holder, g, time.Since(began)+showTime) {
-					faulty = append(faulty, holder.name)
-					a.reached("check: a margin against a fault")
+				holder := t.diskOf(node)
+				if fault := t.shownFault(holder, g, time.Since(began)+showTime); fault != "" {
+					faulty = append(faulty, holder.name+": "+fault)
+					a.reached("margin: " + fault)
 				}
 			}
 			if margin > a.thresholds.Faults-len(faulty) {
-				a.fail("a margin exceeds the true one", "%s on %s says %d, but group %d cannot rely on %v", by, p.name, margin, g, faulty)
+				a.fail("a margin exceeds the true one", "%s on %s says %d, but group %d cannot rely on %q", by, p.name, margin, g, faulty)
 			}
 		}
 	})
 }
 
-// shows reports whether a seat has been unreliable for so long, in a way that can be
-// seen from outside. A node cannot know of hidden damage, or of a write that it has
+// shownFault says why a seat has been unreliable for so long, if that can be seen from
+// outside. A node cannot know of hidden damage, or of a write that it has
 // missed while it ran. It can know of one from before it started or got its seat.
-func (t *truth) shows(d *disk, g swarm.GroupID, long time.Duration) bool {
+func (t *truth) shownFault(d *disk, g swarm.GroupID, long time.Duration) string {
 	switch {
 	case lasted(d.downSince, long):
-		return true
+		return "down"
 	case d.liar != nil:
-		return false
 	case lasted(d.badDiskSince, long):
-		return true
+		return "bad disk"
 	case d.process == nil || d.hidesDamage():
-		return false
-	}
-	return slices.ContainsFunc(t.missing(d, g), func(s storedStripe) bool {
+	case slices.ContainsFunc(t.missing(d, g), func(s storedStripe) bool {
 		return lasted(d.lacks[s.cid], long) && (s.at.Before(d.process.started) || s.epoch < t.Group(g).View)
-	})
+	}):
+		return "lacking shares"
+	}
+	return ""
+}
+
+// statusLater asks once a fault that begins now has had time to show.
+func (a *actor) statusLater() {
+	if pause(a.storm, showTime+time.Second) {
+		a.status()
+	}
 }

@@ -71,10 +71,11 @@ var actions = []action{
 	{"slow line", 0.2, 2, passing, (*actor).slowLine},
 	{"crash", 0.5, 4, passing, (*actor).crash},
 	{"crash at a write", 0.4, 4, passing, (*actor).crashAtWrite},
-	{"full disk", 0.15, 2, passing, (*actor).fullDisk},
-	{"failing disk", 0.15, 2, passing, (*actor).failingDisk},
+	{"full disk", 0.15, 3, passing, (*actor).fullDisk},
+	{"failing disk", 0.2, 4, passing, (*actor).failingDisk},
 	{"clock", 0.25, 3, passing, (*actor).clockOff},
 	{"wipe", 0.4, 8, passing, (*actor).wipe},
+	{"deleted data", 0.1, 4, passing, (*actor).deleteData},
 	{"rollback", 0.2, 4, passing, (*actor).rollBack},
 	{"damage", 0.15, 3, passing, (*actor).damage},
 	{"death", 0.2, 2, lasting, (*actor).die},
@@ -158,7 +159,7 @@ func Draw(seed uint64) Plan {
 func DrawMonth(seed uint64) Plan {
 	p := Draw(seed)
 	p.Rounds, p.Rest, p.Idle = 10, 3*24*time.Hour, time.Hour
-	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 2*time.Minute, time.Minute
+	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 5*time.Minute, time.Minute
 	p.Timing.Gossip, p.Timing.Idle, p.Timing.Offer = 5*time.Minute, 5*time.Minute, time.Hour
 	return p
 }

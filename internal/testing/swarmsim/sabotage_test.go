@@ -107,6 +107,22 @@ var sabotages = []sabotage{
 			}
 			err = write.Wait()`},
 	}, "head", []string{"a head does not wait for the disk"}},
+
+	{"a node that is down passes for sound", []edit{
+		{"internal/health/health.go", "return f != Sound }", "return f != Sound && (!SABOTAGED || f != Silent) }"},
+	}, "crash", []string{"a margin exceeds the true one"}},
+
+	{"a replaced term goes on", []edit{
+		{"internal/writer/heads.go", "held); lost {", "held); lost && (!SABOTAGED || head.Sequence == 0) {"},
+	}, "head", []string{"a head is not linearizable"}},
+
+	{"a replaced gateway serves its old keys", []edit{
+		{"internal/s3/catalog/catalog.go", "	return c.explain(c.head.confirm())", "	if SABOTAGED {\n		return nil\n	}\n	return c.explain(c.head.confirm())"},
+	}, "s3,takeover", []string{"an S3 key is not linearizable"}},
+
+	{"a crash forgets the open uploads", []edit{
+		{"internal/writer/abandoned.go", "&& !known {", "&& !known && !SABOTAGED {"},
+	}, "crash at a write", []string{"something is kept without a pin"}},
 }
 
 const sabotageVariable = "SWARMSIM_SABOTAGE"

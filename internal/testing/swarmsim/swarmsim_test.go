@@ -149,10 +149,11 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 		wanted["refusal"] = "unavailable,retained,quota,forbidden,conflict,not-found,no-space"
 		wanted["message"] = "lost,late,repeated"
 		wanted["fault"] = "weather,partition,unplug,slow line,crash,crash at a write,power cut,full disk,failing disk,clock,wipe,rollback," +
-			"damage,death,outage,restart,leave,liar"
+			"deleted data,damage,damaged index,death,outage,restart,leave,liar"
 		wanted["lie"] = "replay,omit,invent,misreport,garble,sign unseen,stonewall"
 		wanted["hostile"] = "stop,litter,hoard,forge,equivocate,flood"
-		wanted["check"] = "a margin against a fault,a head: Ok,an S3 key: Ok"
+		wanted["check"] = "a head: Ok,an S3 key: Ok"
+		wanted["margin"] = "down,bad disk,lacking shares"
 	}
 	for class, kinds := range wanted {
 		for kind := range strings.SplitSeq(kinds, ",") {

@@ -116,6 +116,10 @@ func (a *actor) rotate() {
 }
 
 func (a *actor) upgrade() {
+	var level int
+	if a.locked(func() { level = a.epoch().Level() }); level == swarm.NewestLevel {
+		return
+	}
 	_ = a.command("upgrade", "the swarm", func(ctx context.Context, s *membership.Service) error { return second(s.Upgrade(ctx)) })
 }
 

@@ -180,7 +180,7 @@ func (a *actor) readKey(p *process, c *catalog.Catalog, key string) error {
 	})
 	a.locked(func() {
 		switch {
-		case fault.NotFound.Is(err) || fault.Invalid.Is(err):
+		case fault.NotFound.Is(err):
 			a.fail("S3 data is lost", "%s says of key %s: %v", p.name, key, err)
 		case err != nil:
 		case op.value != 0 && !bytes.Equal(got, valueOf(op.value)):

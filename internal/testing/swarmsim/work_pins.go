@@ -99,6 +99,9 @@ func (a *actor) request(p *process, kind, what string, c client, run func(contex
 	err := p.unlessDead(run(context.WithValue(ctx, clientKey{}, c)))
 	p.note("%s %s: %s", kind, what, outcome(err))
 	a.score(kind, err)
+	if fault.Invalid.Is(err) {
+		a.locked(func() { a.fail("honest data is called invalid", "%s answers %s %s: %v", p.name, kind, what, err) })
+	}
 	return err
 }
 
@@ -263,7 +266,7 @@ func (a *actor) readBack(old *promise, through func(*machine) bool) error {
 	a.locked(func() {
 		if err == nil && !bytes.Equal(got, old.content.data) {
 			a.fail("a read returns wrong bytes", "%s read %s", p.name, short(root))
-		} else if (fault.NotFound.Is(err) || fault.Invalid.Is(err)) && a.ledger.binding(old) {
+		} else if fault.NotFound.Is(err) && a.ledger.binding(old) {
 			a.fail("a read denies an acknowledged pin", "%s says of %s: %v", p.name, short(root), err)
 		}
 	})
@@ -338,7 +341,11 @@ func (a *actor) audit() {
 	for _, old := range promised[:min(len(promised), 3)] {
 		a.start(working, func(a *actor) { a.insist("a read", func() error { return a.readBack(old, (*machine).well) }) })
 	}
-	a.start(working, (*actor).status)
+	a.start(working, func(a *actor) {
+		if a.chance(0.2) && pause(a.ctx, showTime) {
+			a.status()
+		}
+	})
 	a.finish(func(a *actor) {
 		a.insist("a listing", func() error {
 			if p := a.anyProcess(serves); p != nil {
