@@ -22,7 +22,7 @@ const (
 	inlineBytes = 200
 )
 
-var s3Keys = []string{"a", "b", "c"}
+var s3Keys = []string{"a", "b"}
 
 func isGateway(m *machine) bool { return m.index == firstGateway || m.index == secondGateway }
 
@@ -78,7 +78,7 @@ func (a *actor) takeOver(p *process) (c *catalog.Catalog) {
 			Store: p.store, Objects: p.objects, Secret: p.keys.Writer.Seed(), Class: encoding.Standard, Encrypt: true, Log: p.log,
 			InlineBytes: inlineBytes, LogRecords: a.LogRecords, TidyEvery: a.Idle,
 		})
-		old, p.catalog = p.catalog, c
+		old, p.catalog, a.newestCatalog = p.catalog, c, c
 	})
 	if old != nil {
 		old.Close()
@@ -93,9 +93,10 @@ func (a *actor) takeover() {
 }
 
 // endpoint returns a gateway's catalog that has not noticed any takeover, or starts one.
-func (a *actor) endpoint() (p *process, c *catalog.Catalog) {
+func (a *actor) endpoint(newestOnly bool) (p *process, c *catalog.Catalog) {
 	p = a.anyProcess(func(m *machine) bool {
-		return m.process.catalog != nil && !errors.Is(m.process.catalog.Err(), catalog.ErrReplaced)
+		c := m.process.catalog
+		return c != nil && !errors.Is(c.Err(), catalog.ErrReplaced) && (!newestOnly || c == a.newestCatalog)
 	})
 	if p != nil {
 		a.locked(func() { c = p.catalog })
@@ -113,12 +114,14 @@ func valueOf(id moment) []byte {
 }
 
 func (a *actor) s3() {
-	p, c := a.endpoint()
+	// A write would show a gateway that it is replaced, before a read could be stale.
+	reads := a.chance(0.45)
+	p, c := a.endpoint(!reads && a.chance(0.85))
 	if c == nil {
 		return
 	}
 	key := pick(a.rand, s3Keys)
-	if a.chance(0.4) {
+	if reads {
 		_ = a.readKey(p, c, key)
 		return
 	}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -45,6 +46,8 @@ type world struct {
 	heads   operations
 	keys    operations
 	hostile hostileState
+	// newestCatalog is the one that was opened last.
+	newestCatalog *catalog.Catalog
 	// reports holds what each machine's node last said of itself.
 	reports [maxMachines]health.Report
 	// busy counts the actors, by what they wait for.
