@@ -152,6 +152,12 @@ func (a *actor) s3() {
 			a.keys.add(key, began, never, op)
 		}
 	})
+	// The other gateway must now give the new value, or an error.
+	other := a.anyProcess(func(m *machine) bool { return m.process.catalog != nil && m.process != p })
+	if err == nil && other != nil {
+		a.locked(func() { c = other.catalog })
+		_ = a.readKey(other, c, key)
+	}
 }
 
 func (a *actor) readKey(p *process, c *catalog.Catalog, key string) error {
