@@ -180,7 +180,7 @@ func (a *actor) readKey(p *process, c *catalog.Catalog, key string) error {
 			got, err = io.ReadAll(r)
 			r.Close()
 		}
-		if fault.NotFound.Is(err) { // a later gateway does not know of the hold
+		if denies(err) { // a later gateway does not know of the hold
 			if _, replaced := c.View(); replaced != nil {
 				return replaced
 			}
@@ -189,7 +189,7 @@ func (a *actor) readKey(p *process, c *catalog.Catalog, key string) error {
 	})
 	a.locked(func() {
 		switch {
-		case fault.NotFound.Is(err):
+		case denies(err):
 			a.fail("S3 data is lost", "%s says of key %s: %v", p.name, key, err)
 		case err != nil:
 		case op.value != 0 && !bytes.Equal(got, valueOf(op.value)):

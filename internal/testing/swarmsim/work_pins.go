@@ -99,9 +99,6 @@ func (a *actor) request(p *process, kind, what string, c client, run func(contex
 	err := p.unlessDead(run(context.WithValue(ctx, clientKey{}, c)))
 	p.note("%s %s: %s", kind, what, outcome(err))
 	a.score(kind, err)
-	if fault.Invalid.Is(err) {
-		a.locked(func() { a.fail("honest data is called invalid", "%s answers %s %s: %v", p.name, kind, what, err) })
-	}
 	return err
 }
 
@@ -179,7 +176,9 @@ func (a *actor) repeat() {
 		a.putContent(p, "repeat", old.content, time.Time{}, client{})
 	} else if p := a.anyProcess(func(m *machine) bool { return m.writer == p.writer || serves(m) && !old.content.encrypt }); p != nil {
 		a.promising(p, "pin add", old.content, client{}, func(ctx context.Context) (stripe.Pin, error) {
-			return p.objects.PinAdd(ctx, old.pin.subject.root, object.PinOptions{Name: old.content.name})
+			made, err := p.objects.PinAdd(ctx, old.pin.subject.root, object.PinOptions{Name: old.content.name})
+			a.checkDenial(p, old, p.unlessDead(err))
+			return made, err
 		})
 	}
 }
@@ -263,14 +262,22 @@ func (a *actor) readBack(old *promise, through func(*machine) bool) error {
 		got, err = fetch(ctx, p.objects, root)
 		return err
 	})
+	if err == nil && !bytes.Equal(got, old.content.data) {
+		a.locked(func() { a.fail("a read returns wrong bytes", "%s read %s", p.name, short(root)) })
+	}
+	a.checkDenial(p, old, err)
+	return err
+}
+
+// denies reports whether an error says that data is gone, or was never whole.
+func denies(err error) bool { return fault.NotFound.Is(err) || fault.Invalid.Is(err) }
+
+func (a *actor) checkDenial(p *process, old *promise, err error) {
 	a.locked(func() {
-		if err == nil && !bytes.Equal(got, old.content.data) {
-			a.fail("a read returns wrong bytes", "%s read %s", p.name, short(root))
-		} else if fault.NotFound.Is(err) && a.ledger.binding(old) {
-			a.fail("a read denies an acknowledged pin", "%s says of %s: %v", p.name, short(root), err)
+		if denies(err) && a.ledger.binding(old) {
+			a.fail("a read denies an acknowledged pin", "%s says of %s: %v", p.name, short(old.pin.subject.root), err)
 		}
 	})
-	return err
 }
 
 func fetch(ctx context.Context, objects *object.Service, root kzgfree.CID) ([]byte, error) {
