@@ -83,7 +83,7 @@ func (t *truth) lagging() string {
 		for g := range t.groupsOf(d.machine) {
 			if lack := t.lack(d, g); lack != "" {
 				return lack
-			} else if r := t.world.reports[d.index]; !d.Seatings()[g].Informed || !slices.Contains(r.Filled, g) && !slices.Contains(r.Stuck, g) {
+			} else if r := t.reports[d.index]; !d.Seatings()[g].Informed || !slices.Contains(r.Filled, g) && !slices.Contains(r.Stuck, g) {
 				return fmt.Sprintf("%s has not caught up in group %d, and reports %+v", d.name, g, r)
 			}
 		}
@@ -116,7 +116,7 @@ func (t *truth) unreadyBut(stuck bool) string {
 		if d.process == nil {
 			return d.name + " does not run"
 		}
-		if r := t.world.reports[d.index]; r.Epoch != t.Epoch() || r.State != api.Ready && (!stuck || len(r.Stuck) == 0) {
+		if r := t.reports[d.index]; r.Epoch != t.Epoch() || r.State != api.Ready && (!stuck || len(r.Stuck) == 0) {
 			return fmt.Sprintf("in epoch %d, %s reports %+v", t.Epoch(), d.name, r)
 		}
 	}

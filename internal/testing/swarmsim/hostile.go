@@ -182,7 +182,8 @@ func (h hostile) flood() {
 	for range floodSize {
 		grants = append(grants, record.Grant{Node: h.grant.Node, Nonce: [16]byte(h.noise(16))})
 	}
-	if h.unpinAll(grants); h.chance(0.8) {
+	_ = h.unpinAll(grants) // whoever misses them has to catch up
+	if h.chance(0.8) {
 		h.ban(h.process.machine)
 	}
 }

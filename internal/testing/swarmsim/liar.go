@@ -90,7 +90,7 @@ func (l *liar) answer(ctx context.Context, p *process, x *exchange, serve func()
 	tell := func(instead bool) (told bool) {
 		p.world.locked(func() {
 			for _, lie := range l.lies {
-				if !told && lie.instead == instead && l.rand.Float64() < l.often && p.machine.process == p && lie.tell(l, p, x) {
+				if !told && lie.instead == instead && l.rand.Float64() < l.often && p.process == p && lie.tell(l, p, x) {
 					told = instead || l.rand.IntN(2) == 0
 					p.world.tally.add("lie: " + lie.name)
 				}

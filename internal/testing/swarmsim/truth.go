@@ -159,7 +159,7 @@ func (t *truth) missing(d *disk, g swarm.GroupID) (stripes []storedStripe) {
 	placed := d.Seatings()[g].Seat == slices.Index(t.Group(g).Seats, d.self)
 	for _, p := range t.ledger.pins {
 		for _, s := range p.stored {
-			if !t.unpinned[p.id] && t.GroupOf(s.cid) == g && !(placed && d.holding(g, s.cid).Whole()) {
+			if !t.unpinned[p.id] && t.GroupOf(s.cid) == g && (!placed || !d.holding(g, s.cid).Whole()) {
 				stripes = append(stripes, s)
 			}
 		}
@@ -230,7 +230,7 @@ func (t *truth) endLosses() {
 // groupsOf yields the groups in which a machine holds a seat.
 func (t *truth) groupsOf(m *machine) func(func(swarm.GroupID) bool) {
 	return func(yield func(swarm.GroupID) bool) {
-		for g := range swarm.GroupID(t.Descriptor.Groups()) {
+		for g := range swarm.GroupID(t.Groups()) {
 			if slices.Contains(t.Group(g).Seats, m.self) && !yield(g) {
 				return
 			}

@@ -70,7 +70,7 @@ func (a *actor) head() {
 func (a *actor) takeOver(p *process) (c *catalog.Catalog) {
 	var old *catalog.Catalog
 	a.locked(func() {
-		if p.machine.process != p {
+		if p.process != p {
 			return
 		}
 		p.note("takes over the S3 catalog")
