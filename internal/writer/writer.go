@@ -82,7 +82,7 @@ func Start(o Options) *Writer {
 	w := &Writer{reader: &reader{client: o.Client, checked: checked}, heads: &heads{s}}
 	w.pins = &pins{signer: s, now: o.Now}
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
-	w.pins.unfinished = abandoned.finishUnpin
+	w.unfinished = abandoned.finishUnpin
 	w.uploads = &uploads{reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
 	return w
 }
