@@ -42,6 +42,8 @@ type Status struct {
 	// Faults says, by node name, why a holder of seats cannot be relied on: down,
 	// failing, rebuilding, lacking shares or full.
 	Faults map[string]string `json:"faults"`
+	// RefusedBy names the nodes that turn this one away as no member.
+	RefusedBy []string `json:"refused_by,omitempty"`
 	// Duplicates names the nodes under whose identity two daemons are running.
 	Duplicates []string `json:"duplicates"`
 	// Unreachable names the storage nodes that do not answer.

@@ -63,7 +63,7 @@ func (db *database) noSpace(space kv.Space) error {
 	if db.options.Capacity > 0 {
 		limit += " or its capacity of " + units.FormatSize(db.options.Capacity)
 	}
-	return fault.NoSpace.Errorf("no space left within %s; unpin something and run `avidp2p gc`, or add storage", limit)
+	return fault.NoSpace.Errorf("no space left within %s; unpin something and run `avidp2p gc`, change that setting, or add storage", limit)
 }
 
 // WorthReclaiming reports whether enough has been deleted for a Reclaim.

@@ -56,7 +56,7 @@ func showCheck(out *output, c api.Check) error {
 		}
 	}
 	if c.Unreadable > 0 {
-		return fault.Unavailable.Errorf("%s cannot be read now: bring back the nodes that are silent (see `avidp2p swarm ls`)", c.CID)
+		return fault.Unavailable.Errorf("%s cannot be read now: bring back the nodes that are silent, or the disks that held the missing shares (see `avidp2p swarm ls`)", c.CID)
 	}
 	return nil
 }

@@ -12,8 +12,12 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
+
+// A daemon that works answers within a second.
+const statusPatience = 20 * time.Second
 
 func newStatus(g *globals) *cobra.Command {
 	var page string
@@ -28,7 +32,13 @@ The link to the web page holds the API token, so leave it out of what you share.
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (api.Status, error) {
 		page = loginLink(c.URL(), g.token)
-		return c.Status(ctx)
+		waiting, cancel := context.WithTimeout(ctx, statusPatience)
+		defer cancel()
+		status, err := c.Status(waiting)
+		if err != nil && ctx.Err() == nil && waiting.Err() != nil {
+			err = fault.Unavailable.Errorf("the daemon at %s did not answer within %v: it may be frozen, so restart it", c.URL(), statusPatience)
+		}
+		return status, err
 	}, func(out *output, s api.Status) error {
 		showStatus(out, s)
 		out.row("Web page", page)
@@ -44,6 +54,11 @@ var stateNotes = map[string]string{
 	api.Syncing:    " (catching up with the other nodes)",
 	api.Rebuilding: " (fetching the shares that it lacks)",
 	api.Failing:    " (its disk does not work)",
+}
+
+var faultNotes = map[string]string{
+	"lacking shares": " that no node can supply: some data cannot be read until a disk that held it returns",
+	"full":           ": free some space there, raise its `capacity`, or add a node",
 }
 
 func showStatus(out *output, s api.Status) {
@@ -64,8 +79,11 @@ func showStatus(out *output, s api.Status) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Faults)) {
 		if !slices.Contains(s.Unreachable, name) {
-			out.row("Fault", name+" is "+s.Faults[name])
+			out.row("Fault", name+" is "+s.Faults[name]+faultNotes[s.Faults[name]])
 		}
+	}
+	if len(s.RefusedBy) > 0 {
+		out.row("Refused by", strings.Join(s.RefusedBy, ", ")+": if this node has been removed, get a new invite and run `avidp2p daemon --join INVITE`")
 	}
 	for _, name := range s.Duplicates {
 		out.row("Runs twice", name+": stop one of the two daemons, and let it join from an empty home")

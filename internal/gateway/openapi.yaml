@@ -312,6 +312,7 @@ components:
         tolerates: {type: integer, description: "How many more seats the weakest group can lose. Every seat in faults counts as lost already. Below zero, data may be at risk."}
         available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}
         faults: {type: object, additionalProperties: {type: string}, description: "Says, by node name, why a holder of seats cannot be relied on: down, failing, rebuilding, lacking shares or full."}
+        refused_by: {type: array, items: {type: string}, description: "Names the nodes that turn this one away as no member."}
         duplicates: {type: array, items: {type: string}, description: "Names the nodes under whose identity two daemons are running."}
         set_aside: {type: array, items: {$ref: "#/components/schemas/SetAside"}, description: "Lists the damaged databases that are still in the data folder."}
         unreachable: {type: array, items: {type: string}, description: "Names the storage nodes that do not answer."}

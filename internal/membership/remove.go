@@ -41,6 +41,7 @@ func (ad *admin) Remove(ctx context.Context, req api.RemoveRequest) (api.Removal
 			return api.Removal{}, err
 		}
 	}
+	seats, _ := d.Load()
 	alive := out.Draining
 	if !alive {
 		d, err = ad.evict(ctx, m.Node, req.Force)
@@ -66,6 +67,8 @@ func (ad *admin) Remove(ctx context.Context, req api.RemoveRequest) (api.Removal
 		out.Message = fmt.Sprintf("%s is down, and other nodes in its groups are full or lack shares. So its seats are being copied before they move, and it stays listed until its groups are whole (see `avidp2p swarm ls`).", m.Name)
 	case out.Draining:
 		out.Message = fmt.Sprintf("%s is handing over its seats. Keep it and this node on; it is safe to switch off once `avidp2p swarm ls` no longer lists it.", m.Name)
+	case holds && seats[m.Node] == 0:
+		out.Message = fmt.Sprintf("%s is removed. Other nodes have its seats already.", m.Name)
 	case holds:
 		out.Message = fmt.Sprintf("%s is removed, and other nodes are rebuilding its shares. Until they are ready, its groups can take one failure fewer (see `avidp2p swarm ls`).", m.Name)
 	default:

@@ -3,11 +3,13 @@ package node
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/encoding"
@@ -189,4 +191,23 @@ func TestOnePeerCannotFillTheTable(t *testing.T) {
 	payload := randomBytes(1, 1000)
 	mustRead(t, n, pin(t, nodes[2], encoding.Standard, payload, time.Time{}).Root, 0, payload)
 	awaitStripes(t, nodes, 1)
+}
+
+func TestANodeThatWasRemovedWhileOffIsToldSo(t *testing.T) {
+	t.Parallel()
+	nodes := startNodes(t, 5, 4, DefaultLimits)
+	gone := nodes[4]
+	gone.down(t)
+	_, err := nodes[0].members.Remove(t.Context(), api.RemoveRequest{Peer: "node5", Force: true})
+	must(t, err)
+	gone.up(t, "")
+	eventually(t, func() error {
+		if s := gone.Status(); len(s.RefusedBy) != 4 {
+			return fmt.Errorf("it is refused by %v", s.RefusedBy)
+		}
+		return nil
+	})
+	if _, err := gone.Writer.Header(stripe.WithoutRetry(t.Context()), kzgfree.CID{1}); err == nil || !strings.Contains(err.Error(), "new invite") {
+		t.Errorf("a read ends with: %v", err)
+	}
 }

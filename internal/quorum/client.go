@@ -100,6 +100,7 @@ func Call[Req, Resp any](ctx context.Context, c *Client, m rpc.Method[Req, Resp]
 		err = fault.Unavailable.Errorf("node %s: %w", swarm.PeerID(to), ErrTimeout)
 	case ctx.Err() == nil:
 		c.Peers.failed(to)
+		c.Peers.noteRefusal(to, err)
 	}
 	if fault.Stale.Is(err) {
 		c.Sync(ctx, to)
@@ -134,6 +135,15 @@ func (c *Client) Caught(peer sign.PublicKey, err error) error {
 		c.log.Warn("a peer sent something that fails verification", "peer", c.Members.Current().Name(peer), "error", fault.Printable(err.Error()))
 	}
 	return fault.Other.Errorf("its reply is wrong: %w", err)
+}
+
+// Advice ends the message of a request that too few of these seats have served. A node that
+// was removed while it was off does not know so, and only finds that the others turn it away.
+func (c *Client) Advice(seats []sign.PublicKey) string {
+	if c.Peers.Where(seats, func(p Peer) bool { return p.Refusing }).Len() >= avid.ThresholdsOf(len(seats)).OneHonest {
+		return "they do not know this node as a member: if it has been removed, get a new invite and run `avidp2p daemon --join INVITE`"
+	}
+	return "see avidp2p status"
 }
 
 // Names lists the holders of some seats for a message.

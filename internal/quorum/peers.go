@@ -3,6 +3,7 @@ package quorum
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
+	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // Peer is what the node has seen of a peer that it calls. It only ever decides
@@ -21,6 +23,8 @@ type Peer struct {
 	Lagging bool
 	// Probing is set while a ping is under way.
 	Probing bool
+	// Refusing is set if it has turned this node away as no member.
+	Refusing bool
 	// Lies counts its replies that failed verification.
 	Lies int64
 
@@ -86,12 +90,18 @@ func (ps *Peers) update(node sign.PublicKey, change func(*Peer)) {
 
 func (ps *Peers) heard(node sign.PublicKey) {
 	ps.update(node, func(p *Peer) {
-		p.heard, p.down = time.Now(), false
+		p.heard, p.down, p.Refusing = time.Now(), false, false
 		p.Lagging = p.Lagging && time.Since(p.laggedAt) < p.penalty
 	})
 }
 
 func (ps *Peers) failed(node sign.PublicKey) { ps.update(node, func(p *Peer) { p.down = true }) }
+
+func (ps *Peers) noteRefusal(node sign.PublicKey, err error) {
+	if refusing := errors.Is(err, p2p.ErrRefused); refusing || ps.Of(node).Refusing {
+		ps.update(node, func(p *Peer) { p.Refusing = refusing })
+	}
+}
 
 // Lagged notes that a node let its time pass.
 func (ps *Peers) Lagged(node sign.PublicKey) {

@@ -141,7 +141,7 @@ func (r *Request) Check(ctx context.Context, verb string, have avid.Seats) error
 	if gone.Len() <= r.Thresholds.Faults {
 		gone = rest
 	}
-	return fault.Unavailable.Errorf("%s %d of the %d seats needed; %s (see avidp2p status)", verb, have.Len(), r.Thresholds.Quorum, r.excuses(gone))
+	return fault.Unavailable.Errorf("%s %d of the %d seats needed; %s (%s)", verb, have.Len(), r.Thresholds.Quorum, r.excuses(gone), r.client.Advice(r.Seats))
 }
 
 // Queued notes that the request is waiting for its Turn, which is no fault of the seats.

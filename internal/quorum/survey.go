@@ -83,6 +83,7 @@ func (c *Client) askForReports(nodes map[sign.PublicKey]bool) (calls []chan stru
 			c.Go(func(ctx context.Context) {
 				defer close(asking)
 				report, err := c.Members.ReportOf(ctx, node)
+				c.Peers.noteRefusal(node, err)
 				r.mu.Lock()
 				defer r.mu.Unlock()
 				*last = lastReport{Report: report, at: time.Now(), failed: err != nil}

@@ -105,8 +105,16 @@ func (s *Source) Status() api.Status {
 		status.Traffic[name] = api.Traffic(traffic)
 	}
 	for _, member := range d.Members() {
-		if lies := p.Client.Peers.Of(member.Node).Lies; lies > 0 {
-			status.Lies[member.Name] = lies
+		peer := p.Client.Peers.Of(member.Node)
+		if peer.Lies > 0 {
+			status.Lies[member.Name] = peer.Lies
+		}
+		if peer.Refusing {
+			status.RefusedBy = append(status.RefusedBy, member.Name)
+		}
+		// Waiting does not end a rebuild that has no room.
+		if faults[member.Name] == health.Rebuilding && reports[member.Node].Full {
+			status.Faults[member.Name] = health.Full.String()
 		}
 	}
 	p.Levels.FillStatus(&status)

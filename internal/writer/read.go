@@ -65,8 +65,8 @@ func (r *reader) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.
 		case !errors.Is(err, avid.ErrUnavailable):
 			return err
 		case ctx.Err() == nil && (time.Since(start)+wait > quorum.Patience || !stripe.MayRetry(ctx)):
-			return fault.Unavailable.Errorf("too few seats can supply %v; %s did not answer or did not have it (see avidp2p status)",
-				cid, quorum.Names(d, d.Group(g).Seats, failed))
+			return fault.Unavailable.Errorf("too few seats can supply %v; %s did not answer or did not have it (%s)",
+				cid, quorum.Names(d, d.Group(g).Seats, failed), r.client.Advice(d.Group(g).Seats))
 		case !wake.Sleep(ctx, wait):
 			return ctx.Err()
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -95,7 +96,7 @@ func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind,
 	defer encoded.Release()
 	header := encoded.Header()
 	if err := noted.Wait(); err != nil {
-		return kzgfree.CID{}, err
+		return kzgfree.CID{}, fmt.Errorf("%w; meanwhile, upload through another node", err)
 	}
 	if err := u.disperse(ctx, header, encoded); err != nil {
 		return kzgfree.CID{}, err
