@@ -76,14 +76,15 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 		return failed
 	}
 	defer endTurn()
-	results := make(chan Fetched)
+	results, fanOut := make(chan Fetched), f.Client.FanOut(Down)
 	ticker := time.NewTicker(TickTime)
 	defer ticker.Stop()
 	for progress := time.Now(); ctx.Err() == nil; asks = machine.Next() {
 		for _, a := range asks {
 			f.inFlight[a], progress = false, time.Now()
 			go func() {
-				result := f.One(ctx, a)
+				var result Fetched
+				fanOut.Move(ctx, f.Seats[a.Seat], a.Limit(f.Header), func() { result = f.One(ctx, a) })
 				select {
 				case results <- result:
 				case <-ctx.Done():

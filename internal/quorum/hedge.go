@@ -33,7 +33,7 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 		patience = max(grace, min(time.Duration(gapBytes*int64(time.Second/2)/lately.both()), CallTimeout))
 	}
 	if c.line.laboredWithin(trialGap) { // a needless hedge would cost more than the wait
-		patience = max(patience, congestedTime)
+		patience = max(patience, CallTimeout)
 	}
 	moving := c.movingAmong(f.Seats, fresh, patience)
 	switch {
@@ -128,7 +128,10 @@ func (f *Fetch) judgeTrial() (room bool) {
 	elapsed := max(time.Since(t.started), readGap)
 	total, _ := f.Client.line.recent(0)
 	carried, usual := total[Down]-t.lineFrom, 2*t.before*int64(elapsed)/int64(time.Second)
-	room = f.received(t.spare)-t.spareFrom > 4*(f.received(t.slow)-t.slowFrom)+burstBytes && carried > usual*3/2+burstBytes
+	// A connection that is just mending a lost packet looks stopped, so its average counts too.
+	average := float64(f.headway.bySeat[t.slow]) * float64(elapsed) / float64(time.Since(f.headway.started))
+	slow := max(f.received(t.slow)-t.slowFrom, int64(average))
+	room = f.received(t.spare)-t.spareFrom > 4*slow+burstBytes && carried > usual*3/2+burstBytes
 	if room || elapsed >= trialTime || isClosed(t.done) && elapsed > TickTime {
 		t.cancel()
 		f.trial, f.outrun = nil, room

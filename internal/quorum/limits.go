@@ -64,6 +64,9 @@ const (
 	overlapTime = 500 * time.Millisecond
 	// If less than this moves in a second, one more starts all the same.
 	stuckBytes = 32 << 10
+	// Of a transfer's bodies from fanOutBytes on, minFanOut move at once, or as many as the
+	// line can give connectionRate bytes a second each.
+	fanOutBytes, minFanOut, connectionRate = 128 << 10, 4, 48 << 10
 	// An upload has this long to read and encode a stripe before another gets its turn.
 	keepTime = 2 * time.Second
 

@@ -154,11 +154,14 @@ func (c *Client) Silent(peer sign.PublicKey, d time.Duration) bool {
 // takes headwayBytes to count at all, and maxHeadwayBytes is all that ever counts.
 type headway struct {
 	started, at time.Time
-	seen        map[int]int64 // by seat
+	seen        map[int]int64 // each awaited seat's total
+	bySeat      map[int]int64 // its part of bytes
 	bytes       int64
 }
 
-func newHeadway() headway { return headway{started: time.Now(), seen: map[int]int64{}} }
+func newHeadway() headway {
+	return headway{started: time.Now(), seen: map[int]int64{}, bySeat: map[int]int64{}}
+}
 
 func (h *headway) update(l *line, seats []sign.PublicKey, awaited avid.Seats) {
 	before := h.bytes
@@ -171,6 +174,7 @@ func (h *headway) update(l *line, seats []sign.PublicKey, awaited avid.Seats) {
 		total := l.of(seats[seat]).total.both()
 		if seen, ok := h.seen[seat]; ok {
 			h.bytes += max(total-seen, 0)
+			h.bySeat[seat] += max(total-seen, 0)
 		}
 		h.seen[seat] = total
 	}

@@ -39,6 +39,7 @@ type dispersal struct {
 
 	// The shares wait for a turn on the line, once a seat turns out to need its own.
 	turn       quorum.Turn
+	fanOut     *quorum.FanOut
 	wanted     wake.Signal
 	granted    chan struct{} // closed when they may leave
 	sentBefore []int64       // to each seat, by then
@@ -60,7 +61,8 @@ func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *k
 			Request: r, client: c, stripe: stripe, started: time.Now(), replies: make(chan reply, 2*len(r.Seats)),
 			writer:  avid.NewWriter(avid.Group{Swarm: c.Members.Current().ID(), Seats: r.Seats}, id),
 			request: wire.Disperse{Route: r.Route, Grant: u.grant.Bytes(), Header: header.Bytes()},
-			turn:    quorum.Turn{Direction: quorum.Up, Peers: r.Seats, Since: *u.since.Load()}, wanted: wake.New(), granted: make(chan struct{}),
+			turn:    quorum.Turn{Direction: quorum.Up, Peers: r.Seats, Since: *u.since.Load()},
+			fanOut:  c.FanOut(quorum.Up), wanted: wake.New(), granted: make(chan struct{}),
 		}
 		r.Bulk = true
 		for _, peer := range r.Seats {
@@ -102,7 +104,7 @@ func (d *dispersal) run(ctx context.Context) error {
 		}
 		if queued != nil {
 			d.Queued()
-		} else if wanted == nil && (d.writer.Closed() || d.writer.CanClose() && !d.slow()) {
+		} else if wanted == nil && (d.writer.Closed() || !d.quorumAt.IsZero() && !d.slow()) {
 			endTurn() // on a fast line, a late seat must not hold up other stripes
 		}
 		select {
@@ -134,7 +136,7 @@ func (d *dispersal) advance(ctx context.Context, queued bool) error {
 		})
 	}
 	if !d.writer.Closed() {
-		if !d.writer.CanClose() || queued || d.worthWaiting() {
+		if !d.writer.CanClose() || queued || d.fanOut.Waiting() || d.worthWaiting() {
 			return nil
 		}
 		if d.stripe == nil && d.writer.Unacked().Len() > 0 {
@@ -160,7 +162,7 @@ func (d *dispersal) advance(ctx context.Context, queued bool) error {
 	return nil
 }
 
-func (d *dispersal) sendShare(ctx context.Context, seat int) (wire.Receipt, error) {
+func (d *dispersal) sendShare(ctx context.Context, seat int) (answer wire.Receipt, err error) {
 	if !d.inline {
 		answer, _, err := quorum.Call(ctx, d.client, method.Disperse, d.Seats[seat], d.request)
 		if err != nil || answer.Receipt != nil {
@@ -179,7 +181,9 @@ func (d *dispersal) sendShare(ctx context.Context, seat int) (wire.Receipt, erro
 			return wire.Receipt{}, ctx.Err()
 		}
 	}
-	answer, _, err := quorum.Call(ctx, d.client, method.Disperse, d.Seats[seat], d.request, d.stripe.Share(seat)...)
+	d.fanOut.Move(ctx, d.Seats[seat], d.stripe.Header().SentShareSize(), func() {
+		answer, _, err = quorum.Call(ctx, d.client, method.Disperse, d.Seats[seat], d.request, d.stripe.Share(seat)...)
+	})
 	return answer, err
 }
 
