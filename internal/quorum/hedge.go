@@ -33,7 +33,7 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 		patience = max(grace, min(time.Duration(gapBytes*int64(time.Second/2)/lately.both()), CallTimeout))
 	}
 	if c.line.laboredWithin(trialGap) { // a needless hedge would cost more than the wait
-		patience = max(patience, CallTimeout)
+		patience = max(patience, Patience-StallTime)
 	}
 	moving := c.movingAmong(f.Seats, fresh, patience)
 	switch {
