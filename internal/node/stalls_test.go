@@ -212,3 +212,25 @@ func TestAnEarlyUnpinHoldsUpNoOtherEntry(t *testing.T) {
 	behind.up(t, "")
 	awaitStripes(t, []*box{behind}, 4)
 }
+
+func TestAnUnpinThatOnlyOneSeatHasTakenHoldsUpNoSeat(t *testing.T) {
+	t.Parallel()
+	nodes := startSwarm(t, 4)
+	owner, taker, late := nodes[0], nodes[1], nodes[3]
+	late.down(t)
+	p := pin(t, owner, encoding.Standard, randomBytes(1, 100), time.Now().Add(time.Minute))
+	undated := signed(t, owner, record.Tombstone{Grant: grantOf(t, owner, p)})
+	for _, n := range nodes {
+		n.skew.Store(int64(time.Hour))
+	}
+	_, _, err := method.Unpin.Call(t.Context(), owner.net, taker.key, wire.Keep{Record: undated.Bytes()})
+	must(t, err)
+	owner.down(t)
+	late.up(t, "")
+	eventually(t, func() error {
+		if state := late.Status().State; state != api.Ready {
+			return fmt.Errorf("the returning seat is %s", state)
+		}
+		return nil
+	})
+}

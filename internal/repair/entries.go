@@ -29,6 +29,8 @@ type entryTaker struct {
 	*shared
 	// vouchers holds who has the records that one seat's word is not enough for.
 	vouchers *lru.Cache[voucher, struct{}]
+	// disputed holds the pins whose unpins the node has seen and cannot take yet.
+	disputed *lru.Cache[avid.PinID, struct{}]
 }
 
 // voucher says that a seat's journal has the record with this hash.
@@ -39,7 +41,8 @@ type voucher struct {
 
 func newEntryTaker(s *shared) *entryTaker {
 	vouchers, _ := lru.New[voucher, struct{}](maxVouchers) // fails only for a size below 1
-	return &entryTaker{shared: s, vouchers: vouchers}
+	disputed, _ := lru.New[avid.PinID, struct{}](maxVouchers)
+	return &entryTaker{shared: s, vouchers: vouchers, disputed: disputed}
 }
 
 // page is one page of one peer's journal while it is being taken.
@@ -111,10 +114,16 @@ func (p page) takeHints(ctx context.Context, entries []wire.Entry, verdicts []se
 	}
 	judged, dismissed := p.Seat.Poller.Confirm(ctx, p.peer, hints), 0
 	for i, entry := range entries {
-		if entry.Ready != nil {
-			if verdicts[i] = judged[*entry.Ready]; verdicts[i] == seat.Dismissed {
-				dismissed++
-			}
+		if entry.Ready == nil {
+			continue
+		}
+		switch verdicts[i] = judged[*entry.Ready]; {
+		case verdicts[i] == seat.Dismissed:
+			dismissed++
+		// Honest seats may have taken that unpin, and will then never confirm the hint. It stays
+		// parked, so the stripe is still fetched if enough of them keep it.
+		case verdicts[i] == seat.Owed && p.disputed.Contains(entry.Ready.Pin):
+			verdicts[i] = seat.Open
 		}
 	}
 	if dismissed > wire.MaxBatch/2 { // each false hint costs a question to every seat
@@ -172,12 +181,12 @@ func (p page) takeUnpin(raw []byte) (*datastore.Write, error) {
 		if !p.again && !vouched && rules.IsFarTooEarly(body, p.Now()) {
 			_ = p.Client.Caught(p.peer, errors.New("an unpin of a pin that is retained, by this machine's clock"))
 		}
-		return nil, errLater
+	} else if vouched || !doubted {
+		return p.Seat.Records.Bury(unpin, vouched), nil
 	}
-	if doubted && !vouched { // vouchers are only in memory, so look again
-		return nil, errLater
-	}
-	return p.Seat.Records.Bury(unpin, vouched), nil
+	// Time may pass, or more seats may vouch. Vouchers are only in memory, so look again.
+	p.disputed.Add(record.PinOf(unpin), struct{}{})
+	return nil, errLater
 }
 
 func (p page) takeSeal(a *seat.Assignment, raw []byte) (*datastore.Write, error) {
