@@ -9,6 +9,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
+// mishap is an actor that troubles the network, the machines and their clocks.
+type mishap struct{ *actor }
+
 func inUse(m *machine) bool { return !m.retired }
 
 // strike makes a fault of a machine that matches, and returns it, or nil if none does.
@@ -39,7 +42,7 @@ func (a *actor) afflict(kind string, matches func(*machine) bool, begin, end fun
 
 // roughen makes a passing fault of the whole network. Change adds it for 1, and takes
 // it away for -1.
-func (a *actor) roughen(kind, what string, change func(by int)) {
+func (a mishap) roughen(kind, what string, change func(by int)) {
 	a.reached("fault: " + kind)
 	for _, by := range []int{1, -1} {
 		a.history.note("network", "%s: %s %s", map[int]string{1: "FAULT", -1: "fault ends"}[by], kind, what)
@@ -53,12 +56,12 @@ func (a *actor) roughen(kind, what string, change func(by int)) {
 	}
 }
 
-func (a *actor) changeNetwork(change func()) {
+func (a mishap) changeNetwork(change func()) {
 	a.fabric.change(change)
 	time.AfterFunc(a.upTo(keepAlive), a.fabric.dropDeadLinks)
 }
 
-func (a *actor) badWeather() {
+func (a mishap) badWeather() {
 	chances := []float64{0, 1. / 32, 1. / 4} // exact in binary, so that they add up to 0 again
 	added := weather{pick(a.rand, chances), pick(a.rand, chances), pick(a.rand, chances)}
 	a.roughen("weather", fmt.Sprintf("%+v", added), func(by int) {
@@ -68,7 +71,7 @@ func (a *actor) badWeather() {
 }
 
 // partition splits the machines in two, or cuts links at random, some in one direction only.
-func (a *actor) partition() {
+func (a mishap) partition() {
 	var cuts [][2]int
 	side, ragged := a.rand.Uint32(), a.chance(0.4)
 	for i := range a.Machines {
@@ -89,7 +92,7 @@ func (a *actor) partition() {
 	})
 }
 
-func (a *actor) isolate(m *machine, by int) {
+func (a mishap) isolate(m *machine, by int) {
 	m.hampered += by
 	a.changeNetwork(func() {
 		for other := range a.Machines {
@@ -101,11 +104,11 @@ func (a *actor) isolate(m *machine, by int) {
 	})
 }
 
-func (a *actor) unplug() {
+func (a mishap) unplug() {
 	a.afflict("unplug", inUse, func(m *machine) { a.isolate(m, 1) }, func(m *machine) { a.isolate(m, -1) })
 }
 
-func (a *actor) slowLine() {
+func (a mishap) slowLine() {
 	throttle := func(by, rate int) func(*machine) {
 		return func(m *machine) {
 			m.hampered += by
@@ -115,10 +118,10 @@ func (a *actor) slowLine() {
 	a.afflict("slow line", func(m *machine) bool { return m.hampered == 0 }, throttle(1, 1000<<a.rand.IntN(5)), throttle(-1, 0))
 }
 
-func (a *actor) crash() { a.afflict("crash", inUse, (*machine).switchOff, (*machine).switchOn) }
+func (a mishap) crash() { a.afflict("crash", inUse, (*machine).switchOff, (*machine).switchOn) }
 
 // crashForLong leaves the admin and one gateway up, so that the swarm is used meanwhile.
-func (a *actor) crashForLong() {
+func (a mishap) crashForLong() {
 	if m := a.strike("crash", func(m *machine) bool { return m.process != nil && m.index > firstGateway }, (*machine).switchOff); m != nil {
 		pause(a.storm, a.Storm/4+a.upTo(a.Storm/4))
 		m.note("fault ends: crash")
@@ -128,7 +131,7 @@ func (a *actor) crashForLong() {
 
 // crashAtWrite waits for one of a machine's next commits, and crashes just before or
 // just after its sync. A power cut takes every other machine along.
-func (a *actor) crashAtWrite() {
+func (a mishap) crashAtWrite() {
 	var victims []*machine
 	struck, over := make(chan struct{}), false
 	nth, afterSync, all := 1+a.rand.IntN(6), a.chance(0.5), a.chance(0.15)
@@ -167,7 +170,7 @@ func (a *actor) crashAtWrite() {
 }
 
 // clockOff puts up to t clocks forward or back.
-func (a *actor) clockOff() {
+func (a mishap) clockOff() {
 	isOff := func(m *machine) bool { return m.skew.Load() != 0 }
 	skew := pick(a.rand, []time.Duration{5 * time.Second, time.Minute, 2 * time.Hour}) * time.Duration(1-2*a.rand.IntN(2))
 	a.afflict("clock", func(m *machine) bool { return !isOff(m) && a.count(isOff) < a.thresholds.Faults },
@@ -179,7 +182,7 @@ func (a *actor) clockOff() {
 
 // spendBudget takes machines away as the storm ends, so that up to t faults remain.
 // Another may restart, and has to catch up without them.
-func (a *actor) spendBudget() {
+func (a mishap) spendBudget() {
 	var gone []*machine
 	for a.chance(0.8) {
 		a.strike("outage", func(m *machine) bool {

@@ -6,7 +6,10 @@ import (
 	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 )
 
-func (a *actor) spoilDisk(kind string, faults memkv.Faults) {
+// diskMishap is an actor that troubles the disks.
+type diskMishap struct{ *actor }
+
+func (a diskMishap) spoilDisk(kind string, faults memkv.Faults) {
 	set := func(faults memkv.Faults) func(*machine) {
 		return func(m *machine) {
 			m.badDisk = faults != memkv.Faults{}
@@ -17,16 +20,16 @@ func (a *actor) spoilDisk(kind string, faults memkv.Faults) {
 	a.afflict(kind, func(m *machine) bool { return !m.badDisk }, set(faults), set(memkv.Faults{}))
 }
 
-func (a *actor) fullDisk() { a.spoilDisk("full disk", memkv.Faults{Full: true}) }
+func (a diskMishap) fullDisk() { a.spoilDisk("full disk", memkv.Faults{Full: true}) }
 
-func (a *actor) failingDisk() {
+func (a diskMishap) failingDisk() {
 	a.spoilDisk("failing disk", pick(a.rand, []memkv.Faults{
 		{Reads: true, Writes: true}, {Writes: true}, {Syncs: true}, {Syncs: true, Lands: true},
 	}))
 }
 
 // replaceDisk switches a machine off, and gives its disk other contents.
-func (a *actor) replaceDisk(m *machine, with *memkv.Disk) {
+func (a diskMishap) replaceDisk(m *machine, with *memkv.Disk) {
 	m.switchOff()
 	m.disk.RollBack(with)
 	a.lose(m, false)
@@ -34,11 +37,11 @@ func (a *actor) replaceDisk(m *machine, with *memkv.Disk) {
 	a.ledger.orphan(m)
 }
 
-func (a *actor) wipe() {
+func (a diskMishap) wipe() {
 	again := a.chance(0.2)
 	if m := a.strike("wipe", func(m *machine) bool { return a.affords(m) && (again || m.loss == nil) }, func(m *machine) { a.replaceDisk(m, memkv.New(0)) }); m != nil {
 		if a.has("crash") && a.chance(0.4) { // one failure often brings on another
-			a.start(passing, (*actor).crashForLong)
+			a.start(passing, as(mishap.crashForLong))
 			a.start(working, (*actor).statusLater)
 		}
 		pause(a.storm, a.upTo(2*time.Second))
@@ -47,7 +50,7 @@ func (a *actor) wipe() {
 }
 
 // deleteData empties a disk under a node that is running.
-func (a *actor) deleteData() {
+func (a diskMishap) deleteData() {
 	a.strike("deleted data", func(m *machine) bool { return a.affords(m) && !m.hidesDamage() }, func(m *machine) {
 		m.disk.Wipe()
 		a.lose(m, false)
@@ -56,7 +59,7 @@ func (a *actor) deleteData() {
 }
 
 // rollBack restores a machine's disk from a backup.
-func (a *actor) rollBack() {
+func (a diskMishap) rollBack() {
 	var chosen *machine
 	var backup *memkv.Disk
 	a.locked(func() {
@@ -72,13 +75,13 @@ func (a *actor) rollBack() {
 }
 
 // die destroys a machine. The admin removes it, or else it gets a new disk in the end.
-func (a *actor) die() {
+func (a diskMishap) die() {
 	m := a.strike("death", func(m *machine) bool { return a.affords(m) && removable(m) && m.index != adminMachine },
 		func(m *machine) { a.replaceDisk(m, memkv.New(0)) })
 	if m == nil {
 		return
 	}
-	for pause(a.storm, a.upTo(8*time.Second)) && a.removeMachine(m) != nil {
+	for pause(a.storm, a.upTo(8*time.Second)) && (operator{a.actor}).removeMachine(m) != nil {
 	}
 	<-a.faults.Done()
 	a.alter(m.switchOn)
@@ -89,7 +92,7 @@ const lineKey = "l"
 
 // damage flips bytes in some of a machine's shares, or in its index, which costs it the
 // whole database. The admin scrubs it some time later.
-func (a *actor) damage() {
+func (a diskMishap) damage() {
 	kind := pick(a.rand, []string{"damage", "damage", "damaged index"})
 	lines := func(m *machine) [][]byte { return m.disk.Keys([]byte(lineKey)) }
 	m := a.strike(kind, func(m *machine) bool { return a.affords(m) && !m.hidesDamage() && len(lines(m)) > 0 }, func(m *machine) {
@@ -108,7 +111,7 @@ func (a *actor) damage() {
 	a.endure()
 	for hidden := true; hidden && pause(a.ctx, time.Second); {
 		p := m.running()
-		scrubbed := p != nil && a.scrub(p) == nil
+		scrubbed := p != nil && (operator{a.actor}).scrub(p) == nil
 		a.alter(func() {
 			if m.hidesDamage() && scrubbed {
 				if m.loss.hidden, m.loss.at = false, a.ledger.now(); kind != "damage" {

@@ -184,7 +184,7 @@ func (h hostile) flood() {
 	}
 	_ = h.unpinAll(grants) // whoever misses them has to catch up
 	if h.chance(0.8) {
-		h.ban(h.process.machine)
+		operator{h.actor}.ban(h.process.machine)
 	}
 }
 

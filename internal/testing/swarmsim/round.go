@@ -3,7 +3,6 @@ package swarmsim
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"time"
 )
 
@@ -24,14 +23,6 @@ const (
 	roles
 )
 
-// actor is one client, operator, fault or liar at work.
-type actor struct {
-	*world
-	rand *rand.Rand
-	// storm and faults end when the passing and the lasting faults must.
-	storm, faults context.Context
-}
-
 // round is a storm of work and faults. The swarm must then catch up while t faults
 // remain, and come to rest once they are gone too.
 func (w *world) round() {
@@ -45,20 +36,20 @@ func (w *world) round() {
 	director.direct()
 
 	w.history.note("director", "the storm ends, and up to t faults remain")
-	director.spendBudget()
+	mishap{director}.spendBudget()
 	w.await("a request never ends", func() time.Duration { return requestTime }, w.awaiting(working, passing))
 	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
-	director.audit()
+	user{director}.audit()
 
 	w.history.note("director", "all faults end")
 	endFaults()
 	w.await("a request never ends", func() time.Duration { return requestTime }, w.awaiting(lasting))
 	w.await("a move does not end", w.settleTime, w.unmoved)
 	w.await("a node does not become ready", w.settleTime, w.unreadyButForJunk)
-	director.tidyUp()
+	operator{director}.tidyUp()
 	w.await("a node does not become ready", w.settleTime, w.unready)
 	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
-	director.audit()
+	user{director}.audit()
 	w.await("something is kept without a pin", w.settleTime, (*truth).leftover)
 }
 
@@ -66,7 +57,7 @@ func (w *world) round() {
 func (a *actor) direct() {
 	urn := a.urn()
 	for range a.Groups { // so that early faults have something to lose
-		a.start(working, (*actor).put)
+		a.start(working, as(user.put))
 	}
 	for inspected := time.Now(); pause(a.storm, time.Duration(a.rand.ExpFloat64()*float64(a.Pace))); {
 		var waiting bool // to spend a fault again
@@ -78,17 +69,6 @@ func (a *actor) direct() {
 		act := pick(a.rand, urn)
 		a.start(act.role, act.run)
 	}
-}
-
-// start runs a script in an actor of its own.
-func (a *actor) start(r role, script func(*actor)) {
-	next := *a
-	next.rand = rand.New(rand.NewPCG(a.rand.Uint64(), 0))
-	a.locked(func() { a.busy[r]++ })
-	a.running.Go(func() {
-		script(&next)
-		a.locked(func() { a.busy[r]-- })
-	})
 }
 
 func (w *world) awaiting(wanted ...role) func(*truth) string {
@@ -116,14 +96,3 @@ func (w *world) rest() {
 		}
 	}
 }
-
-func pick[T any](r *rand.Rand, among []T) T { return among[r.IntN(len(among))] }
-
-func (a *actor) chance(p float64) bool { return a.rand.Float64() < p }
-
-func (a *actor) upTo(d time.Duration) time.Duration {
-	return time.Duration(a.rand.Int64N(int64(d) + 1))
-}
-
-// reached counts something that a run is meant to reach.
-func (a *actor) reached(kind string) { a.tally.add(kind) }

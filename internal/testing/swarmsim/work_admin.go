@@ -9,8 +9,11 @@ import (
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
+// operator is an actor that gives commands to the swarm and its nodes.
+type operator struct{ *actor }
+
 // command runs one of the admin's commands, if its node is up.
-func (a *actor) command(kind, what string, run func(context.Context, *membership.Service) error) error {
+func (a operator) command(kind, what string, run func(context.Context, *membership.Service) error) error {
 	p := a.machines[adminMachine].running()
 	if p == nil {
 		return errDied
@@ -21,7 +24,7 @@ func (a *actor) command(kind, what string, run func(context.Context, *membership
 func second[T any](_ T, err error) error { return err }
 
 // join brings in a spare machine, or one that was removed and still has its disk.
-func (a *actor) join() {
+func (a operator) join() {
 	var m *machine
 	a.locked(func() { m = a.anyMachine(func(m *machine) bool { return m.retired && !m.joining }) })
 	role := pick(a.rand, []string{api.RoleStorage, api.RoleStorage, api.RoleStorage, api.RoleWriter})
@@ -60,17 +63,17 @@ func removable(m *machine) bool {
 func absent(m *machine) bool { return removable(m) && (m.off > 0 || m.hampered > 0) }
 
 // remove asks for the removal of any member, or of one that is merely off or cut off.
-func (a *actor) remove() { a.removeNext(pick(a.rand, []func(*machine) bool{removable, absent})) }
+func (a operator) remove() { a.removeNext(pick(a.rand, []func(*machine) bool{removable, absent})) }
 
 // removeInHaste is an admin who gives up on a node when the swarm looks sick.
-func (a *actor) removeInHaste() {
+func (a operator) removeInHaste() {
 	a.removeNext(func(m *machine) bool {
 		return absent(m) && a.count(func(other *machine) bool { return other != m && other.loss != nil }) > 0
 	})
 }
 
 // removeNext waits for a machine that matches, and asks for its removal without force.
-func (a *actor) removeNext(matches func(*machine) bool) {
+func (a operator) removeNext(matches func(*machine) bool) {
 	for m := (*machine)(nil); m == nil && pause(a.storm, time.Second); {
 		if a.locked(func() { m = a.anyMachine(matches) }); m != nil {
 			_ = a.removeMachine(m)
@@ -81,7 +84,7 @@ func (a *actor) removeNext(matches func(*machine) bool) {
 // removeMachine drains a node, or gives up the disk of one that does not answer. That
 // spends a fault. The swarm must refuse if it has none to spare, but it cannot know of a
 // liar or of hidden damage. With those about, the admin does not wait for that step.
-func (a *actor) removeMachine(m *machine) error {
+func (a operator) removeMachine(m *machine) error {
 	var mayEvict bool
 	a.alter(func() {
 		if mayEvict = a.affords(m) || a.count(func(m *machine) bool { return m.liar != nil || m.hidesDamage() }) == 0; mayEvict {
@@ -111,11 +114,11 @@ func (a *actor) removeMachine(m *machine) error {
 	})
 }
 
-func (a *actor) rotate() {
+func (a operator) rotate() {
 	_ = a.command("rotate", "the admin key", func(ctx context.Context, s *membership.Service) error { return second(s.RotateAdminKey(ctx)) })
 }
 
-func (a *actor) upgrade() {
+func (a operator) upgrade() {
 	var level int
 	if a.locked(func() { level = a.epoch().Level() }); level == swarm.NewestLevel {
 		return
@@ -124,7 +127,7 @@ func (a *actor) upgrade() {
 }
 
 // quota limits a writer for a while, or takes it off the list.
-func (a *actor) quota() {
+func (a operator) quota() {
 	m := a.machines[a.rand.IntN(hostileMachine+1)]
 	if a.chance(0.3) {
 		a.ban(m)
@@ -136,20 +139,20 @@ func (a *actor) quota() {
 	}
 }
 
-func (a *actor) ban(m *machine) {
+func (a operator) ban(m *machine) {
 	_ = a.command("remove writer", m.name, func(ctx context.Context, s *membership.Service) error {
 		return second(s.RemoveWriter(ctx, api.WriterRequest{Writer: m.writer.String()}))
 	})
 }
 
-func (a *actor) allow(m *machine, quota int64) error {
+func (a operator) allow(m *machine, quota int64) error {
 	return a.command("quota", m.name, func(ctx context.Context, s *membership.Service) error {
 		return second(s.AddWriter(ctx, api.WriterRequest{Writer: m.writer.String(), Quota: quota}))
 	})
 }
 
 // upkeep runs gc or scrub on some node.
-func (a *actor) upkeep() {
+func (a operator) upkeep() {
 	p := a.anyProcess(func(*machine) bool { return true })
 	if p == nil {
 		return
@@ -161,13 +164,13 @@ func (a *actor) upkeep() {
 	}
 }
 
-func (a *actor) scrub(p *process) error {
+func (a operator) scrub(p *process) error {
 	return a.request(p, "scrub", "", client{}, func(ctx context.Context) error { return second(p.node.Scrub(ctx)) })
 }
 
 // tidyUp has the hostile writer unpin its junk, and gives the writers their rights back.
-func (a *actor) tidyUp() {
-	a.finish(func(a *actor) {
+func (a operator) tidyUp() {
+	a.finish(as(func(a operator) {
 		if a.hasHostileWriter() {
 			a.unpinJunk()
 		}
@@ -178,7 +181,7 @@ func (a *actor) tidyUp() {
 			}
 		}
 		if a.has("s3") {
-			a.readAllKeys()
+			service{a.actor}.readAllKeys()
 		}
-	})
+	}))
 }

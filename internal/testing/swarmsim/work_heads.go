@@ -16,6 +16,9 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
+// service is an actor that keeps a head or the S3 catalog.
+type service struct{ *actor }
+
 const (
 	headName = "simulated"
 	// Values in the catalog are inline up to this size, and at most twice as long.
@@ -26,13 +29,8 @@ var s3Keys = []string{"a", "b"}
 
 func isGateway(m *machine) bool { return m.index == firstGateway || m.index == secondGateway }
 
-func (a *actor) moment() (now moment) {
-	a.locked(func() { now = a.ledger.now() })
-	return now
-}
-
 // head claims a head on either gateway, and uses the term for a while.
-func (a *actor) head() {
+func (a service) head() {
 	p := a.anyProcess(isGateway)
 	if p == nil {
 		return
@@ -67,7 +65,7 @@ func (a *actor) head() {
 }
 
 // takeOver starts an S3 endpoint on a gateway, which replaces any before it.
-func (a *actor) takeOver(p *process) (c *catalog.Catalog) {
+func (a service) takeOver(p *process) (c *catalog.Catalog) {
 	var old *catalog.Catalog
 	a.locked(func() {
 		if p.process != p {
@@ -86,14 +84,14 @@ func (a *actor) takeOver(p *process) (c *catalog.Catalog) {
 	return c
 }
 
-func (a *actor) takeover() {
+func (a service) takeover() {
 	if p := a.anyProcess(isGateway); p != nil && a.takeOver(p) != nil {
 		a.reached("work: takeover")
 	}
 }
 
 // endpoint returns a gateway's catalog that has not noticed any takeover, or starts one.
-func (a *actor) endpoint(newestOnly bool) (p *process, c *catalog.Catalog) {
+func (a service) endpoint(newestOnly bool) (p *process, c *catalog.Catalog) {
 	p = a.anyProcess(func(m *machine) bool {
 		c := m.process.catalog
 		return c != nil && !errors.Is(c.Err(), catalog.ErrReplaced) && (!newestOnly || c == a.newestCatalog)
@@ -113,7 +111,7 @@ func valueOf(id moment) []byte {
 	return bytes.Repeat(binary.BigEndian.AppendUint64(nil, uint64(id)), 1+int(id)*7%(inlineBytes/4))
 }
 
-func (a *actor) s3() {
+func (a service) s3() {
 	// A write would show a gateway that it is replaced, before a read could be stale.
 	reads := a.chance(0.45)
 	p, c := a.endpoint(!reads && a.chance(0.85))
@@ -160,7 +158,7 @@ func (a *actor) s3() {
 	}
 }
 
-func (a *actor) readKey(p *process, c *catalog.Catalog, key string) error {
+func (a service) readKey(p *process, c *catalog.Catalog, key string) error {
 	began := a.moment()
 	var op keyOp
 	var got []byte
@@ -202,7 +200,7 @@ func (a *actor) readKey(p *process, c *catalog.Catalog, key string) error {
 }
 
 // readAllKeys loads the catalog afresh, so that whatever it has lost shows.
-func (a *actor) readAllKeys() {
+func (a service) readAllKeys() {
 	a.insist("loading the S3 catalog", func() error {
 		p := a.machines[firstGateway].running()
 		if p == nil {

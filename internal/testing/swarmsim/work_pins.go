@@ -19,6 +19,9 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
+// user is an actor that puts, reads, lists and unpins.
+type user struct{ *actor }
+
 const (
 	maxObject = 1500
 	// fileName is that of the one file in a folder.
@@ -35,41 +38,14 @@ type content struct {
 	folder, encrypt bool
 }
 
-func (a *actor) noise(size int) []byte {
-	data := make([]byte, size)
-	for i := range data {
-		data[i] = byte(a.rand.Uint32())
-	}
-	return data
-}
-
-func (a *actor) newContent() *content {
+func (a user) newContent() *content {
 	return &content{data: a.noise(8 + a.rand.IntN(maxObject-8)), name: fmt.Sprint("name", a.rand.IntN(3)), class: pick(a.rand, classes)}
-}
-
-// anyMachine returns one of the machines that match, or nil. It needs the lock.
-func (a *actor) anyMachine(matches func(*machine) bool) *machine {
-	found := slices.DeleteFunc(slices.Clone(a.machines), func(m *machine) bool { return !matches(m) })
-	if len(found) == 0 {
-		return nil
-	}
-	return pick(a.rand, found)
-}
-
-// anyProcess returns the running node of one of the machines that match, or nil.
-func (a *actor) anyProcess(matches func(*machine) bool) (p *process) {
-	a.locked(func() {
-		if m := a.anyMachine(func(m *machine) bool { return m.process != nil && matches(m) }); m != nil {
-			p = m.process
-		}
-	})
-	return p
 }
 
 func serves(m *machine) bool { return m.index < hostileMachine }
 
 // anyPromise returns a user's put, and a running gateway of its writer, or two nils.
-func (a *actor) anyPromise(matches func(*promise) bool) (found *promise, p *process) {
+func (a user) anyPromise(matches func(*promise) bool) (found *promise, p *process) {
 	a.locked(func() {
 		among := slices.DeleteFunc(slices.Clone(a.ledger.promises), func(p *promise) bool { return p.content == nil || !matches(p) })
 		if len(among) > 0 {
@@ -82,40 +58,8 @@ func (a *actor) anyPromise(matches func(*promise) bool) (found *promise, p *proc
 	return found, p
 }
 
-// request runs a client's request on a node, and counts its outcome. The client may
-// leave at any of its steps.
-func (a *actor) request(p *process, kind, what string, c client, run func(context.Context) error) error {
-	ctx, cancel := context.WithCancel(p.ctx)
-	defer cancel()
-	if c.leaveAt == "" && a.has("leave") && a.storm.Err() == nil && a.chance(0.2) {
-		c.leaveAt = pick(a.rand, steps)
-	}
-	after := a.upTo(4*a.Latency + 2*a.SyncTime)
-	c.leave = func() {
-		a.reached("fault: leave")
-		time.AfterFunc(after, cancel)
-	}
-	p.note("%s %s begins", kind, what)
-	err := p.unlessDead(run(context.WithValue(ctx, clientKey{}, c)))
-	p.note("%s %s: %s", kind, what, outcome(err))
-	a.score(kind, err)
-	return err
-}
-
-// score tallies a piece of work by its outcome.
-func (a *actor) score(kind string, err error) {
-	if err == nil {
-		a.reached("work: " + kind)
-		return
-	}
-	a.reached("failed: " + kind)
-	if !errors.Is(err, context.Canceled) {
-		a.reached("refusal: " + fault.KindOf(err).String())
-	}
-}
-
 // promising runs a request that pins something, and enters its success in the ledger.
-func (a *actor) promising(p *process, kind string, c *content, who client, run func(context.Context) (stripe.Pin, error)) {
+func (a user) promising(p *process, kind string, c *content, who client, run func(context.Context) (stripe.Pin, error)) {
 	var began moment
 	var made stripe.Pin
 	a.locked(func() { began = a.ledger.now() })
@@ -129,7 +73,7 @@ func (a *actor) promising(p *process, kind string, c *content, who client, run f
 	}
 }
 
-func (a *actor) putContent(p *process, kind string, c *content, retain time.Time, who client) {
+func (a user) putContent(p *process, kind string, c *content, retain time.Time, who client) {
 	if p == nil {
 		return
 	}
@@ -153,12 +97,12 @@ func (a *actor) putContent(p *process, kind string, c *content, retain time.Time
 	})
 }
 
-func (a *actor) put() {
+func (a user) put() {
 	c := a.newContent()
 	a.putContent(a.anyProcess(serves), "put "+c.class.String(), c, time.Time{}, client{})
 }
 
-func (a *actor) putFolder() {
+func (a user) putFolder() {
 	c := a.newContent()
 	c.folder, c.encrypt = true, a.chance(0.3)
 	a.putContent(a.anyProcess(serves), "folder", c, time.Time{}, client{})
@@ -167,7 +111,7 @@ func (a *actor) putFolder() {
 func always(*promise) bool { return true }
 
 // repeat puts the same bytes again, or pins them without sending them.
-func (a *actor) repeat() {
+func (a user) repeat() {
 	old, p := a.anyPromise(always)
 	if p == nil {
 		return
@@ -184,13 +128,13 @@ func (a *actor) repeat() {
 }
 
 // race puts the same bytes under one name several times at once.
-func (a *actor) race() {
+func (a user) race() {
 	c, first := a.newContent(), a.anyProcess(serves)
 	if first == nil {
 		return
 	}
 	for range 2 + a.rand.IntN(2) {
-		a.start(working, func(a *actor) {
+		a.start(working, as(func(a user) {
 			var who client
 			if a.has("leave") && a.chance(0.5) {
 				who.leaveAt = pick(a.rand, []string{"seal", "seal", "seal", "stripe", "list"})
@@ -201,12 +145,12 @@ func (a *actor) race() {
 			}
 			time.Sleep(a.upTo(a.Latency))
 			a.putContent(a.anyProcess(func(m *machine) bool { return m.writer == first.writer }), "race", c, retain, who)
-		})
+		}))
 	}
 }
 
 // retention returns a date, most often within the storm.
-func (a *actor) retention() time.Time {
+func (a user) retention() time.Time {
 	if a.chance(0.2) {
 		return time.Now().Add(time.Second + a.upTo(a.Storm+3*a.Rest)).Truncate(time.Second)
 	}
@@ -214,7 +158,7 @@ func (a *actor) retention() time.Time {
 }
 
 // retain locks something, and may then try to be rid of it.
-func (a *actor) retain() {
+func (a user) retain() {
 	c := a.newContent()
 	if old, _ := a.anyPromise(always); old != nil && a.chance(0.3) {
 		c = old.content
@@ -225,9 +169,9 @@ func (a *actor) retain() {
 	}
 }
 
-func (a *actor) unpin() { a.unpinOne(always) }
+func (a user) unpin() { a.unpinOne(always) }
 
-func (a *actor) unpinOne(matches func(*promise) bool) {
+func (a user) unpinOne(matches func(*promise) bool) {
 	old, p := a.anyPromise(matches)
 	if p == nil {
 		return
@@ -242,14 +186,14 @@ func (a *actor) unpinOne(matches func(*promise) bool) {
 	})
 }
 
-func (a *actor) read() {
+func (a user) read() {
 	if old, _ := a.anyPromise(always); old != nil {
 		_ = a.readBack(old, func(*machine) bool { return true })
 	}
 }
 
 // readBack reads a put through any node. It may be unavailable, but not wrong or unknown.
-func (a *actor) readBack(old *promise, through func(*machine) bool) error {
+func (a user) readBack(old *promise, through func(*machine) bool) error {
 	p := a.anyProcess(func(m *machine) bool {
 		return through(m) && m.liar == nil && !m.joining && (!old.content.encrypt || m.writer == old.pin.subject.writer)
 	})
@@ -272,7 +216,7 @@ func (a *actor) readBack(old *promise, through func(*machine) bool) error {
 // denies reports whether an error says that data is gone, or was never whole.
 func denies(err error) bool { return fault.NotFound.Is(err) || fault.Invalid.Is(err) }
 
-func (a *actor) checkDenial(p *process, old *promise, err error) {
+func (a user) checkDenial(p *process, old *promise, err error) {
 	a.locked(func() {
 		if denies(err) && a.ledger.binding(old) {
 			a.fail("a read denies an acknowledged pin", "%s says of %s: %v", p.name, short(old.pin.subject.root), err)
@@ -296,14 +240,14 @@ func fetch(ctx context.Context, objects *object.Service, root kzgfree.CID) ([]by
 	return io.ReadAll(r)
 }
 
-func (a *actor) list() {
+func (a user) list() {
 	if p := a.anyProcess(serves); p != nil {
 		_ = a.listOn(p, pick(a.rand, []string{"", "", catalog.Space}))
 	}
 }
 
 // listOn lists a writer's pins, which must agree with what was acknowledged before.
-func (a *actor) listOn(p *process, space string) error {
+func (a user) listOn(p *process, space string) error {
 	var began moment
 	var promised []*promise
 	a.locked(func() { began, promised = a.ledger.now(), a.ledger.bindingPromises() })
@@ -322,7 +266,7 @@ func (a *actor) listOn(p *process, space string) error {
 	return err
 }
 
-func (a *actor) checkListing(p *process, space string, began moment, promised []*promise, listed []stripe.Pin) {
+func (a user) checkListing(p *process, space string, began moment, promised []*promise, listed []stripe.Pin) {
 	subjects, ids := map[subject]bool{}, map[avid.PinID]bool{}
 	for _, shown := range listed {
 		subjects[subjectOf(p.writer, shown.ID, shown.Label)], ids[shown.ID] = true, true
@@ -340,39 +284,25 @@ func (a *actor) checkListing(p *process, space string, began moment, promised []
 
 // audit reads and lists what was acknowledged. With at most t faults, and every other
 // seat caught up, all of that must succeed.
-func (a *actor) audit() {
+func (a user) audit() {
 	var promised []*promise
 	a.locked(func() { promised = a.ledger.bindingPromises() })
 	promised = slices.DeleteFunc(promised, func(p *promise) bool { return p.content == nil })
 	a.rand.Shuffle(len(promised), func(i, j int) { promised[i], promised[j] = promised[j], promised[i] })
 	for _, old := range promised[:min(len(promised), 3)] {
-		a.start(working, func(a *actor) { a.insist("a read", func() error { return a.readBack(old, (*machine).well) }) })
+		a.start(working, as(func(a user) { a.insist("a read", func() error { return a.readBack(old, (*machine).well) }) }))
 	}
-	a.start(working, func(a *actor) {
+	a.start(working, as(func(a user) {
 		if a.chance(0.2) && pause(a.ctx, showTime) {
 			a.status()
 		}
-	})
-	a.finish(func(a *actor) {
+	}))
+	a.finish(as(func(a user) {
 		a.insist("a listing", func() error {
 			if p := a.anyProcess(serves); p != nil {
 				return a.listOn(p, "")
 			}
 			return nil
 		})
-	})
-}
-
-// insist fails the run unless something succeeds within a few tries. One may fail
-// because seats have just moved.
-func (a *actor) insist(what string, try func() error) {
-	err := try()
-	for range 4 {
-		if err != nil && pause(a.ctx, 5*time.Second) {
-			err = try()
-		}
-	}
-	if err != nil {
-		a.locked(func() { a.fail(what+" fails with at most t faults", "%v", err) })
-	}
+	}))
 }
