@@ -81,7 +81,7 @@ func (a diskMishap) die() {
 	if m == nil {
 		return
 	}
-	for pause(a.storm, a.upTo(8*time.Second)) && (operator{a.actor}).removeMachine(m) != nil {
+	for pause(a.storm, a.upTo(8*time.Second)) && operator(a).removeMachine(m) != nil {
 	}
 	<-a.faults.Done()
 	a.alter(m.switchOn)
@@ -111,7 +111,7 @@ func (a diskMishap) damage() {
 	a.endure()
 	for hidden := true; hidden && pause(a.ctx, time.Second); {
 		p := m.running()
-		scrubbed := p != nil && (operator{a.actor}).scrub(p) == nil
+		scrubbed := p != nil && operator(a).scrub(p) == nil
 		a.alter(func() {
 			if m.hidesDamage() && scrubbed {
 				if m.loss.hidden, m.loss.at = false, a.ledger.now(); kind != "damage" {

@@ -181,7 +181,7 @@ func (a operator) tidyUp() {
 			}
 		}
 		if a.has("s3") {
-			service{a.actor}.readAllKeys()
+			service(a).readAllKeys()
 		}
 	}))
 }
