@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
@@ -299,6 +300,19 @@ func TestASetAsideDatabaseIsDisposableOnlyIfTheOthersKeptTheirs(t *testing.T) {
 		folders := n.Status().SetAside
 		if len(folders) == 0 || folders[len(folders)-1].Disposable {
 			t.Errorf("with every database lost, set aside: %+v", folders)
+		}
+	}
+}
+
+func TestWithASeatLateDoneIsOnDiskBeforeItIsSigned(t *testing.T) {
+	t.Parallel()
+	nodes := startSwarm(t, 4)
+	nodes[3].down(t)
+	u, label := unsealed(t, nodes[0], randomBytes(1, 5000))
+	for _, n := range nodes[:3] {
+		stored, err := n.store.Instance(n.client.GroupOf(label.Root), avid.Instance{CID: label.Root, Pin: u.ID()})
+		if must(t, err); !stored.State.Done || stored.State.Owed.Len() != 1 {
+			t.Errorf("a seat has %+v on its disk", stored.State)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package seat
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -171,11 +172,23 @@ func (r *receiver) onSpread(ctx context.Context, from sign.PublicKey, req wire.S
 	case votes.Has(avid.VoteInvalid):
 		return wire.Receipt{}, nil, datastore.ErrInvalid
 	case votes.Has(avid.VoteDone):
-		return wire.Receipt{Receipt: r.receipt(a, avid.Done)}, nil, r.views.stillSeated(a.Assignment)
+		return wire.Receipt{Receipt: r.receipt(a, avid.Done)}, nil, cmp.Or(r.keepDone(a, len(req.Acks)), r.views.stillSeated(a.Assignment))
 	case waiting.Err() != nil:
 		return wire.Receipt{}, nil, nil
 	}
 	return wire.Receipt{}, nil, err
+}
+
+// keepDone waits until the disk says that the instance is done, if some seat is late. That seat
+// knows by this word that it has not caught up without the stripe, so a crash must not take it
+// back. With no seat late, the note may wait for the next commit, which saves a sync.
+func (r *receiver) keepDone(a admitted, acks int) error {
+	if acks >= len(a.Seats) {
+		return nil
+	}
+	return r.store.Save(datastore.Update{
+		Place: a.Place, Header: a.header, Grant: a.grant, Quota: datastore.NoQuota, State: avid.State{Ready: true, Done: true},
+	}).Wait()
 }
 
 func (r *receiver) takeSpread(ctx context.Context, from sign.PublicKey, a admitted, e *instance, acks []avid.Receipt, body rpc.Body) error {
