@@ -77,6 +77,7 @@ func TestAStoreOutlivesARealFailedSync(t *testing.T) {
 	f.wait(f.Save(s.whole(grantOf(alice, 2))))
 
 	f.stop()
+	_ = exec.Command("sync", "-f", f.o.Dir).Run() // the first may only report the earlier failure
 	run(t, "sync", "-f", f.o.Dir)
 	after := filepath.Join(t.TempDir(), "image")
 	run(t, "cp", image, after) // which has nothing that is only in memory

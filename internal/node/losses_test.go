@@ -316,3 +316,42 @@ func TestWithASeatLateDoneIsOnDiskBeforeItIsSigned(t *testing.T) {
 		}
 	}
 }
+
+func TestAListingFindsTheTwinThatReplacesAPinMeanwhile(t *testing.T) {
+	t.Parallel()
+	nodes := startSwarm(t, 4)
+	g, payload := nodes[0], randomBytes(1, 5000)
+	first, label := unsealed(t, g, payload)
+	_, err := first.Seal(t.Context(), label)
+	must(t, err)
+	second, _ := unsealed(t, g, payload)
+
+	// Two seats answer before the second put. The others answer after it, and name nothing.
+	early, replaced := make(chan struct{}, 2), make(chan struct{})
+	for i, n := range nodes {
+		var asked atomic.Bool
+		intercept(n, method.Seals, func(req wire.Seals, next func() (wire.Records, *pool.Buffer, error)) (wire.Records, *pool.Buffer, error) {
+			if req.Root != nil || asked.Swap(true) {
+				return next()
+			} else if i >= 2 {
+				<-replaced
+				return wire.Records{}, nil, nil
+			}
+			defer func() { early <- struct{}{} }()
+			return next()
+		})
+		grantOf(t, n, stripe.Pin{ID: first.ID()})
+	}
+	go func() {
+		defer close(replaced)
+		<-early
+		<-early
+		if _, err := second.Seal(t.Context(), label); err != nil {
+			t.Error(err)
+		}
+	}()
+	if pins := listed(t, g); len(pins) != 1 {
+		t.Errorf("the pins are %+v", pins)
+	}
+	<-replaced
+}

@@ -99,8 +99,9 @@ func (p *pins) askSeals(ctx context.Context, req wire.Seals, fits func(rules.Sea
 	})
 }
 
-// liveSeals merges a quorum's replies, in order, and leaves out unpinned pins.
-func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) ([]rules.Seal, error) {
+// liveSeals merges a quorum's replies, in order, and leaves out unpinned pins. It reports
+// whether there were any.
+func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) (_ []rules.Seal, anyEnded bool, _ error) {
 	listing, records := rules.NewListing(replies), ownRecords[record.Tombstone]{signer: p.signer}
 	thresholds := avid.ThresholdsOf(p.client.Members.Current().Seats())
 	for batch := range slices.Chunk(listing.Partial(), wire.MaxBatch) {
@@ -115,12 +116,13 @@ func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) ([]rules.S
 			return settled
 		})
 		if err != nil {
-			return nil, err
+			return nil, false, err
 		}
 		ended, _ := rules.Ended(found, thresholds, p.now())
 		listing.Remove(ended)
+		anyEnded = anyEnded || len(ended) > 0
 	}
-	return listing.Seals(), nil
+	return listing.Seals(), anyEnded, nil
 }
 
 // Pins implements stripe.Store.
@@ -143,18 +145,25 @@ func (p *pins) page(ctx context.Context, q stripe.Query) (_ []rules.Seal, next s
 	}
 	// One more than the page holds tells whether there is a next one.
 	req := wire.Seals{Space: []byte(q.Space), Root: q.Root, After: after, Limit: q.Limit + 1}
-	replies, err := p.askSeals(ctx, req, func(seal rules.Seal) bool {
+	fits := func(seal rules.Seal) bool {
 		body := seal.Body()
 		return string(body.Space) == q.Space && (q.Root == nil || *q.Root == body.Root) && bytes.Compare(record.SealOrder(seal), after) > 0
-	})
-	if err != nil {
-		return nil, "", err
 	}
-	if last, more := rules.CutPage(replies, q.Limit); more {
-		next = base64.RawURLEncoding.EncodeToString(record.SealOrder(last))
+	// A pin that has ended since some seats answered may have been replaced by a twin, which those
+	// answers lack. The twin was at a quorum before that unpin was signed, so asking again finds it.
+	for again := q.Space == ""; ; again = false {
+		replies, err := p.askSeals(ctx, req, fits)
+		if err != nil {
+			return nil, "", err
+		}
+		next := ""
+		if last, more := rules.CutPage(replies, q.Limit); more {
+			next = base64.RawURLEncoding.EncodeToString(record.SealOrder(last))
+		}
+		if seals, ended, err := p.liveSeals(ctx, replies); err != nil || !ended || !again {
+			return seals, next, err
+		}
 	}
-	seals, err := p.liveSeals(ctx, replies)
-	return seals, next, err
 }
 
 func (p *pins) findSeal(ctx context.Context, pin avid.PinID) (rules.Seal, error) {
@@ -162,7 +171,7 @@ func (p *pins) findSeal(ctx context.Context, pin avid.PinID) (rules.Seal, error)
 	if err != nil {
 		return rules.Seal{}, err
 	}
-	seals, err := p.liveSeals(ctx, replies)
+	seals, _, err := p.liveSeals(ctx, replies)
 	if err != nil {
 		return rules.Seal{}, err
 	}
