@@ -1,6 +1,7 @@
 package object
 
 import (
+	"cmp"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -57,8 +58,10 @@ func (s *stream) grow(more int) (err error) {
 	} else if s.sent == 0 && used+more <= allowanceBytes {
 		size = min(size, max(used+more, 8*used, firstBufferBytes), allowanceBytes)
 	}
-	if size > expressBytes && s.t.up.Ready(s.t.ctx) != nil {
-		return s.t.err()
+	if size > expressBytes {
+		if err := s.t.up.Ready(s.t.ctx); err != nil {
+			return cmp.Or(s.t.err(), err)
+		}
 	}
 	var l *lease
 	if size > allowanceBytes {

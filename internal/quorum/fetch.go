@@ -2,6 +2,8 @@ package quorum
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -31,15 +33,21 @@ type Fetch struct {
 
 	// inFlight says of each ask whether the machine has been told that it is slow.
 	inFlight map[avid.Ask]bool
-	silent   avid.Seats
-	supplied avid.Seats
-	buffers  []*pool.Buffer
+	cancels  map[avid.Ask]context.CancelFunc
+	// overtaken holds the asks that were in flight at the first hedge, and recalled those made
+	// since, if that hedge has been taken back. The machine still waits for them.
+	overtaken, recalled []avid.Ask
+	silent              avid.Seats
+	supplied            avid.Seats
+	buffers             []*pool.Buffer
 
 	bytes   int // what the first asks of other nodes may bring
 	headway headway
 	// movedAt is when bytes last came from an awaited seat, and viableAt when Fewest seats were last there.
 	movedAt, viableAt time.Time
+	lineBusyAt        time.Time // when the line last carried bytes, for any transfer
 	trial             *trial
+	hedgeStands       bool // no hedge is taken back any more
 	outrun            bool // a trial has shown that the awaited seats are slow, and not the line
 }
 
@@ -69,7 +77,7 @@ func (f *Fetch) One(ctx context.Context, a avid.Ask) Fetched {
 func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seats) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	f.inFlight = map[avid.Ask]bool{}
+	f.inFlight, f.cancels = map[avid.Ask]bool{}, map[avid.Ask]context.CancelFunc{}
 	asks := machine.Next()
 	endTurn, err := f.takeTurn(ctx, asks)
 	if err != nil {
@@ -79,18 +87,11 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 	results, fanOut := make(chan Fetched), f.Client.FanOut(Down)
 	ticker := time.NewTicker(TickTime)
 	defer ticker.Stop()
-	for progress := time.Now(); ctx.Err() == nil; asks = machine.Next() {
+	var again []avid.Ask
+	for progress := time.Now(); ctx.Err() == nil; asks, again = append(again, machine.Next()...), nil {
 		for _, a := range asks {
-			f.inFlight[a], progress = false, time.Now()
-			go func() {
-				var result Fetched
-				fanOut.Move(ctx, f.Seats[a.Seat], a.Limit(f.Header), func() { result = f.One(ctx, a) })
-				select {
-				case results <- result:
-				case <-ctx.Done():
-					result.Data.Release()
-				}
-			}()
+			progress = time.Now()
+			f.send(ctx, a, fanOut, results)
 		}
 		if machine.Finished() {
 			for seat := range f.waitingFor(true).Each() { // the others have overtaken these
@@ -103,18 +104,38 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 		select {
 		case r := <-results:
 			progress = time.Now()
-			f.deliver(machine, r)
+			if !f.deliver(machine, r) || len(f.inFlight) == 0 && !machine.Finished() {
+				again, f.recalled = f.recalled, nil
+			}
 		case <-ticker.C:
 			if f.shouldHedge(ctx, time.Since(progress)) {
 				endTurn()
-				f.hedge(machine)
-			} else if !f.keepWaiting(progress) {
+				again = f.hedge(machine)
+			} else if f.recallHedge(); !f.keepWaiting(progress) {
 				cancel()
 			}
 		case <-ctx.Done():
 		}
 	}
 	return machine.Failed().With(f.waitingFor(true))
+}
+
+func (f *Fetch) send(ctx context.Context, a avid.Ask, fanOut *FanOut, results chan<- Fetched) {
+	ctx, cancel := context.WithCancel(ctx)
+	f.inFlight[a], f.cancels[a] = false, cancel
+	go func() {
+		defer cancel()
+		var result Fetched
+		fanOut.Move(ctx, f.Seats[a.Seat], a.Limit(f.Header), func() { result = f.One(ctx, a) })
+		if ctx.Err() == nil {
+			select {
+			case results <- result:
+				return
+			case <-ctx.Done():
+			}
+		}
+		result.Data.Release()
+	}()
 }
 
 func (f *Fetch) takeTurn(ctx context.Context, asks []avid.Ask) (end func(), err error) {
@@ -130,8 +151,14 @@ func (f *Fetch) takeTurn(ctx context.Context, asks []avid.Ask) (end func(), err 
 	return end, err
 }
 
-func (f *Fetch) hedge(machine avid.Fetcher) {
-	machine.UponDelay()
+// hedge gives up counting on the asks in flight, and returns those to send again in their place.
+func (f *Fetch) hedge(machine avid.Fetcher) (again []avid.Ask) {
+	if f.overtaken == nil {
+		f.overtaken = slices.Collect(maps.Keys(f.inFlight))
+	}
+	if again, f.recalled = f.recalled, nil; len(again) == 0 {
+		machine.UponDelay()
+	}
 	for a := range f.inFlight {
 		f.inFlight[a] = true
 	}
@@ -139,18 +166,25 @@ func (f *Fetch) hedge(machine avid.Fetcher) {
 		f.trial.cancel()
 		f.trial = nil
 	}
+	return again
 }
 
-func (f *Fetch) deliver(machine avid.Fetcher, r Fetched) {
+// deliver reports whether the seat has supplied what it was asked for.
+func (f *Fetch) deliver(machine avid.Fetcher, r Fetched) bool {
 	delete(f.inFlight, r.Ask)
+	f.recalled = slices.DeleteFunc(f.recalled, func(a avid.Ask) bool { return a == r.Ask })
 	if f.buffers = append(f.buffers, r.Data); r.Answer == avid.Silence {
 		f.silent.Add(r.Ask.Seat)
 	} else if r.Answer == avid.Have {
 		f.supplied.Add(r.Ask.Seat)
 	}
-	if err := machine.UponAnswer(r.Ask, r.Answer, r.Data.Bytes()); err != nil {
-		_ = f.Client.Caught(f.Seats[r.Ask.Seat], err)
+	lie := machine.UponAnswer(r.Ask, r.Answer, r.Data.Bytes())
+	// The hedge is needed in place of an ask that has failed.
+	f.hedgeStands = f.hedgeStands || f.overtaken != nil && (lie != nil || r.Answer != avid.Have)
+	if lie != nil {
+		_ = f.Client.Caught(f.Seats[r.Ask.Seat], lie)
 	}
+	return lie == nil && r.Answer == avid.Have
 }
 
 // Silent returns the seats that left an ask of the last Run unanswered.

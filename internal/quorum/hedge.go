@@ -31,9 +31,15 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 	patience := grace
 	if _, lately := c.line.recent(time.Second / 2); lately.both() >= stepBytes {
 		patience = max(grace, min(time.Duration(gapBytes*int64(time.Second/2)/lately.both()), CallTimeout))
+		f.lineBusyAt = time.Now()
 	}
 	if c.line.laboredWithin(trialGap) { // a needless hedge would cost more than the wait
 		patience = max(patience, Patience-StallTime)
+		// A hedge gains nothing while the line is full, and a connection that others have
+		// crowded out needs a moment after that.
+		if time.Since(f.lineBusyAt) < resumeTime {
+			patience = max(patience, crowdedTime)
+		}
 	}
 	moving := c.movingAmong(f.Seats, fresh, patience)
 	switch {
@@ -45,6 +51,28 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 		f.startTrial(ctx, moving)
 	}
 	return false
+}
+
+// recallHedge takes a hedge back, once, if the seats that seemed to have stopped are all sending
+// and the line is the limit. Nothing tells a late start from a stop in time, and a needless
+// hedge would move a whole row more.
+func (f *Fetch) recallHedge() {
+	c := f.Client
+	if f.hedgeStands || f.outrun || f.bytes <= cheapHedgeBytes || len(f.overtaken) == 0 || !c.Congested() {
+		return
+	}
+	awaited := slices.DeleteFunc(slices.Clone(f.overtaken), func(a avid.Ask) bool { _, open := f.inFlight[a]; return !open })
+	if len(awaited) == 0 || slices.ContainsFunc(awaited, func(a avid.Ask) bool { return !c.moving(f.Seats[a.Seat], congestedTime) }) {
+		return
+	}
+	f.hedgeStands = true
+	for a := range f.inFlight {
+		if f.inFlight[a] = false; !slices.Contains(f.overtaken, a) {
+			f.cancels[a]()
+			f.recalled = append(f.recalled, a)
+			delete(f.inFlight, a)
+		}
+	}
 }
 
 // A trial tells a slow seat from a slow line. For a moment, a seat that has nothing to

@@ -74,6 +74,9 @@ const (
 	cheapHedgeBytes = 64 << 10
 	// A seat has stopped if the line has carried this much and none of it was the seat's.
 	gapBytes = 1 << 20
+	// On a line that is known to be slow, a seat's bytes may wait crowdedTime for those of
+	// others, and have resumeTime to go on once those have ended.
+	crowdedTime, resumeTime = 30 * time.Second, 4 * time.Second
 	// A fetch of trialBytes is worth a trial at once. One takes up to trialTime, and a
 	// line that it finds full counts as full for trialGap, unless it slows down.
 	trialBytes          = 1 << 20

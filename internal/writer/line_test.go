@@ -103,6 +103,35 @@ func TestBadSeatBehindASlowLineCostsLittle(t *testing.T) {
 	}
 }
 
+func TestAHedgeIsTakenBackWhenTheSeatsHaveOnlyStartedLate(t *testing.T) {
+	payload, _ := labStripe()
+	for name, stopsAgain := range map[string]bool{"they go on": false, "one then stops for good": true} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				l := newLineLab(t, 2*mbit)
+				freeze := func(frozen bool, seats ...*labSeat) {
+					l.change(func() {
+						for _, s := range seats {
+							s.frozen = frozen
+						}
+					})
+				}
+				freeze(true, l.seats...)
+				time.AfterFunc(600*time.Millisecond, func() { freeze(false, l.seats...) })
+				bound := 1.08
+				if stopsAgain {
+					bound += 1.0 / 3
+					time.AfterFunc(6*time.Second, func() { freeze(true, l.seats[0]) })
+				}
+				took := labTransfer{run: (*lineLab).read}.timed(t, l)
+				if waste := float64(l.carried()) / float64(len(payload)); waste > bound || took.Seconds() > float64(len(payload))/(2*mbit)+35 {
+					t.Errorf("it took %v, and moved %.2f times the bytes", took, waste)
+				}
+			})
+		})
+	}
+}
+
 func TestDeadSwarmIsReportedBehindASlowLine(t *testing.T) {
 	for _, dead := range []int{2, 4} {
 		eachWay(t, mbit, func(t *testing.T, l *lineLab, transfer labTransfer) {
