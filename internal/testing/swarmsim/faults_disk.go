@@ -77,14 +77,14 @@ func (a diskMishap) rollBack() {
 // die destroys a machine. The admin removes it, or else it gets a new disk in the end.
 func (a diskMishap) die() {
 	m := a.strike("death", func(m *machine) bool { return a.affords(m) && removable(m) && m.index != adminMachine },
-		func(m *machine) { a.replaceDisk(m, memkv.New(0)) })
+		func(m *machine) { m.dead = true; a.replaceDisk(m, memkv.New(0)) })
 	if m == nil {
 		return
 	}
 	for pause(a.storm, a.upTo(8*time.Second)) && operator(a).removeMachine(m) != nil {
 	}
 	<-a.faults.Done()
-	a.alter(m.switchOn)
+	a.alter(func() { m.dead = false; m.switchOn() })
 }
 
 // lineKey starts the keys under which a store keeps the lines of its shares.
@@ -95,7 +95,7 @@ const lineKey = "l"
 func (a diskMishap) damage() {
 	kind := pick(a.rand, []string{"damage", "damage", "damaged index"})
 	lines := func(m *machine) [][]byte { return m.disk.Keys([]byte(lineKey)) }
-	m := a.strike(kind, func(m *machine) bool { return a.affords(m) && !m.hidesDamage() && len(lines(m)) > 0 }, func(m *machine) {
+	m := a.strike(kind, func(m *machine) bool { return a.affords(m) && !m.dead && !m.hidesDamage() && len(lines(m)) > 0 }, func(m *machine) {
 		if keys := lines(m); kind == "damage" {
 			for _, i := range a.rand.Perm(len(keys))[:1+a.rand.IntN(len(keys))] {
 				m.disk.Damage(keys[i])

@@ -59,7 +59,9 @@ type machine struct {
 	process *process // nil unless it has started
 	kill    context.CancelFunc
 	// off counts the faults that keep it off, and retired is set while the swarm has no use for it.
-	off     int
+	off int
+	// dead is set while it stays off for the round, so that no script can wait for it.
+	dead    bool
 	retired bool
 	joining bool
 	invite  string
