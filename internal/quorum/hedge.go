@@ -53,16 +53,18 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 	return false
 }
 
-// recallHedge takes a hedge back, once, if the seats that seemed to have stopped are all sending
-// and the line is the limit. Nothing tells a late start from a stop in time, and a needless
-// hedge would move a whole row more.
+// recallHedge takes a hedge back, once, if the line is the limit and the first asks still fill it.
+// Nothing tells a late start from a stop in time, and a needless hedge would move a whole row
+// more. If a seat has really stopped, the hedge is made again when the line has room.
 func (f *Fetch) recallHedge() {
 	c := f.Client
 	if f.hedgeStands || f.outrun || f.bytes <= cheapHedgeBytes || len(f.overtaken) == 0 || !c.Congested() {
 		return
 	}
-	awaited := slices.DeleteFunc(slices.Clone(f.overtaken), func(a avid.Ask) bool { _, open := f.inFlight[a]; return !open })
-	if len(awaited) == 0 || slices.ContainsFunc(awaited, func(a avid.Ask) bool { return !c.moving(f.Seats[a.Seat], congestedTime) }) {
+	if !slices.ContainsFunc(f.overtaken, func(a avid.Ask) bool {
+		_, awaited := f.inFlight[a]
+		return awaited && c.moving(f.Seats[a.Seat], congestedTime)
+	}) {
 		return
 	}
 	f.hedgeStands = true
