@@ -33,7 +33,8 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 		patience = max(grace, min(time.Duration(gapBytes*int64(time.Second/2)/lately.both()), CallTimeout))
 		f.lineBusyAt = time.Now()
 	}
-	if c.line.laboredWithin(trialGap) { // a needless hedge would cost more than the wait
+	labored := c.line.laboredWithin(trialGap)
+	if labored { // a needless hedge would cost more than the wait
 		patience = max(patience, Patience-StallTime)
 		// A hedge gains nothing while the line is full, and a connection that others have
 		// crowded out needs a moment after that.
@@ -47,6 +48,7 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 		return waited >= patience
 	case f.trial != nil:
 		return f.judgeTrial()
+	case labored && waited < Patience-StallTime: // the last seat needs a while to take up the whole line
 	case f.bytes >= trialBytes || waited >= BusyFactor*grace:
 		f.startTrial(ctx, moving)
 	}
@@ -58,13 +60,19 @@ func (f *Fetch) shouldHedge(ctx context.Context, waited time.Duration) bool {
 // more. If a seat has really stopped, the hedge is made again when the line has room.
 func (f *Fetch) recallHedge() {
 	c := f.Client
-	if f.hedgeStands || f.outrun || f.bytes <= cheapHedgeBytes || len(f.overtaken) == 0 || !c.Congested() {
+	if f.hedgeStands || f.bytes <= cheapHedgeBytes || len(f.overtaken) == 0 || !c.Congested() {
 		return
 	}
-	if !slices.ContainsFunc(f.overtaken, func(a avid.Ask) bool {
-		_, awaited := f.inFlight[a]
-		return awaited && c.moving(f.Seats[a.Seat], congestedTime)
-	}) {
+	// Those that are sending must also be ahead, or more would be thrown away than is saved.
+	var lead int64
+	for a := range f.inFlight {
+		if !slices.Contains(f.overtaken, a) {
+			lead -= f.headway.bySeat[a.Seat]
+		} else if c.moving(f.Seats[a.Seat], congestedTime) {
+			lead += f.headway.bySeat[a.Seat]
+		}
+	}
+	if lead <= 0 {
 		return
 	}
 	f.hedgeStands = true
@@ -164,7 +172,7 @@ func (f *Fetch) judgeTrial() (room bool) {
 	room = f.received(t.spare)-t.spareFrom > 4*slow+burstBytes && carried > usual*3/2+burstBytes
 	if room || elapsed >= trialTime || isClosed(t.done) && elapsed > TickTime {
 		t.cancel()
-		f.trial, f.outrun = nil, room
+		f.trial, f.outrun, f.hedgeStands = nil, room, f.hedgeStands || room
 		f.Client.trials.end(!room, carried*int64(time.Second)/int64(elapsed))
 	}
 	return room
