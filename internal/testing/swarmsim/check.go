@@ -106,9 +106,9 @@ func (w *world) unmoved(t *truth) string {
 func (w *world) unready(t *truth) string { return t.unreadyBut(false) }
 
 // unreadyButForJunk excuses a node that is stuck, if the hostile writer may have left
-// a stripe that nobody can recover. That takes a liar's help, and a lost disk.
+// a stripe that nobody can recover. That takes a lost disk, and other help.
 func (w *world) unreadyButForJunk(t *truth) string {
-	return t.unreadyBut(w.hostile.stripes > 0 && w.hostile.hadLiar && w.hostile.lostDisk)
+	return t.unreadyBut(w.hostile.stripes > 0 && w.hostile.helped && w.hostile.losses > 0)
 }
 
 func (t *truth) unreadyBut(stuck bool) string {

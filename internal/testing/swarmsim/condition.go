@@ -53,7 +53,7 @@ func (w *world) affords(m *machine) bool {
 	return w.count(func(other *machine) bool { return other != m && other.spent() }) < w.thresholds.Faults
 }
 
-// lose notes that a machine's disk has lost data. If it is no member any more, any seat
+// lose notes that a machine's disk has lost data. If it is leaving or has left, any seat
 // may have been its own.
 func (w *world) lose(m *machine, hidden bool) {
 	l := &loss{at: w.ledger.now(), hidden: hidden}
@@ -63,13 +63,13 @@ func (w *world) lose(m *machine, hidden bool) {
 	d := w.epoch()
 	for g := range swarm.GroupID(d.Groups()) {
 		for seat, holder := range d.Group(g).Seats {
-			if _, member := d.Member(m.self); holder == m.self || !member {
+			if listed, member := d.Member(m.self); holder == m.self || !member || listed.Leaving {
 				l.seats = append(l.seats, health.Seat{Group: g, Index: seat})
 			}
 		}
 	}
 	m.loss = l
-	w.hostile.lostDisk = true
+	w.hostile.noteLoss(hidden)
 }
 
 // reassess keeps the times up to date that say how long each condition has held.

@@ -21,14 +21,29 @@ import (
 const (
 	maxJunk   = 200
 	floodSize = 70
+	// recoveryTime is ample for a seat to recover a share that votes have told it of.
+	recoveryTime = 5 * time.Second
 )
 
 // hostileState is what the hostile writer has left in the swarm, and what may have helped it.
 type hostileState struct {
-	grants            []record.Grant
-	stripes           int
-	flooded           bool
-	hadLiar, lostDisk bool
+	grants  []record.Grant
+	stripes int
+	flooded bool
+	// losses counts the times that a disk has lost data.
+	losses int
+	// staleAt is when it last spread acks that were older than such a loss.
+	staleAt time.Time
+	// helped is set by a fault that a lost disk can add up with to more than t for one of its stripes.
+	helped bool
+}
+
+// noteLoss records that a disk has lost data. Two kinds of loss help as a liar would. Until it
+// finds its damage, a seat votes for shares that it does not have. And a seat whose stale ack
+// has just been spread lacks that share, although its own loss was rebuilt and no longer counts.
+func (s *hostileState) noteLoss(hidden bool) {
+	s.losses++
+	s.helped = s.helped || hidden || !s.staleAt.IsZero() && !lasted(s.staleAt, recoveryTime)
 }
 
 // hostile is a writer that speaks the protocol itself, with a member's keys.
@@ -144,9 +159,16 @@ func (h hostile) litter() {
 
 // hoard keeps its acks, and spreads them when some of their disks may be gone.
 func (h hostile) hoard() {
+	var losses int
+	h.locked(func() { losses = h.hostile.losses })
 	j := h.disperse(false, h.someSeats(h.Seats))
 	pause(h.storm, h.upTo(4*h.Storm))
 	time.Sleep(h.upTo(5 * time.Second))
+	h.locked(func() {
+		if h.hostile.losses > losses {
+			h.hostile.staleAt = time.Now()
+		}
+	})
 	h.spread(j, h.someSeats(h.Seats))
 }
 

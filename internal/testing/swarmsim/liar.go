@@ -51,7 +51,7 @@ func (a *actor) lie() {
 	l := &liar{rand: rand.New(rand.NewPCG(a.rand.Uint64(), 0)), often: pick(a.rand, []float64{0.3, 1})}
 	l.lies = slices.DeleteFunc(slices.Clone(lies), func(lie lie) bool { return !a.has(lie.name) })
 	m := a.strike("liar", func(m *machine) bool { return !serves(m) && m.liar == nil && a.affords(m) && a.faults.Err() == nil },
-		func(m *machine) { m.liar, a.hostile.hadLiar = l, true })
+		func(m *machine) { m.liar, a.hostile.helped = l, true })
 	if m == nil {
 		return
 	}

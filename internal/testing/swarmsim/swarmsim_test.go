@@ -163,3 +163,12 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 		}
 	}
 }
+
+// These seeds have failed. What a seed does changes with plan.go, so each fault of the product
+// that they found also has a test in the package that it was in.
+func TestSeedsThatHaveFailed(t *testing.T) {
+	var s search
+	for _, seed := range []uint64{3250, 5141, 7272, 8826, 9046, 9443} {
+		s.run(t, Draw(seed), false)
+	}
+}
