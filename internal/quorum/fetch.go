@@ -88,7 +88,7 @@ func (f *Fetch) Run(ctx context.Context, machine avid.Fetcher) (failed avid.Seat
 	ticker := time.NewTicker(TickTime)
 	defer ticker.Stop()
 	var again []avid.Ask
-	for progress := time.Now(); ctx.Err() == nil; asks, again = append(again, machine.Next()...), nil {
+	for progress := time.Now(); ctx.Err() == nil; asks, again = slices.Concat(again, machine.Next()), nil {
 		for _, a := range asks {
 			progress = time.Now()
 			f.send(ctx, a, fanOut, results)
