@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"log/slog"
@@ -47,10 +48,11 @@ func header(request *fasthttp.RequestCtx, name string) string {
 }
 
 func findBucket(view catalog.View, bucket string) error {
-	if view.Get(bucketPrefix+bucket) == nil {
+	entry, err := view.Get(bucketPrefix + bucket)
+	if err == nil && entry == nil {
 		return s3err.GetBucketErr(s3err.ErrNoSuchBucket, bucket)
 	}
-	return nil
+	return err
 }
 
 func findObject(view catalog.View, bucket, key string) (item, error) {
@@ -65,9 +67,9 @@ func find(view catalog.View, bucket, key string, missing error) (item, error) {
 	if err := findBucket(view, bucket); err != nil {
 		return item{}, err
 	}
-	entry := view.Get(key)
+	entry, err := view.Get(key)
 	if entry == nil {
-		return item{}, missing
+		return item{}, cmp.Or(err, missing)
 	}
 	return decode(entry)
 }
@@ -116,21 +118,21 @@ func (b *backend) precheck(check func(catalog.View) error) error {
 }
 
 // under yields the entries with a prefix, from the key start on.
-func under(view catalog.View, prefix, start string) iter.Seq[*catalog.Entry] {
-	return func(yield func(*catalog.Entry) bool) {
-		for entry := range view.From(max(prefix, start)) {
-			if !strings.HasPrefix(entry.Key, prefix) || !yield(entry) {
+func under(view catalog.View, prefix, start string) iter.Seq2[*catalog.Entry, error] {
+	return func(yield func(*catalog.Entry, error) bool) {
+		for entry, err := range view.From(max(prefix, start)) {
+			if err == nil && !strings.HasPrefix(entry.Key, prefix) || !yield(entry, err) {
 				return
 			}
 		}
 	}
 }
 
-func first(view catalog.View, prefix string) *catalog.Entry {
-	for entry := range under(view, prefix, "") {
-		return entry
+func first(view catalog.View, prefix string) (*catalog.Entry, error) {
+	for entry, err := range under(view, prefix, "") {
+		return entry, err
 	}
-	return nil
+	return nil, nil
 }
 
 // checksumField returns the field for an algorithm in one of the many types

@@ -34,16 +34,17 @@ func (b *backend) DeleteBucket(_ context.Context, bucket string) error {
 			if err := findBucket(txn.View, bucket); err != nil {
 				return err
 			}
-			if first(txn.View, objectPrefix(bucket)) != nil {
+			if object, err := first(txn.View, objectPrefix(bucket)); err != nil {
+				return err
+			} else if object != nil {
 				return s3err.GetBucketErr(s3err.ErrBucketNotEmpty, bucket)
 			}
-			upload := first(txn.View, uploadPrefix(bucket))
-			if deleted = upload == nil; deleted {
-				txn.Delete(bucketPrefix + bucket)
-			} else {
-				deleteUpload(txn, upload.Key)
+			upload, err := first(txn.View, uploadPrefix(bucket))
+			if deleted = upload == nil; !deleted {
+				return deleteUpload(txn, upload.Key)
 			}
-			return nil
+			txn.Delete(bucketPrefix + bucket)
+			return err
 		})
 		if err != nil {
 			return err
@@ -59,7 +60,10 @@ func (b *backend) ListBuckets(_ context.Context, in s3response.ListBucketsInput)
 		return result, err
 	}
 	buckets := &result.Buckets.Bucket
-	for entry := range under(view, bucketPrefix+in.Prefix, bucketPrefix+in.ContinuationToken+"\x00") {
+	for entry, err := range under(view, bucketPrefix+in.Prefix, bucketPrefix+in.ContinuationToken+"\x00") {
+		if err != nil {
+			return result, err
+		}
 		if len(*buckets) == int(in.MaxBuckets) {
 			result.ContinuationToken = (*buckets)[len(*buckets)-1].Name
 			break

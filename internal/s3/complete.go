@@ -42,9 +42,8 @@ func (b *backend) CompleteMultipartUpload(ctx context.Context, in *sdk.CompleteM
 		if object, err = assemble(txn.View, upload, in); err != nil {
 			return err
 		}
-		deleteUpload(txn, uploadKey(bucket, key, id))
 		txn.Put(objectPrefix(bucket)+key, object.encode(), object.data)
-		return nil
+		return deleteUpload(txn, uploadKey(bucket, key, id))
 	})
 	if err != nil {
 		return out, "", err
@@ -115,7 +114,11 @@ func assemble(view catalog.View, upload item, in *sdk.CompleteMultipartUploadInp
 // findPart returns a part, if it is the very one that the client lists.
 func findPart(view catalog.View, uploadID string, listed *types.CompletedPart) (item, error) {
 	number, etag := *listed.PartNumber, aws.ToString(listed.ETag)
-	if entry := view.Get(partKey(uploadID, number)); entry != nil && partNumber(entry.Key) == number {
+	entry, err := view.Get(partKey(uploadID, number))
+	if err != nil {
+		return item{}, err
+	}
+	if entry != nil && partNumber(entry.Key) == number {
 		stored, err := decode(entry)
 		algorithm, checksum := givenChecksum(listed)
 		if err != nil || vgw.AreEtagsSame(etag, stored.etag()) && (algorithm == "" || algorithm == stored.Algorithm && checksum == stored.Checksum) {

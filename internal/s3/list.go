@@ -36,16 +36,19 @@ type page struct {
 
 // page jumps over the keys of a common prefix, so its cost does not depend on
 // how many there are.
-func (l listing) page(view catalog.View) page {
+func (l listing) page(view catalog.View) (page, error) {
 	var p page
 	for start := l.after + "\x00"; l.limit > 0; {
 		var common string
-		for entry := range under(view, l.base+l.prefix, l.base+start) {
+		for entry, err := range under(view, l.base+l.prefix, l.base+start) {
+			if err != nil {
+				return p, err
+			}
 			name := entry.Key[len(l.base):]
 			key, _, _ := strings.Cut(name, "\x00") // an upload's id follows
 			rest, ok := strings.CutPrefix(key, l.prefix)
 			if !ok {
-				return p
+				return p, nil
 			}
 			if i := strings.Index(rest, l.delimiter); i >= 0 && l.delimiter != "" {
 				common = key[:len(l.prefix)+i+len(l.delimiter)]
@@ -54,7 +57,7 @@ func (l listing) page(view catalog.View) page {
 				}
 			}
 			if p.truncated = len(p.entries)+len(p.prefixes) == l.limit; p.truncated {
-				return p
+				return p, nil
 			}
 			if common != "" {
 				p.prefixes, p.last = append(p.prefixes, common), common
@@ -67,7 +70,7 @@ func (l listing) page(view catalog.View) page {
 		}
 		start = common + beyond
 	}
-	return p
+	return p, nil
 }
 
 // spelling writes the keys of a listing as its request asked.
@@ -112,7 +115,10 @@ func (b *backend) ListObjects(ctx context.Context, in *sdk.ListObjectsInput) (s3
 		return s3response.ListObjectsResult{}, err
 	}
 	spell, l := newSpelling(ctx), listing{objectPrefix(*in.Bucket), *in.Prefix, *in.Delimiter, *in.Marker, int(*in.MaxKeys)}
-	p := l.page(view)
+	p, err := l.page(view)
+	if err != nil {
+		return s3response.ListObjectsResult{}, err
+	}
 	result := s3response.ListObjectsResult{
 		Name: in.Bucket, Prefix: new(spell.of(l.prefix)), Delimiter: spell.optional(l.delimiter), Marker: new(spell.of(l.after)),
 		MaxKeys: in.MaxKeys, IsTruncated: &p.truncated, EncodingType: spell.encoding,
@@ -141,7 +147,10 @@ func (b *backend) ListObjectsV2(ctx context.Context, in *sdk.ListObjectsV2Input)
 		}
 		l.after, result.ContinuationToken = string(after), in.ContinuationToken
 	}
-	p := l.page(view)
+	p, err := l.page(view)
+	if err != nil {
+		return result, err
+	}
 	result.IsTruncated, result.KeyCount = &p.truncated, new(int32(len(p.entries)+len(p.prefixes)))
 	if p.truncated {
 		result.NextContinuationToken = new(base64.RawURLEncoding.EncodeToString([]byte(p.last)))
@@ -186,7 +195,10 @@ func (b *backend) ListMultipartUploads(ctx context.Context, in *sdk.ListMultipar
 	if *in.KeyMarker != "" {
 		l.after = *in.KeyMarker + "\x00" + cmp.Or(*in.UploadIdMarker, beyond)
 	}
-	p := l.page(view)
+	p, err := l.page(view)
+	if err != nil {
+		return s3response.ListMultipartUploadsResult{}, err
+	}
 	result := s3response.ListMultipartUploadsResult{
 		Bucket: *in.Bucket, Prefix: spell.of(l.prefix), Delimiter: spell.of(l.delimiter),
 		KeyMarker: spell.of(*in.KeyMarker), UploadIDMarker: *in.UploadIdMarker,

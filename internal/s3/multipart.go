@@ -87,7 +87,10 @@ func (b *backend) ListParts(_ context.Context, in *sdk.ListPartsInput) (out s3re
 		ChecksumAlgorithm: upload.Algorithm, ChecksumType: upload.checksumType(), StorageClass: types.StorageClassStandard,
 		PartNumberMarker: after, NextPartNumberMarker: after, MaxParts: int(*in.MaxParts),
 	}
-	for entry := range under(view, partPrefix(*in.UploadId), partKey(*in.UploadId, int32(min(after, maxParts)+1))) {
+	for entry, err := range under(view, partPrefix(*in.UploadId), partKey(*in.UploadId, int32(min(after, maxParts)+1))) {
+		if err != nil {
+			return out, err
+		}
 		if out.IsTruncated = len(out.Parts) == out.MaxParts; out.IsTruncated {
 			break
 		}
@@ -113,16 +116,19 @@ func (b *backend) AbortMultipartUpload(_ context.Context, in *sdk.AbortMultipart
 		if began := in.IfMatchInitiatedTime; began != nil && began.Unix() != upload.modified().Unix() {
 			return s3err.GetAPIError(s3err.ErrPreconditionFailed)
 		}
-		deleteUpload(txn, uploadKey(*in.Bucket, *in.Key, *in.UploadId))
-		return nil
+		return deleteUpload(txn, uploadKey(*in.Bucket, *in.Key, *in.UploadId))
 	})
 }
 
 // deleteUpload takes the upload's key in the catalog.
-func deleteUpload(txn *catalog.Txn, key string) {
+func deleteUpload(txn *catalog.Txn, key string) error {
 	txn.Delete(key)
 	_, id, _ := strings.Cut(key, "\x00")
-	for entry := range under(txn.View, partPrefix(id), "") {
+	for entry, err := range under(txn.View, partPrefix(id), "") {
+		if err != nil {
+			return err
+		}
 		txn.Delete(entry.Key)
 	}
+	return nil
 }

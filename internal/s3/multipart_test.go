@@ -222,7 +222,7 @@ func TestMostPartsWithTheLongestChecksumsFitOneTransaction(t *testing.T) {
 	for some := range slices.Chunk(parts, maxParts/2) {
 		check(t, g.server.backend.catalog.Update(func(txn *catalog.Txn) error {
 			for _, p := range some {
-				txn.Put(partKey(*u.UploadId, *p.PartNumber), stored.encode(), txn.Get(objectPrefix(*bucket)+"source").Data)
+				txn.Put(partKey(*u.UploadId, *p.PartNumber), stored.encode(), must(txn.Get(objectPrefix(*bucket)+"source")).Data)
 			}
 			return nil
 		}))

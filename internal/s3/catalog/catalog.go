@@ -217,7 +217,7 @@ func (c *Catalog) Hold(key string) (view View, release func(), err error) {
 	defer c.mu.Unlock()
 	view = View{c.state.tree}
 	var held []*blob
-	if entry := view.Get(key); entry != nil {
+	if entry, _ := view.Get(key); entry != nil {
 		held = entry.Data.blobs()
 	}
 	return view, c.hold(held...), nil

@@ -111,7 +111,7 @@ func TestRefusedTransactionChangesNothing(t *testing.T) {
 			"refused":  func(*Txn) {},
 			"long key": func(txn *Txn) { txn.Put(strings.Repeat("k", maxKey+1), nil, nil) },
 			"heavy":    func(txn *Txn) { txn.Put("heavy", make([]byte, maxChangeBytes), nil) },
-			"pieces":   func(txn *Txn) { txn.Put("pieces", nil, slices.Repeat(txn.Get("key").Data, maxExtents+1)) },
+			"pieces":   func(txn *Txn) { txn.Put("pieces", nil, slices.Repeat(must(txn.Get("key")).Data, maxExtents+1)) },
 		} {
 			err := c.Update(func(txn *Txn) error {
 				txn.Delete("key")
@@ -145,7 +145,7 @@ func TestLargestTransactionFitsEveryCode(t *testing.T) {
 		check(t, c.Update(func(txn *Txn) error { txn.Put("key", meta, nil); return nil }))
 		for range 2 { // from the log, and then from a checkpoint
 			c = start(t, store.Twin(), defaults)
-			if entry := must(c.View()).Get("key"); len(entry.Meta) != len(meta) {
+			if entry := must(must(c.View()).Get("key")); len(entry.Meta) != len(meta) {
 				t.Fatal("the entry has", len(entry.Meta), "bytes")
 			}
 			check(t, c.Collect(context.Background()))

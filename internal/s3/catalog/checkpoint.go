@@ -115,7 +115,7 @@ func sortedSet(keys []string) []string {
 func changesOf(view View, keys []string) iter.Seq[change] {
 	return func(yield func(change) bool) {
 		for _, key := range keys {
-			if !yield(change{key, view.Get(key)}) {
+			if !yield(change{key, must(view.Get(key))}) {
 				return
 			}
 		}

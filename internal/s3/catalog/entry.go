@@ -79,15 +79,16 @@ type View struct {
 }
 
 // Get returns the entry under key, or nil.
-func (v View) Get(key string) *Entry {
+func (v View) Get(key string) (*Entry, error) {
 	entry, _ := v.tree.Get(key)
-	return entry
+	return entry, nil
 }
 
-// From yields the entries whose key is at least start, in byte order.
-func (v View) From(start string) iter.Seq[*Entry] {
-	return func(yield func(*Entry) bool) {
-		v.tree.Ascend(start, func(_ string, entry *Entry) bool { return yield(entry) })
+// From yields the entries whose key is at least start, in byte order. An error is the last
+// that it yields.
+func (v View) From(start string) iter.Seq2[*Entry, error] {
+	return func(yield func(*Entry, error) bool) {
+		v.tree.Ascend(start, func(_ string, entry *Entry) bool { return yield(entry, nil) })
 	}
 }
 
@@ -129,7 +130,7 @@ func (t *Txn) Put(key string, meta []byte, data Data) {
 
 // Delete removes a key, if it exists.
 func (t *Txn) Delete(key string) {
-	if t.Get(key) != nil {
+	if entry, _ := t.Get(key); entry != nil {
 		t.changes = append(t.changes, change{key: key})
 	}
 }

@@ -110,7 +110,7 @@ func TestReadInProgressKeepsItsData(t *testing.T) {
 		check(t, err)
 		check(t, remove(c, "key"))
 		check(t, c.Collect(context.Background()))
-		if !bytes.Equal(must(readAll(c, view.Get("key").Data)), noise(1, 50_000)) {
+		if !bytes.Equal(must(readAll(c, must(view.Get("key")).Data)), noise(1, 50_000)) {
 			t.Error("wrong bytes")
 		}
 		release()

@@ -86,10 +86,10 @@ func get(c *Catalog, key string) ([]byte, error) {
 		return nil, err
 	}
 	defer release()
-	if view.Get(key) == nil {
+	if must(view.Get(key)) == nil {
 		return nil, nil
 	}
-	return readAll(c, view.Get(key).Data)
+	return readAll(c, must(view.Get(key)).Data)
 }
 
 func readAll(c *Catalog, data Data) ([]byte, error) {

@@ -226,7 +226,7 @@ func (c *client) splice(from, to string) {
 		return
 	}
 	defer release()
-	source := view.Get(from)
+	source := must(view.Get(from))
 	if source == nil {
 		return
 	}

@@ -69,7 +69,7 @@ func (c *Catalog) empty(ctx context.Context, pack *blob, keys []string) error {
 	}
 	return c.Update(func(txn *Txn) error {
 		for _, key := range keys {
-			entry := txn.Get(key)
+			entry, _ := txn.Get(key)
 			if entry == nil || !slices.Contains(entry.Data.blobs(), pack) {
 				continue
 			}

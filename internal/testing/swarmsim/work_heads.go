@@ -168,9 +168,9 @@ func (a service) readKey(p *process, c *catalog.Catalog, key string) error {
 			return err
 		}
 		defer release()
-		entry := view.Get(key)
+		entry, err := view.Get(key)
 		if entry == nil {
-			return nil
+			return err
 		}
 		op.value = moment(binary.BigEndian.Uint64(entry.Meta))
 		r, err := c.Read(ctx, entry.Data)
