@@ -39,7 +39,12 @@ type Client struct {
 // New returns a client of the gateway at address, such as
 // "http://127.0.0.1:7400". The token is the text of api.token in that node's
 // home, and may be empty to read only unencrypted objects.
-func New(address, token string) (*Client, error) {
+func New(address, token string) (*Client, error) { return NewWithHTTP(address, token, nil) }
+
+// NewWithHTTP is New with the caller's own HTTP client, for a proxy, a private certificate
+// authority or tracing. Its Timeout covers whole transfers, so leave that zero and use
+// contexts. Redirects are not followed, whatever it says. Nil stands for the default.
+func NewWithHTTP(address, token string, httpClient *http.Client) (*Client, error) {
 	base, err := transport.ParseURL(address)
 	if err != nil {
 		return nil, newError(fault.Malformed, "%w", err)
@@ -48,11 +53,13 @@ func New(address, token string) (*Client, error) {
 	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return nil, newError(fault.Malformed, "the API token must be one word of ASCII, as in the file api.token")
 	}
-	return &Client{
-		base:  base.String(),
-		token: token,
-		http:  transport.For(base.Hostname()),
-	}, nil
+	own := transport.For(base.Hostname())
+	if httpClient != nil {
+		noRedirect := own.CheckRedirect
+		*own = *httpClient
+		own.CheckRedirect = noRedirect
+	}
+	return &Client{base: base.String(), token: token, http: own}, nil
 }
 
 // URL returns the gateway's address, without a closing slash.

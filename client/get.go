@@ -9,6 +9,7 @@ import (
 	"math"
 	"net/http"
 	"net/url"
+	"sync"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -17,9 +18,9 @@ import (
 // A download gives up after so many connections in a row that bring no byte.
 const maxFruitless = 2
 
-// Stat describes what ref names. Here and below, ref is whatever ParseRef takes.
+// Stat describes what ref names. Here and below, ref is whatever Resolve takes.
 func (c *Client) Stat(ctx context.Context, ref string) (api.Object, error) {
-	path, err := route("/v1/objects", ref)
+	path, err := c.route(ctx, "/v1/objects", ref)
 	if err != nil {
 		return api.Object{}, err
 	}
@@ -29,8 +30,9 @@ func (c *Client) Stat(ctx context.Context, ref string) (api.Object, error) {
 // List yields the entries of a folder in byte order of their names. It ends at the
 // first error.
 func (c *Client) List(ctx context.Context, ref string) iter.Seq2[api.Entry, error] {
+	resolve := sync.OnceValues(func() (string, error) { return c.route(ctx, blobsPath, ref) })
 	return pages(func(after string) ([]api.Entry, string, error) {
-		path, err := route(blobsPath, ref)
+		path, err := resolve()
 		if err != nil {
 			return nil, "", err
 		}
@@ -48,7 +50,7 @@ func (c *Client) Get(ctx context.Context, ref string) (io.ReadCloser, error) {
 // GetRange is Get for length bytes from offset on, or as many as the file has from
 // there. The gateway fetches only the stripes that hold them.
 func (c *Client) GetRange(ctx context.Context, ref string, offset, length int64) (io.ReadCloser, error) {
-	path, err := route(blobsPath, ref)
+	path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
 	}
@@ -67,6 +69,10 @@ func (c *Client) GetRange(ctx context.Context, ref string, offset, length int64)
 // Open gives random access to a file, for as long as ctx lasts. Each ReadAt is one
 // request, and several may run at once. To read from start to end, Get is faster.
 func (c *Client) Open(ctx context.Context, ref string) (*io.SectionReader, error) {
+	ref, err := c.Resolve(ctx, ref)
+	if err != nil {
+		return nil, err
+	}
 	object, err := c.Stat(ctx, ref)
 	if err != nil {
 		return nil, err
@@ -164,7 +170,7 @@ func (d *download) Close() error {
 // GetTar returns a folder with all that is below it as a tar stream, which the
 // caller must close.
 func (c *Client) GetTar(ctx context.Context, ref string) (io.ReadCloser, error) {
-	path, err := route(blobsPath, ref)
+	path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
 	}
@@ -178,7 +184,7 @@ func (c *Client) GetTar(ctx context.Context, ref string) (io.ReadCloser, error) 
 //
 // A gateway that is too old for this answers with ErrMalformed.
 func (c *Client) GetPartialTar(ctx context.Context, ref string) (io.ReadCloser, error) {
-	path, err := route(blobsPath, ref)
+	path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
 	}

@@ -8,7 +8,6 @@ import (
 	"net/url"
 
 	"github.com/avidp2p/avidp2p/api"
-	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
 
@@ -44,7 +43,7 @@ func pages[T any](fetch func(after string) (items []T, next string, err error)) 
 
 // Pin pins an object that the swarm already holds, whoever wrote it.
 func (c *Client) Pin(ctx context.Context, cid string, o PinOptions) (api.Pin, error) {
-	path, err := rootRoute(pinsPath, cid)
+	path, err := c.rootRoute(ctx, pinsPath, cid)
 	if err != nil {
 		return api.Pin{}, err
 	}
@@ -53,23 +52,32 @@ func (c *Client) Pin(ctx context.Context, cid string, o PinOptions) (api.Pin, er
 
 // Unpin removes one pin by its id, or all of the node's pins of a CID. The swarm
 // then deletes whatever no other pin holds.
+//
+// It also takes a name that has one version, or NAME@WHEN if exactly one version was made
+// within WHEN. It never chooses among several.
 func (c *Client) Unpin(ctx context.Context, cidOrPin string) error {
-	path, err := rootRoute(pinsPath, cidOrPin)
-	if id, notID := sign.Parse("pin id", cidOrPin); notID == nil {
-		path, err = pinsPath+"/"+sign.Format(id), nil
-	} else if _, _, notRef := ParseRef(cidOrPin); notRef != nil {
-		err = newError(fault.Malformed, "%.80q is neither a CID nor a pin id; `avidp2p pin ls` lists both", cidOrPin)
-	}
+	path, err := c.unpinRoute(ctx, cidOrPin)
 	if err == nil {
 		_, err = call[struct{}](ctx, c, http.MethodDelete, path, nil)
 	}
 	return err
 }
 
+func (c *Client) unpinRoute(ctx context.Context, ref string) (string, error) {
+	if id, err := sign.Parse("pin id", ref); err == nil {
+		return pinsPath + "/" + sign.Format(id), nil
+	}
+	if _, _, isCID := cutCID(ref); isCID {
+		return c.rootRoute(ctx, pinsPath, ref)
+	}
+	pin, err := c.finder(ctx).ToRemove(ref)
+	return pinsPath + "/" + pin.Pin, asError(err)
+}
+
 // Check asks every seat to prove a random element of each of an object's stripes.
 // Bad health is a result, not an error.
 func (c *Client) Check(ctx context.Context, cid string) (api.Check, error) {
-	path, err := rootRoute("/v1/checks", cid)
+	path, err := c.rootRoute(ctx, "/v1/checks", cid)
 	if err != nil {
 		return api.Check{}, err
 	}
@@ -79,7 +87,7 @@ func (c *Client) Check(ctx context.Context, cid string) (api.Check, error) {
 // Certificate returns the seats' signed word that they store an object, as
 // `avidp2p cert verify` reads it. The caller must close it.
 func (c *Client) Certificate(ctx context.Context, cid string) (io.ReadCloser, error) {
-	path, err := rootRoute("/v1/certificates", cid)
+	path, err := c.rootRoute(ctx, "/v1/certificates", cid)
 	if err != nil {
 		return nil, err
 	}

@@ -1,12 +1,14 @@
 package client
 
 import (
+	"context"
 	"net/url"
 	"strings"
 
 	"github.com/ipfs/go-cid"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/names"
 )
 
 const (
@@ -19,21 +21,27 @@ const (
 // within it, which is "" for the object itself. A reference is "CID" or
 // "CID/PATH", with the CID in any multibase, or a gateway's URL for either. Of a
 // URL only the path counts: the client never contacts the host that it names.
+// For a pin's name, see Client.Resolve.
 func ParseRef(ref string) (root, path string, err error) {
-	text := strings.TrimLeft(ref, " \t\r\n")
-	if root, path, ok := splitRef(text); ok {
+	if root, path, ok := cutCID(ref); ok {
 		return checkPath(root, path)
+	}
+	return "", "", newError(fault.Malformed, "%.80q is not a CID, CID/PATH or a gateway's URL for one; `avidp2p pin ls` lists your CIDs", ref)
+}
+
+func cutCID(ref string) (root, path string, ok bool) {
+	text := strings.TrimLeft(ref, " \t\r\n")
+	if root, path, ok := splitRef(text); ok || strings.HasPrefix(text, names.Prefix) {
+		return root, path, ok
 	}
 	if _, escaped, isURL := strings.Cut(strings.TrimSpace(text), blobsPath+"/"); isURL {
 		escaped, _, _ = strings.Cut(escaped, "#")
 		escaped, _, _ = strings.Cut(escaped, "?")
 		if text, err := url.PathUnescape(escaped); err == nil {
-			if root, path, ok := splitRef(text); ok {
-				return checkPath(root, path)
-			}
+			return splitRef(text)
 		}
 	}
-	return "", "", newError(fault.Malformed, "%.80q is not a CID, CID/PATH or a gateway's URL for one; `avidp2p pin ls` lists your CIDs", ref)
+	return "", "", false
 }
 
 // splitRef tries every slash, because a CID in base64 may hold some itself.
@@ -50,17 +58,17 @@ func splitRef(text string) (root, path string, ok bool) {
 }
 
 func checkPath(root, path string) (string, string, error) {
-	var names []string
+	var parts []string
 	for name := range strings.SplitSeq(path, "/") {
 		switch name {
 		case "", ".":
 		case "..":
 			return "", "", newError(fault.Malformed, "a path within an object may not hold \"..\"")
 		default:
-			names = append(names, name)
+			parts = append(parts, name)
 		}
 	}
-	return root, strings.Join(names, "/"), nil
+	return root, strings.Join(parts, "/"), nil
 }
 
 // route returns the escaped path of ref under prefix.
@@ -72,11 +80,24 @@ func route(prefix, ref string) (string, error) {
 	return prefix + "/" + root + "/" + strings.ReplaceAll(url.PathEscape(path), "%2F", "/"), nil
 }
 
+// route is the function of that name for a reference that may be a name.
+func (c *Client) route(ctx context.Context, prefix, ref string) (string, error) {
+	ref, err := c.Resolve(ctx, ref)
+	if err != nil {
+		return "", err
+	}
+	return route(prefix, ref)
+}
+
 // rootRoute is route for the calls that take only a whole object.
-func rootRoute(prefix, ref string) (string, error) {
+func (c *Client) rootRoute(ctx context.Context, prefix, ref string) (string, error) {
+	ref, err := c.Resolve(ctx, ref)
+	if err != nil {
+		return "", err
+	}
 	root, path, err := ParseRef(ref)
 	if path != "" {
-		return "", newError(fault.Malformed, "this takes a whole object: give the CID without /%s", path)
+		return "", newError(fault.Malformed, "this takes a whole object: leave out /%s", path)
 	}
 	return prefix + "/" + root, err
 }

@@ -36,14 +36,15 @@ folder whose name ends in .incomplete, and the exit code is not 0.`,
 		Args:              takes("CID"),
 		ValidArgsFunction: g.completeCID,
 		RunE: func(command *cobra.Command, args []string) error {
-			if _, _, err := client.ParseRef(args[0]); err != nil {
-				return err
-			}
 			c, err := g.connect()
 			if err != nil {
 				return err
 			}
-			return download(command.Context(), c, args[0], to, asTar)
+			ref, err := c.Resolve(command.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return download(command.Context(), c, ref, to, asTar)
 		},
 	}
 	to.addFlags(command)

@@ -20,11 +20,15 @@ func newLs(g *globals) *cobra.Command {
 		Args:              takes("CID"),
 		ValidArgsFunction: g.completeCID,
 	}, func(ctx context.Context, c *client.Client, args []string) (api.Listing, error) {
-		object, err := c.Stat(ctx, args[0])
+		ref, err := c.Resolve(ctx, args[0])
+		if err != nil {
+			return api.Listing{}, err
+		}
+		object, err := c.Stat(ctx, ref)
 		if err != nil || object.Type != api.TypeDirectory {
 			return api.Listing{Entries: []api.Entry{object.Entry}}, err
 		}
-		entries, err := collect(c.List(ctx, args[0]))
+		entries, err := collect(c.List(ctx, ref))
 		return api.Listing{Entries: entries}, err
 	}, func(out *output, listing api.Listing) error {
 		for _, e := range listing.Entries {

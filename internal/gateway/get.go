@@ -12,12 +12,11 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
-	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // open finds what a request names, once the client has shown that it may read it.
 func (g *Gateway) open(r *http.Request) (*object.Object, error) {
-	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	root, err := g.target(r)
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +93,7 @@ func (g *Gateway) stat(w *reply, r *http.Request) error {
 }
 
 func (g *Gateway) link(w *reply, r *http.Request) error {
-	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	root, err := g.target(r)
 	if err != nil {
 		return err
 	}

@@ -101,7 +101,7 @@ paths:
         default: *problem
   /v1/pins/{id}:
     parameters:
-      - {name: id, in: path, required: true, schema: {type: string}, description: "A CID or, for DELETE, a pin's id."}
+      - {name: id, in: path, required: true, schema: {type: string}, description: "A CID or NAME[@WHEN]. DELETE also takes a pin's id, and refuses a name that could mean several versions."}
     put:
       summary: Pin an object that the swarm already holds
       parameters:
@@ -112,6 +112,14 @@ paths:
       summary: Remove one pin, or all of this node's pins of a CID
       responses:
         "204": {description: Removed.}
+        default: *problem
+  /v1/versions:
+    get:
+      summary: List the pins of one name, the oldest first
+      parameters:
+        - {name: name, in: query, required: true, schema: {type: string}, description: "The name itself, without the prefix name: or a date."}
+      responses:
+        "200": {description: "All of them, on one page. There may be none.", content: {application/json: {schema: {$ref: "#/components/schemas/Pins"}}}}
         default: *problem
 
   /v1/checks/{cid}:
@@ -265,7 +273,7 @@ components:
   securitySchemes:
     token: {type: http, scheme: bearer, description: The text of api.token in the node's home.}
   parameters:
-    cid: {name: cid, in: path, required: true, schema: {type: string}, description: In any multibase.}
+    cid: {name: cid, in: path, required: true, schema: {type: string}, description: "A CID in any multibase or, with the token, a pin's NAME[@WHEN]. WHEN is in UTC unless it names a zone."}
     name: {name: name, in: query, schema: {type: string}, description: What to call the pin.}
     retain-until: {name: retain-until, in: query, schema: {type: string}, description: "Nobody can unpin before this: 2031-12-31, RFC 3339, or a duration such as 7y."}
     after: {name: after, in: query, schema: {type: string}, description: The next of the page before.}

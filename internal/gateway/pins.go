@@ -9,7 +9,6 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
-	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -21,7 +20,7 @@ func (g *Gateway) listPins(w *reply, r *http.Request) error {
 	}
 	query := stripe.Query{After: r.Form.Get("after"), Limit: limit}
 	if text := r.Form.Get("cid"); text != "" {
-		root, err := kzgfree.ParseCID(text)
+		root, err := g.rootOf(r, text)
 		if err != nil {
 			return err
 		}
@@ -31,15 +30,11 @@ func (g *Gateway) listPins(w *reply, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	result := api.Pins{Pins: make([]api.Pin, len(page.Pins)), Next: page.Next}
-	for i, pin := range page.Pins {
-		result.Pins[i] = object.DescribePin(pin)
-	}
-	return sendJSON(w, http.StatusOK, result)
+	return sendJSON(w, http.StatusOK, api.Pins{Pins: describePins(page.Pins), Next: page.Next})
 }
 
 func (g *Gateway) addPin(w *reply, r *http.Request) error {
-	root, err := kzgfree.ParseCID(r.PathValue("id"))
+	root, err := g.rootOf(r, r.PathValue("id"))
 	if err != nil {
 		return err
 	}
@@ -62,14 +57,28 @@ func (g *Gateway) removePin(w *reply, r *http.Request) error {
 	} else if root, notCID := kzgfree.ParseCID(text); notCID == nil {
 		_, err = g.Objects.PinRemove(r.Context(), root)
 	} else {
-		err = fault.Malformed.Errorf("%.80q is neither a CID nor a pin id; `avidp2p pin ls` lists both", text)
+		err = g.removeVersion(r.Context(), text)
 	}
 	w.WriteHeader(http.StatusNoContent)
 	return err
 }
 
+func (g *Gateway) removeVersion(ctx context.Context, text string) error {
+	pin, err := g.finder(ctx).ToRemove(text)
+	if fault.NotFound.Is(err) {
+		return unlessMarked(text, err)
+	} else if err != nil {
+		return err
+	}
+	id, err := avid.ParsePinID(pin.Pin)
+	if err == nil {
+		_, err = g.Objects.PinRemoveID(ctx, id)
+	}
+	return err
+}
+
 func (g *Gateway) check(w *reply, r *http.Request) error {
-	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	root, err := g.target(r)
 	if err != nil {
 		return err
 	}
@@ -81,7 +90,7 @@ func (g *Gateway) check(w *reply, r *http.Request) error {
 }
 
 func (g *Gateway) certificate(w *reply, r *http.Request) error {
-	root, err := kzgfree.ParseCID(r.PathValue("cid"))
+	root, err := g.target(r)
 	if err != nil {
 		return err
 	}

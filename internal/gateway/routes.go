@@ -50,6 +50,7 @@ func (g *Gateway) routes() []route {
 		{"GET /v1/pins", "pin_list", needsToken, []string{"cid", "after", "limit"}, g.listPins},
 		{"PUT /v1/pins/{id}", "pin_add", needsToken, []string{"name", "retain-until"}, g.addPin},
 		{"DELETE /v1/pins/{id}", "pin_remove", needsToken, nil, g.removePin},
+		{"GET /v1/versions", "pin_list", needsToken, []string{"name"}, g.listVersions},
 		{"GET /v1/checks/{cid}", "check", needsToken, nil, g.check},
 		{"GET /v1/certificates/{cid}", "certificate", needsToken, nil, g.certificate},
 

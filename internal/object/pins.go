@@ -18,7 +18,7 @@ import (
 func (s *Service) Pins(ctx context.Context, query stripe.Query) (stripe.Page, error) {
 	page, err := s.store.Pins(ctx, query)
 	for i, pin := range page.Pins {
-		page.Pins[i].Name = s.keys.openName(pin.Name, pin.Kind)
+		page.Pins[i].Name = s.nameOf(pin)
 	}
 	return page, err
 }

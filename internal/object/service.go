@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -57,6 +58,7 @@ type Service struct {
 	ciphers *cache[kzgfree.CID, cipher.AEAD]
 	blocks  *cache[blockKey, []byte]
 	pages   *cache[blockKey, *page]
+	names   *cache[avid.PinID, string]
 	// These share out memory for the entries of directories, going in and coming out.
 	dirMemory, batches *semaphore.Weighted
 	// locking keeps two requests from each making a retained pin of one root.
@@ -72,7 +74,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	s := &Service{
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, cipher.AEAD](),
-		blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](),
+		blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
 		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
 	if s.now = o.Now; s.now == nil {

@@ -1,0 +1,78 @@
+package gateway
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/names"
+	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// target returns the object that a route's {cid} names.
+func (g *Gateway) target(r *http.Request) (kzgfree.CID, error) {
+	return g.rootOf(r, r.PathValue("cid"))
+}
+
+// rootOf reads a CID or NAME[@WHEN]. A name takes the token, also for an unencrypted object:
+// anyone could guess it, and only the CID keeps such an object from strangers.
+func (g *Gateway) rootOf(r *http.Request, text string) (kzgfree.CID, error) {
+	root, notCID := kzgfree.ParseCID(text)
+	if notCID == nil {
+		return root, nil
+	}
+	if err := g.guard.admit(r); err != nil {
+		return root, unlessMarked(text, err)
+	}
+	pin, path, err := g.finder(r.Context()).ToRead(text)
+	switch {
+	case err == nil && path != "":
+		return root, fault.Malformed.Errorf("%.80q is not a CID or a name: a path follows a plain /, and not %%2F", text)
+	case err == nil:
+		return kzgfree.ParseCID(pin.CID)
+	case fault.NotFound.Is(err):
+		return root, unlessMarked(text, err)
+	}
+	return root, err
+}
+
+// unlessMarked keeps the status 400 for text that is no CID and need not be a name either.
+func unlessMarked(text string, err error) error {
+	if strings.HasPrefix(text, names.Prefix) {
+		return err
+	}
+	return fault.Malformed.Errorf("%.80q is not a CID, and neither does it work as a name: %w", text, err)
+}
+
+// finder takes times as UTC, like all of the API.
+func (g *Gateway) finder(ctx context.Context) names.Finder {
+	return names.Finder{Zone: time.UTC, Versions: func(name string) ([]api.Pin, error) {
+		versions, err := g.Objects.Versions(ctx, name)
+		return describePins(versions), err
+	}}
+}
+
+func describePins(pins []stripe.Pin) []api.Pin {
+	described := make([]api.Pin, len(pins))
+	for i, pin := range pins {
+		described[i] = object.DescribePin(pin)
+	}
+	return described
+}
+
+func (g *Gateway) listVersions(w *reply, r *http.Request) error {
+	name := r.Form.Get("name")
+	if name == "" {
+		return fault.Malformed.Errorf("say whose versions to list: /v1/versions?name=NAME")
+	}
+	versions, err := g.Objects.Versions(r.Context(), name)
+	if err != nil {
+		return err
+	}
+	return sendJSON(w, http.StatusOK, api.Pins{Pins: describePins(versions)})
+}

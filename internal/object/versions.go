@@ -1,0 +1,49 @@
+package object
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/avidp2p/avidp2p/internal/stripe"
+)
+
+// Versions returns the user's pins of exactly that name, the oldest first. A pin without a
+// name, or whose name this node cannot decrypt, is no version of anything.
+//
+// Seats cannot compare encrypted names, so this lists all of the user's pins.
+func (s *Service) Versions(ctx context.Context, name string) (versions []stripe.Pin, _ error) {
+	for query := (stripe.Query{}); name != ""; {
+		page, err := s.Pins(ctx, query)
+		if err != nil {
+			return nil, err
+		}
+		for _, pin := range page.Pins {
+			if pin.Name == name {
+				versions = append(versions, pin)
+			}
+		}
+		if query.After = page.Next; page.Next == "" {
+			break
+		}
+	}
+	// Every machine must come to the same order, or two prunes could each keep what the other removes.
+	slices.SortFunc(versions, func(a, b stripe.Pin) int {
+		return cmp.Or(a.Created.Compare(b.Created), bytes.Compare(a.ID[:], b.ID[:]))
+	})
+	return versions, nil
+}
+
+// nameOf decrypts a pin's name. Each look-up by name needs them all, and each costs a key exchange.
+func (s *Service) nameOf(pin stripe.Pin) string {
+	if !pin.Kind.IsEncrypted() {
+		return pin.Name
+	}
+	name, ok := s.names.get(pin.ID)
+	if !ok {
+		name = s.keys.openName(pin.Name, pin.Kind)
+		s.names.add(pin.ID, name, len(name))
+	}
+	return name
+}
