@@ -72,6 +72,9 @@ func (h Home) SettingsFile() string { return h.path("config.toml") }
 // TokenFile is the path of api.token.
 func (h Home) TokenFile() string { return h.path("api.token") }
 
+// AccessFile is the path of access.json, which has the further tokens and the shared links.
+func (h Home) AccessFile() string { return h.path("access.json") }
+
 func (h Home) path(name string) string { return filepath.Join(string(h), name) }
 
 // Lock claims the home, making it if need be, until unlock is called or the

@@ -19,6 +19,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/cert"
 	"github.com/avidp2p/avidp2p/internal/gateway"
 	"github.com/avidp2p/avidp2p/internal/membership"
@@ -99,6 +100,10 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if d.Token, err = home.EnsureToken(); err != nil {
 		return err
 	}
+	tokens, err := auth.Open(home.AccessFile())
+	if err != nil {
+		return err
+	}
 	store, err := node.OpenStore(members, home, d.log)
 	if err != nil {
 		return err
@@ -126,7 +131,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	self := members.Network().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	served := gateway.Config{
-		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Hosts: ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
+		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Auth: tokens, Hosts: ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
 		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
 			return cert.Write(ctx, w, d.Node.Writer, members.Current(), root)
 		},

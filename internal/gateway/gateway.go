@@ -3,7 +3,8 @@
 //
 // A status of 2xx is sent only once the first byte of the body has been verified,
 // and a later failure aborts the connection, so no client can take a short body
-// for a whole one. Whatever changes or decrypts anything needs the API token.
+// for a whole one. Whatever changes or decrypts anything needs an API token of
+// the route's role, or a link made with one.
 package gateway
 
 import (
@@ -16,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/object"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -45,7 +47,8 @@ type Swarm interface {
 	Upgrade(context.Context) (api.Change, error)
 }
 
-// Config holds what a gateway serves. Only Hosts and the S3 fields may be left out.
+// Config holds what a gateway serves. The S3 fields, and those after Token that
+// guard it, may be left out.
 type Config struct {
 	Objects *object.Service
 	Node    Node
@@ -55,8 +58,13 @@ type Config struct {
 	// S3Ready returns nil while the node's S3 API, if it has one, can serve.
 	S3Ready   func() error
 	S3Metrics []prometheus.Collector
-	Token     string
-	// Hosts are the names, beside localhost and any IP address, under which the
+	// Token is the node's own, whose role is admin.
+	Token string
+	// Auth has the further tokens and the shared links. If it is nil, they end with the gateway.
+	Auth *auth.Store
+	// PrivateReads makes unencrypted objects, and the metrics, need a token too.
+	PrivateReads bool
+	// Hosts are the names, beside localhost and any IP address, under which a
 	// token is accepted.
 	Hosts   []string
 	Version string
@@ -66,6 +74,7 @@ type Config struct {
 // Gateway is the HTTP API of one node.
 type Gateway struct {
 	Config
+	table       []route
 	guard       guard
 	metrics     *metrics
 	connections sync.WaitGroup
@@ -77,8 +86,13 @@ type Gateway struct {
 
 // New returns a gateway, on which Serve may be called once.
 func New(c Config) *Gateway {
-	return &Gateway{
-		Config: c, guard: newGuard(c.Token, c.Hosts), metrics: newMetrics(c),
+	if c.Auth == nil {
+		c.Auth = auth.InMemory()
+	}
+	g := &Gateway{
+		Config: c, guard: newGuard(c), metrics: newMetrics(c),
 		maxConnections: maxConnections, stallTimeout: stallTimeout, shutdownGrace: shutdownGrace, farewellTimeout: farewellTimeout,
 	}
+	g.table = g.routes()
+	return g
 }

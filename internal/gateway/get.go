@@ -20,17 +20,18 @@ func (g *Gateway) open(r *http.Request) (*object.Object, error) {
 	if err != nil {
 		return nil, err
 	}
+	// This comes first, so that a stranger learns not even whether the object exists.
+	if g.guard.private {
+		if err := g.guard.admitReader(r, root); err != nil {
+			return nil, fmt.Errorf("this gateway has private_reads set; %w", err)
+		}
+	}
 	o, err := g.Objects.Open(r.Context(), root)
 	if err != nil {
 		return nil, err
 	}
 	if o.Encrypted {
-		if link := r.Form.Get("link"); link != "" {
-			err = g.guard.checkLink(link, root, time.Now())
-		} else {
-			err = g.guard.admit(r)
-		}
-		if err != nil {
+		if err := g.guard.admitReader(r, root); err != nil {
 			return nil, fmt.Errorf("%s is encrypted; %w", root, err)
 		}
 	}
@@ -49,7 +50,7 @@ func (g *Gateway) get(w *reply, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if !o.Encrypted {
+	if !o.Encrypted && !g.guard.private {
 		// The bytes never change, but a cache must still ask, or it would outlast an unpin.
 		w.Header().Set("Cache-Control", "no-cache")
 	}
@@ -98,6 +99,6 @@ func (g *Gateway) link(w *reply, r *http.Request) error {
 		return err
 	}
 	expires := time.Now().Add(linkLifetime).Truncate(time.Second).UTC()
-	link := g.guard.signLink(root, expires)
+	link := signLink(caller(r.Context()), root, expires)
 	return sendJSON(w, http.StatusOK, api.Link{Link: link, URL: blobsPath + root.String() + "?link=" + link, Expires: expires})
 }

@@ -1,16 +1,18 @@
 package gateway
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
+	"context"
 	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // sandbox gives a document an origin of its own and no scripts, forms or outside
@@ -26,37 +28,91 @@ func setSafeHeaders(header http.Header) {
 	header.Set("Cache-Control", "no-store")
 }
 
-// guard decides who may use the routes that need the token.
-type guard struct {
-	// Hashes are compared, so that time does not tell even the token's length.
-	token [sha256.Size]byte
-	hosts []string
+// access is what a route asks of its caller.
+type access uint8
+
+const (
+	// Changes the node, its tokens or the swarm.
+	needsAdmin access = iota
+	// Changes what the writer has stored, or who may read it.
+	needsWrite
+	// Changes nothing.
+	needsRead
+	// Anyone may ask, but an encrypted object takes a token or a link. With
+	// private_reads, every object does. The handler must use Gateway.open.
+	tokenIfEncrypted
+	// Anyone may ask, unless private_reads is set.
+	tokenIfPrivate
+	public
+)
+
+// leastRole returns the role that every request needs, if there is one.
+func (g guard) leastRole(a access) (auth.Role, bool) {
+	switch a {
+	case needsAdmin:
+		return auth.Admin, true
+	case needsWrite:
+		return auth.Write, true
+	case needsRead:
+		return auth.Read, true
+	default:
+		return auth.Read, a == tokenIfPrivate && g.private
+	}
 }
 
-func newGuard(token string, hosts []string) guard {
-	g := guard{token: sha256.Sum256([]byte(token)), hosts: []string{"localhost"}}
-	for _, host := range hosts {
+type callerKey struct{}
+
+// caller returns the token of a request to a route that needs one.
+func caller(ctx context.Context) auth.Token {
+	token, _ := ctx.Value(callerKey{}).(auth.Token)
+	return token
+}
+
+// guard decides who may use which route.
+type guard struct {
+	owner   auth.Token
+	further *auth.Store
+	hosts   []string
+	private bool
+}
+
+func newGuard(c Config) guard {
+	g := guard{owner: auth.Owner(c.Token), further: c.Auth, hosts: []string{"localhost"}, private: c.PrivateReads}
+	for _, host := range c.Hosts {
 		g.hosts = append(g.hosts, hostName(host))
 	}
 	return g
 }
 
-func (g guard) admit(r *http.Request) error {
+func (g guard) tokens() []auth.Token { return append(g.further.Tokens(), g.owner) }
+
+// admit returns the request's token if that has at least the role.
+func (g guard) admit(r *http.Request, least auth.Role) (auth.Token, error) {
 	if !g.ownHost(r.Host) {
-		return fault.Forbidden.Errorf("this gateway does not go by the name %.80q; use its IP address, or add the name to api_hosts in config.toml", hostName(r.Host))
+		return auth.Token{}, fault.Forbidden.Errorf("this gateway does not go by the name %.80q; use its IP address, or add the name to api_hosts in config.toml", hostName(r.Host))
 	}
 	if origin := r.Header.Get("Origin"); origin != "" && !sameOrigin(origin, r.Host) {
-		return fault.Forbidden.Errorf("a page from %.80q may not use this API; only the gateway's own page may", origin)
+		return auth.Token{}, fault.Forbidden.Errorf("a page from %.80q may not use this API; only the gateway's own page may", origin)
 	}
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	token = strings.TrimSpace(token)
-	if !strings.EqualFold(scheme, "Bearer") || token == "" {
-		return fault.Unauthorized.Errorf("this needs the API token: send \"Authorization: Bearer TOKEN\", with the text of api.token in the node's home")
+	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	secret = strings.TrimSpace(secret)
+	if !strings.EqualFold(scheme, "Bearer") || secret == "" {
+		return auth.Token{}, fault.Unauthorized.Errorf("this needs the API token: send \"Authorization: Bearer TOKEN\", with the text of api.token in the node's home, or one from `avidp2p token create`")
 	}
-	if hash := sha256.Sum256([]byte(token)); subtle.ConstantTimeCompare(hash[:], g.token[:]) != 1 {
-		return fault.Unauthorized.Errorf("wrong API token: each node has its own, in the file api.token in its home")
+	token, err := auth.Authenticate(g.tokens(), secret, time.Now())
+	if err == nil && token.Role < least {
+		return auth.Token{}, fault.Forbidden.Errorf("the token %q has the role %s, and this needs %s: use one from `avidp2p token create NAME --role %[3]s`", token.Name, token.Role, least)
 	}
-	return nil
+	return token, err
+}
+
+// admitReader lets in a link to the object, or any token.
+func (g guard) admitReader(r *http.Request, root kzgfree.CID) error {
+	if link := r.Form.Get("link"); link != "" {
+		return g.checkLink(link, root, time.Now())
+	}
+	_, err := g.admit(r, auth.Read)
+	return err
 }
 
 // ownHost refuses a name that someone else may have pointed at this machine to

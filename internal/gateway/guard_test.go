@@ -7,32 +7,9 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/auth"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
-
-func TestOnlyReadsAndHealthArePublic(t *testing.T) {
-	f := start(t)
-	cid := f.put("", []byte("x")).CID
-	open := map[string]bool{}
-	for _, path := range []string{"/v1/blobs/" + cid, "/v1/blobs/" + cid + "/", "/v1/objects/" + cid, "/v1/objects/" + cid + "/", "/healthz", "/readyz", "/metrics", "/openapi.yaml", "/", "/web/app.js"} {
-		open["GET "+path] = true
-	}
-	fill := strings.NewReplacer("{cid}", cid, "{id}", cid, "{path...}", "", "{profile...}", "heap", "{$}", "", "{file}", "app.js")
-	for _, rt := range f.gateway.routes() {
-		line := fill.Replace(rt.pattern)
-		if open[line] {
-			f.do(line, nil, anonymous...).is(http.StatusOK)
-			continue
-		}
-		f.do(line, nil, anonymous...).fails(http.StatusUnauthorized, "api.token").has("WWW-Authenticate", `Bearer realm="avidp2p"`)
-		f.do(line, nil, "Authorization", "Bearer "+testToken+"x").fails(http.StatusUnauthorized, "wrong API token")
-		f.do(line, nil, "Host", "other.example").fails(http.StatusForbidden, "api_hosts")
-		f.do(line, nil, "Origin", "http://other.example").fails(http.StatusForbidden, "other.example")
-	}
-	if pins := f.store.Counters().Pins; pins != 1 {
-		t.Errorf("%d pins after refused requests", pins)
-	}
-}
 
 func TestAnS3ClientIsToldWhereToGo(t *testing.T) {
 	f := start(t)
@@ -75,7 +52,7 @@ func TestEncryptedReadsNeedTheTokenOrALink(t *testing.T) {
 	f.do("GET "+link.URL+"&filename=a", nil, anonymous...).is(http.StatusOK).holds([]byte("secret")).has("Referrer-Policy", "no-referrer")
 	f.do("GET /v1/blobs/"+other+"?link="+link.Link, nil, anonymous...).fails(http.StatusUnauthorized, "for this object")
 	f.do("DELETE /v1/pins/"+secret+"?link="+link.Link, nil, anonymous...).is(http.StatusUnauthorized)
-	old := f.gateway.guard.signLink(must(kzgfree.ParseCID(secret)), time.Now().Add(-time.Minute))
+	old := signLink(f.gateway.guard.owner, must(kzgfree.ParseCID(secret)), time.Now().Add(-time.Minute))
 	f.do("GET /v1/blobs/"+secret+"?link="+old, nil, anonymous...).fails(http.StatusUnauthorized, "expired")
 	f.do("GET /v1/blobs/"+secret+"?link=2"+old[1:], nil, anonymous...).fails(http.StatusUnauthorized, "version")
 }
@@ -86,8 +63,9 @@ func FuzzLink(f *testing.F) {
 	f.Add(good)
 	f.Add(strings.Replace(good, "2000000000", "2000000001", 1))
 	f.Add(strings.Replace(good, "2000000000", "+2000000000", 1))
+	g := newGuard(Config{Token: testToken, Auth: auth.InMemory()})
 	f.Fuzz(func(t *testing.T, link string) {
-		err := newGuard(testToken, nil).checkLink(link, kzgfree.CID{1}, time.Unix(1e9, 0))
+		err := g.checkLink(link, kzgfree.CID{1}, time.Unix(1e9, 0))
 		if (err == nil) != (link == good) {
 			t.Errorf("%q: %v", link, err)
 		}

@@ -5,10 +5,12 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -17,8 +19,9 @@ const linkVersion = "1"
 
 // signLink returns the value of the link parameter, "VERSION.EXPIRY.MAC". It
 // lets its holder read one object, with every path in it, and nothing else.
-func (g guard) signLink(root kzgfree.CID, expires time.Time) string {
-	mac := hmac.New(sha256.New, g.token[:])
+// The key is the hash of the token that asks, so the link ends with that token.
+func signLink(by auth.Token, root kzgfree.CID, expires time.Time) string {
+	mac := hmac.New(sha256.New, by.Hash)
 	fmt.Fprintf(mac, "avidp2p/link/%s\x00%s%d", linkVersion, root[:], expires.Unix())
 	return fmt.Sprintf("%s.%d.%s", linkVersion, expires.Unix(), base64.RawURLEncoding.EncodeToString(mac.Sum(nil)))
 }
@@ -31,7 +34,10 @@ func (g guard) checkLink(link string, root kzgfree.CID, now time.Time) error {
 	expiry, _, _ := strings.Cut(rest, ".")
 	seconds, err := strconv.ParseInt(expiry, 10, 64)
 	expires := time.Unix(seconds, 0)
-	if err != nil || !hmac.Equal([]byte(link), []byte(g.signLink(root, expires))) {
+	signed := func(by auth.Token) bool {
+		return !by.Expired(now) && hmac.Equal([]byte(link), []byte(signLink(by, root, expires)))
+	}
+	if err != nil || !slices.ContainsFunc(g.tokens(), signed) {
 		return fault.Unauthorized.Errorf("this link was not made by this gateway for this object; ask for a new one")
 	}
 	if now.After(expires) {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/names"
 	"github.com/avidp2p/avidp2p/internal/object"
@@ -26,7 +27,7 @@ func (g *Gateway) rootOf(r *http.Request, text string) (kzgfree.CID, error) {
 	if notCID == nil {
 		return root, nil
 	}
-	if err := g.guard.admit(r); err != nil {
+	if _, err := g.guard.admit(r, auth.Read); err != nil {
 		return root, unlessMarked(text, err)
 	}
 	pin, path, err := g.finder(r.Context()).ToRead(text)

@@ -9,12 +9,13 @@ info:
 servers:
   - url: /
 security:
-  - token: []
+  - token: [admin]
 
 paths:
   /v1/blobs:
     put: &upload
       summary: Pin the body, of known or unknown length
+      security: [{token: [write]}]
       parameters:
         - $ref: "#/components/parameters/name"
         - {name: class, in: query, schema: {enum: [standard, compact, regenerating]}, description: "Default: the node's setting."}
@@ -41,8 +42,8 @@ paths:
       - $ref: "#/components/parameters/cid"
     get: &download
       summary: Read a file, or list a folder
-      description: Takes Range, If-Range, If-Match and If-None-Match. An encrypted object needs the token or a link.
-      security: &ifEncrypted [{}, {token: []}]
+      description: Takes Range, If-Range, If-Match and If-None-Match. An encrypted object needs a token or a link, and with private_reads every object does.
+      security: &ifEncrypted [{}, {token: [read]}]
       parameters:
         - {name: filename, in: query, schema: {type: string}, description: Offer the reply as a download of this name.}
         - name: format
@@ -85,13 +86,41 @@ paths:
     parameters: *root
     post:
       summary: Make a link that reads one encrypted object for ten minutes, without the token
+      security: [{token: [read]}]
       responses:
         "200": {description: The link., content: {application/json: {schema: {$ref: "#/components/schemas/Link"}}}}
+        default: *problem
+
+  /v1/token:
+    get:
+      summary: Describe the token of this request
+      security: [{token: [read]}]
+      responses: &token
+        "200": {description: The token., content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: *problem
+  /v1/tokens:
+    get:
+      summary: List the further tokens, without their secrets
+      responses:
+        "200": {description: The tokens., content: {application/json: {schema: {$ref: "#/components/schemas/Tokens"}}}}
+        default: *problem
+    post:
+      summary: Make a token, and show its secret for the only time
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses: *token
+  /v1/tokens/{name}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: End a token, and the links that were made with it
+      responses:
+        "200": {description: Removed., content: {application/json: {schema: {$ref: "#/components/schemas/TokenRemoval"}}}}
         default: *problem
 
   /v1/pins:
     get:
       summary: List this node's pins, ordered by CID
+      security: [{token: [read]}]
       parameters:
         - {name: cid, in: query, schema: {type: string}, description: Only the pins of this object.}
         - $ref: "#/components/parameters/after"
@@ -104,18 +133,21 @@ paths:
       - {name: id, in: path, required: true, schema: {type: string}, description: "A CID or NAME[@WHEN]. DELETE also takes a pin's id, and refuses a name that could mean several versions."}
     put:
       summary: Pin an object that the swarm already holds
+      security: [{token: [write]}]
       parameters:
         - $ref: "#/components/parameters/name"
         - $ref: "#/components/parameters/retain-until"
       responses: *pinned
     delete:
       summary: Remove one pin, or all of this node's pins of a CID
+      security: [{token: [write]}]
       responses:
         "204": {description: Removed.}
         default: *problem
   /v1/versions:
     get:
       summary: List the pins of one name, the oldest first
+      security: [{token: [read]}]
       parameters:
         - {name: name, in: query, required: true, schema: {type: string}, description: "The name itself, without the prefix name: or a date."}
       responses:
@@ -126,6 +158,7 @@ paths:
     parameters: *root
     get:
       summary: Ask every seat to prove a random element of each stripe
+      security: [{token: [read]}]
       responses:
         "200": {description: "The object's health, good or bad.", content: {application/json: {schema: {$ref: "#/components/schemas/Check"}}}}
         default: *problem
@@ -133,6 +166,7 @@ paths:
     parameters: *root
     get:
       summary: Collect the seats' signatures for every stripe
+      security: [{token: [read]}]
       responses:
         "200": {description: What `avidp2p cert verify` reads., content: {application/octet-stream: {}}}
         default: *problem
@@ -140,6 +174,7 @@ paths:
   /v1/status:
     get:
       summary: Describe this node
+      security: [{token: [read]}]
       responses:
         "200": {description: The node., content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
         default: *problem
@@ -159,6 +194,7 @@ paths:
   /v1/swarm:
     get:
       summary: Describe the swarm and its members
+      security: [{token: [read]}]
       responses:
         "200": {description: The swarm., content: {application/json: {schema: {$ref: "#/components/schemas/Swarm"}}}}
         default: *problem
@@ -237,7 +273,8 @@ paths:
   /metrics:
     get:
       summary: Prometheus metrics
-      security: []
+      description: Needs a token only with private_reads.
+      security: *ifEncrypted
       responses:
         "200": {description: The metrics., content: {text/plain: {}}}
   /debug/pprof/{profile}:
@@ -271,7 +308,7 @@ paths:
 
 components:
   securitySchemes:
-    token: {type: http, scheme: bearer, description: The text of api.token in the node's home.}
+    token: {type: http, scheme: bearer, description: "The text of api.token in the node's home, whose role is admin, or one from POST /v1/tokens. Each route names the least role that it takes: read, write or admin."}
   parameters:
     cid: {name: cid, in: path, required: true, schema: {type: string}, description: "A CID in any multibase or, with the token, a pin's NAME[@WHEN]. WHEN is in UTC unless it names a zone."}
     name: {name: name, in: query, schema: {type: string}, description: What to call the pin.}
@@ -298,6 +335,29 @@ components:
         target_bytes: {type: string, contentEncoding: base64}
         class: {type: string}
         encrypted: {type: boolean}
+    Token:
+      type: object
+      properties:
+        name: {type: string, description: "Empty for the node's own token."}
+        role: {type: string, description: "One of read, write and admin."}
+        token: {type: string, description: "The secret, only when the token has just been made."}
+        created: {type: string, format: date-time}
+        expires: {type: string, format: date-time, description: "Left out if it never does."}
+    Tokens:
+      type: object
+      properties:
+        tokens: {type: array, items: {$ref: "#/components/schemas/Token"}, description: "By name, with those that have expired."}
+    TokenRequest:
+      type: object
+      properties:
+        name: {type: string}
+        role: {type: string, description: "One of read, write and admin."}
+        expires: {type: string, description: "A duration such as 90d, a date, or never, which is the default."}
+    TokenRemoval:
+      type: object
+      properties:
+        name: {type: string}
+        shares: {type: integer, description: "Counts the links that ended with the token."}
     Link:
       type: object
       properties:

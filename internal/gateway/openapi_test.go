@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -46,6 +47,11 @@ func readOpenAPI(t *testing.T) (d document) {
 	return d
 }
 
+var securityOf = map[access]string{
+	needsAdmin: "[map[token:[admin]]]", needsWrite: "[map[token:[write]]]", needsRead: "[map[token:[read]]]",
+	tokenIfEncrypted: "[map[] map[token:[read]]]", tokenIfPrivate: "[map[] map[token:[read]]]", public: "[]",
+}
+
 func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 	d := readOpenAPI(t)
 	documented := map[string]*operation{}
@@ -73,12 +79,12 @@ func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 		if !slices.Equal(params, rt.params) {
 			t.Errorf("%s takes %q, but openapi.yaml says %q", name, rt.params, params)
 		}
-		documentedAccess := needsToken
+		security := "[map[token:[admin]]]" // the file's default
 		if op.Security != nil {
-			documentedAccess = map[int]access{0: public, 2: tokenIfEncrypted}[len(*op.Security)]
+			security = fmt.Sprint(*op.Security)
 		}
-		if documentedAccess != rt.access {
-			t.Errorf("%s has access %d, but openapi.yaml says %d", name, rt.access, documentedAccess)
+		if want := securityOf[rt.access]; security != want {
+			t.Errorf("%s has the security %s, but openapi.yaml says %s", name, want, security)
 		}
 	}
 	for name := range documented {
@@ -115,6 +121,7 @@ func describe(t reflect.Type, all map[string]schema) schema {
 func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	want := map[string]schema{}
 	for _, t := range []reflect.Type{
+		reflect.TypeFor[api.Tokens](), reflect.TypeFor[api.TokenRequest](), reflect.TypeFor[api.TokenRemoval](),
 		reflect.TypeFor[api.Pins](), reflect.TypeFor[api.Listing](), reflect.TypeFor[api.Object](),
 		reflect.TypeFor[api.Link](), reflect.TypeFor[api.Check](), reflect.TypeFor[api.Problem](),
 	} {

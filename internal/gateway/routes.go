@@ -16,15 +16,6 @@ import (
 //go:embed openapi.yaml
 var openAPI []byte
 
-type access uint8
-
-const (
-	needsToken access = iota
-	// Anyone may ask, but an encrypted object takes the token or a link.
-	tokenIfEncrypted
-	public
-)
-
 type handler func(*reply, *http.Request) error
 
 type route struct {
@@ -39,42 +30,47 @@ type route struct {
 func (g *Gateway) routes() []route {
 	getParams := []string{"filename", "format", "after", "limit", "link"}
 	return []route{
-		{"PUT /v1/blobs", "put", needsToken, putParams, g.put},
-		{"POST /v1/blobs", "put", needsToken, putParams, g.put},
+		{"PUT /v1/blobs", "put", needsWrite, putParams, g.put},
+		{"POST /v1/blobs", "put", needsWrite, putParams, g.put},
 		{"GET /v1/blobs/{cid}", "get", tokenIfEncrypted, getParams, g.get},
 		{"GET /v1/blobs/{cid}/{path...}", "get", tokenIfEncrypted, getParams, g.get},
 		{"GET /v1/objects/{cid}", "stat", tokenIfEncrypted, []string{"link"}, g.stat},
 		{"GET /v1/objects/{cid}/{path...}", "stat", tokenIfEncrypted, []string{"link"}, g.stat},
-		{"POST /v1/links/{cid}", "link", needsToken, nil, g.link},
+		{"POST /v1/links/{cid}", "link", needsRead, nil, g.link},
 
-		{"GET /v1/pins", "pin_list", needsToken, []string{"cid", "after", "limit"}, g.listPins},
-		{"PUT /v1/pins/{id}", "pin_add", needsToken, []string{"name", "retain-until"}, g.addPin},
-		{"DELETE /v1/pins/{id}", "pin_remove", needsToken, nil, g.removePin},
-		{"GET /v1/versions", "pin_list", needsToken, []string{"name"}, g.listVersions},
-		{"GET /v1/checks/{cid}", "check", needsToken, nil, g.check},
-		{"GET /v1/certificates/{cid}", "certificate", needsToken, nil, g.certificate},
+		{"GET /v1/token", "token", needsRead, nil, answer(g.currentToken)},
+		{"GET /v1/tokens", "token", needsAdmin, nil, answer(g.listTokens)},
+		{"POST /v1/tokens", "token", needsAdmin, nil, act(g.createToken)},
+		{"DELETE /v1/tokens/{name}", "token", needsAdmin, nil, g.removeToken},
 
-		{"GET /v1/status", "status", needsToken, nil, answer(g.status)},
-		{"POST /v1/scrub", "scrub", needsToken, nil, answer(g.Node.Scrub)},
-		{"POST /v1/gc", "gc", needsToken, nil, answer(g.Node.GC)},
+		{"GET /v1/pins", "pin_list", needsRead, []string{"cid", "after", "limit"}, g.listPins},
+		{"PUT /v1/pins/{id}", "pin_add", needsWrite, []string{"name", "retain-until"}, g.addPin},
+		{"DELETE /v1/pins/{id}", "pin_remove", needsWrite, nil, g.removePin},
+		{"GET /v1/versions", "pin_list", needsRead, []string{"name"}, g.listVersions},
+		{"GET /v1/checks/{cid}", "check", needsRead, nil, g.check},
+		{"GET /v1/certificates/{cid}", "certificate", needsRead, nil, g.certificate},
 
-		{"GET /v1/swarm", "swarm", needsToken, nil, answer(g.Swarm.Overview)},
-		{"POST /v1/swarm/invite", "admin", needsToken, nil, act(g.Swarm.Invite)},
-		{"POST /v1/swarm/revoke", "admin", needsToken, nil, act(g.Swarm.Revoke)},
-		{"POST /v1/swarm/offer", "admin", needsToken, nil, answer(g.Swarm.OfferStorage)},
-		{"POST /v1/swarm/admit", "admin", needsToken, nil, act(g.Swarm.Admit)},
-		{"POST /v1/swarm/remove", "admin", needsToken, nil, act(g.Swarm.Remove)},
-		{"POST /v1/swarm/writers/add", "admin", needsToken, nil, act(g.Swarm.AddWriter)},
-		{"POST /v1/swarm/writers/quota", "admin", needsToken, nil, act(g.Swarm.SetQuota)},
-		{"POST /v1/swarm/writers/remove", "admin", needsToken, nil, act(g.Swarm.RemoveWriter)},
-		{"POST /v1/swarm/writers/open", "admin", needsToken, nil, act(g.Swarm.SetOpenWriting)},
-		{"POST /v1/swarm/rotate-key", "admin", needsToken, nil, answer(g.Swarm.RotateAdminKey)},
-		{"POST /v1/swarm/upgrade", "admin", needsToken, nil, answer(g.Swarm.Upgrade)},
+		{"GET /v1/status", "status", needsRead, nil, answer(g.status)},
+		{"POST /v1/scrub", "scrub", needsAdmin, nil, answer(g.Node.Scrub)},
+		{"POST /v1/gc", "gc", needsAdmin, nil, answer(g.Node.GC)},
+
+		{"GET /v1/swarm", "swarm", needsRead, nil, answer(g.Swarm.Overview)},
+		{"POST /v1/swarm/invite", "admin", needsAdmin, nil, act(g.Swarm.Invite)},
+		{"POST /v1/swarm/revoke", "admin", needsAdmin, nil, act(g.Swarm.Revoke)},
+		{"POST /v1/swarm/offer", "admin", needsAdmin, nil, answer(g.Swarm.OfferStorage)},
+		{"POST /v1/swarm/admit", "admin", needsAdmin, nil, act(g.Swarm.Admit)},
+		{"POST /v1/swarm/remove", "admin", needsAdmin, nil, act(g.Swarm.Remove)},
+		{"POST /v1/swarm/writers/add", "admin", needsAdmin, nil, act(g.Swarm.AddWriter)},
+		{"POST /v1/swarm/writers/quota", "admin", needsAdmin, nil, act(g.Swarm.SetQuota)},
+		{"POST /v1/swarm/writers/remove", "admin", needsAdmin, nil, act(g.Swarm.RemoveWriter)},
+		{"POST /v1/swarm/writers/open", "admin", needsAdmin, nil, act(g.Swarm.SetOpenWriting)},
+		{"POST /v1/swarm/rotate-key", "admin", needsAdmin, nil, answer(g.Swarm.RotateAdminKey)},
+		{"POST /v1/swarm/upgrade", "admin", needsAdmin, nil, answer(g.Swarm.Upgrade)},
 
 		{"GET /healthz", "health", public, nil, text("ok\n")},
 		{"GET /readyz", "health", public, nil, g.ready},
-		{"GET /metrics", "metrics", public, nil, plain(g.metrics.handler.ServeHTTP)},
-		{"GET /debug/pprof/{profile...}", "pprof", needsToken, nil, plain(profile)},
+		{"GET /metrics", "metrics", tokenIfPrivate, nil, plain(g.metrics.handler.ServeHTTP)},
+		{"GET /debug/pprof/{profile...}", "pprof", needsAdmin, nil, plain(profile)},
 		{"GET /openapi.yaml", "page", public, nil, func(w *reply, _ *http.Request) error {
 			return w.send(http.StatusOK, "application/yaml", openAPI)
 		}},
@@ -100,7 +96,7 @@ func notS3(r *http.Request) error {
 
 func (g *Gateway) mux() http.Handler {
 	mux := http.NewServeMux()
-	for _, rt := range g.routes() {
+	for _, rt := range g.table {
 		mux.Handle(rt.pattern, g.handle(rt))
 	}
 	// Left to itself, the mux would answer these in plain text.

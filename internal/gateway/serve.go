@@ -131,10 +131,13 @@ func (g *Gateway) dispatch(rt route, w *reply, r *http.Request, c *conn) error {
 	if c.excess {
 		return fault.Unavailable.Errorf("the gateway already has its limit of %d connections; try again with fewer", g.maxConnections)
 	}
-	if rt.access == needsToken {
-		if err := g.guard.admit(r); err != nil {
+	least, guarded := g.guard.leastRole(rt.access)
+	if guarded {
+		token, err := g.guard.admit(r, least)
+		if err != nil {
 			return err
 		}
+		r = r.WithContext(context.WithValue(r.Context(), callerKey{}, token))
 	}
 	var err error
 	if r.Form, err = parseQuery(r.URL.RawQuery); err != nil {
@@ -142,7 +145,7 @@ func (g *Gateway) dispatch(rt route, w *reply, r *http.Request, c *conn) error {
 	}
 	// A read may carry anything, to get past a cache. In a write, an overlooked
 	// misspelling of encrypt would store plain text.
-	if rt.access == needsToken && r.Method != http.MethodGet && r.Method != http.MethodHead {
+	if guarded && r.Method != http.MethodGet && r.Method != http.MethodHead {
 		if err := onlyParams(r.Form, rt.params); err != nil {
 			return err
 		}
