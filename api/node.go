@@ -66,6 +66,15 @@ type Status struct {
 	// SetAside lists the damaged databases that are still in the data folder.
 	SetAside []SetAside `json:"set_aside"`
 
+	// Used is what the seats count against the Quota of this node's writer, in object
+	// bytes. A Quota of 0 is no limit.
+	Used  int64 `json:"used"`
+	Quota int64 `json:"quota"`
+	// Writers has the listed writers, and all others that have something stored.
+	Writers []Writer `json:"writers"`
+	// UseKnown is false if too few seats answered for Used and Writers to be complete.
+	UseKnown bool `json:"use_known"`
+
 	// Level is the swarm's format level. Upgrade is nil if that is the newest.
 	Level   int      `json:"level"`
 	Upgrade *Upgrade `json:"upgrade,omitempty"`
@@ -109,4 +118,8 @@ type Scrub struct {
 type GC struct {
 	FreedBytes int64 `json:"freed_bytes"`
 	DiskBytes  int64 `json:"disk_bytes"`
+	// Abandoned counts the unfinished uploads that were found at the seats and unpinned.
+	Abandoned int `json:"abandoned"`
+	// Elsewhere counts the unfinished uploads of the writer's other machines, which stay.
+	Elsewhere int `json:"elsewhere"`
 }

@@ -37,6 +37,10 @@ type Swarm struct {
 	// leaving.
 	Settled bool     `json:"settled"`
 	Writers []Writer `json:"writers"`
+	// Unlisted has the other writers that have something stored.
+	Unlisted []Writer `json:"unlisted"`
+	// UseKnown is false if too few seats answered for each writer's Used to be complete.
+	UseKnown bool `json:"use_known"`
 	// Open says what writers that are not listed may do.
 	Open    OpenWriting     `json:"open"`
 	Invites []PendingInvite `json:"invites"`
@@ -103,13 +107,24 @@ type Move struct {
 	Waiting string `json:"waiting"`
 }
 
-// Writer is a key that may pin.
+// A writer's states.
+const (
+	WriterListed  = "listed"
+	WriterOpen    = "open"    // not listed, and may write as anyone may
+	WriterRemoved = "removed" // may not write, and its pins stay
+	WriterPurged  = "purged"  // may never write again, and its pins go as their retention ends
+)
+
+// Writer is a key that may pin, or that has pinned.
 type Writer struct {
 	Key string `json:"key"`
 	// Name is that of the member that has the key, if one does.
 	Name string `json:"name,omitempty"`
 	// Quota is in object bytes; 0 is no limit.
 	Quota int64 `json:"quota"`
+	// Used is what the seats count against the quota.
+	Used  int64  `json:"used"`
+	State string `json:"state"`
 }
 
 // OpenWriting lets anyone write to a public swarm. It is also the request that

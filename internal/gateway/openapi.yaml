@@ -386,6 +386,10 @@ components:
         unreachable: {type: array, items: {type: string}, description: "Names the storage nodes that do not answer."}
         stripes: {type: integer, format: int64}
         share_bytes: {type: integer, format: int64}
+        used: {type: integer, format: int64, description: "What the seats count against the quota of this node's writer, in object bytes."}
+        quota: {type: integer, format: int64, description: "That writer's quota; 0 is no limit."}
+        writers: {type: array, items: {$ref: "#/components/schemas/Writer"}, description: "The listed writers, and all others that have something stored."}
+        use_known: {type: boolean, description: "False if too few seats answered for used and writers to be complete."}
         extra_bytes: {type: integer, format: int64, description: "Counts the elements kept for seats that missed a write."}
         missing: {type: integer, format: int64, description: "Counts the shares that the node knows it lacks."}
         unrecoverable: {type: array, items: {type: string}, description: "Lists some of those that it has tried for and cannot get."}
@@ -423,6 +427,8 @@ components:
       properties:
         freed_bytes: {type: integer, format: int64}
         disk_bytes: {type: integer, format: int64}
+        abandoned: {type: integer, description: "Counts the unfinished uploads that were found at the seats and unpinned."}
+        elsewhere: {type: integer, description: "Counts the unfinished uploads of the writer's other machines, which stay."}
     Pin:
       type: object
       properties:
@@ -518,6 +524,8 @@ components:
         moves: {type: array, items: {$ref: "#/components/schemas/Move"}}
         settled: {type: boolean, description: "True when no seat is moving or due to move, and no member is leaving."}
         writers: {type: array, items: {$ref: "#/components/schemas/Writer"}}
+        unlisted: {type: array, items: {$ref: "#/components/schemas/Writer"}, description: "The other writers that have something stored."}
+        use_known: {type: boolean, description: "False if too few seats answered for each writer's use to be complete."}
         open: {$ref: "#/components/schemas/OpenWriting", description: "Says what writers that are not listed may do."}
         invites: {type: array, items: {$ref: "#/components/schemas/PendingInvite"}}
         offers: {type: array, items: {$ref: "#/components/schemas/Offer"}, description: "Known only to the admin's node."}
@@ -567,6 +575,8 @@ components:
         key: {type: string}
         name: {type: string, description: "That of the member that has the key, if one does."}
         quota: {type: integer, format: int64, description: "In object bytes; 0 is no limit."}
+        used: {type: integer, format: int64, description: "What the seats count against the quota."}
+        state: {type: string, description: "Is listed, open (writes as anyone may), removed or purged."}
     OpenWriting:
       type: object
       properties:
