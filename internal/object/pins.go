@@ -139,7 +139,7 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 	if retained != nil {
 		return *retained, s.store.Secure(ctx, retained.ID)
 	}
-	up, err := s.store.Begin(ctx, until)
+	up, err := s.store.Retain(ctx, label, until)
 	if err != nil {
 		return stripe.Pin{}, err
 	}

@@ -34,6 +34,8 @@ type Grant struct {
 	Nonce [16]byte       `cbor:"nonce"`
 	// RetainUntil, in Unix seconds, is the time before which seats refuse to unpin.
 	RetainUntil int64 `cbor:"retain,omitempty"`
+	// Label, if set, is the hash of the only seal that the pin may have. It needs format level 2.
+	Label [32]byte `cbor:"label,omitzero"`
 }
 
 // Seal completes a pin and says what it holds.
@@ -93,7 +95,7 @@ func (s Seal) check() error {
 	if s.Size < 0 {
 		return fault.Malformed.Errorf("the size is negative")
 	}
-	return errors.Join(s.Grant.check(), checkLength("name", len(s.Name), MaxName), checkLength("space", len(s.Space), MaxLabel))
+	return errors.Join(s.Grant.check(), s.checkBound(), checkLength("name", len(s.Name), MaxName), checkLength("space", len(s.Space), MaxLabel))
 }
 
 func (t Tombstone) check() error {

@@ -141,6 +141,9 @@ func (p page) takeRecord(ctx context.Context, entry wire.Entry) (*datastore.Writ
 		return p.takeSeal(a, entry.Seal)
 	case entry.Head != nil:
 		head, quota, err := admit[record.Head](p, a, entry.Head)
+		if err == nil && rules.CheckTerm(head.Body().Term, p.Now()) != nil {
+			err = errLater
+		}
 		if err == nil {
 			_, err = p.Store.Head(a.Place, head, quota)
 		}
@@ -200,6 +203,11 @@ func (p page) takeSeal(a *seat.Assignment, raw []byte) (*datastore.Write, error)
 	seal, quota, err := admit[record.Seal](p, a, raw)
 	if err != nil {
 		return nil, err
+	}
+	if grant := seal.Body().Grant; rules.CheckBound(p.Client.Members.Current(), grant) != nil {
+		if p.sync(); rules.CheckBound(p.Client.Members.Current(), grant) != nil {
+			return nil, errLater
+		}
 	}
 	return p.Store.Seal(a.Place, seal, quota), nil
 }

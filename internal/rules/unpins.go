@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -57,7 +58,7 @@ func CheckUnpin(d *swarm.Descriptor, unpin record.Tombstone, now time.Time) erro
 	if unpin.Issued != 0 && d.Level() < DatedUnpinLevel {
 		return fault.Stale.Errorf("an unpin with a date needs format level %d, which the swarm does not have in epoch %d", DatedUnpinLevel, d.Epoch())
 	}
-	return CheckEnded(unpin.Grant, now)
+	return cmp.Or(CheckBound(d, unpin.Grant), CheckEnded(unpin.Grant, now))
 }
 
 // CheckSender returns nil if a seat believes an unpin that this node hands it.

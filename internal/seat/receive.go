@@ -60,6 +60,9 @@ func (r *receiver) admit(ctx context.Context, from sign.PublicKey, req wire.Disp
 	case a.grant.Body().Node != from:
 		return a, fault.Forbidden.Errorf("the grant is for another node")
 	}
+	if err := r.views.checkBound(ctx, from, a.grant.Body()); err != nil {
+		return a, err
+	}
 	a.quota, err = r.quotas.ofCaller(ctx, from, a.grant.Writer())
 	return a, err
 }

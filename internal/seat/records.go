@@ -91,6 +91,9 @@ func (r *Records) onSeal(ctx context.Context, from sign.PublicKey, req wire.Keep
 	if err != nil {
 		return twins, err
 	}
+	if err := r.views.checkBound(ctx, from, seal.Body().Grant); err != nil {
+		return twins, err
+	}
 	quota, err := r.quotas.ofCaller(ctx, from, seal.Writer())
 	if err != nil {
 		return twins, err
@@ -131,6 +134,9 @@ func (r *Records) onUnpin(ctx context.Context, from sign.PublicKey, req wire.Kee
 func (r *Records) onHead(ctx context.Context, from sign.PublicKey, req wire.Keep) (latest wire.Records, err error) {
 	head, err := record.Verify[record.Head](r.views.Current().ID(), req.Record)
 	if err != nil {
+		return latest, err
+	}
+	if err := rules.CheckTerm(head.Body().Term, r.now()); err != nil {
 		return latest, err
 	}
 	a, err := r.keeping(ctx, from, req.Route, head.Writer())

@@ -29,6 +29,10 @@ const (
 type Store interface {
 	// Seats returns n, which every code must have.
 	Seats() int
+	// Level returns the swarm's format level.
+	Level() int
+	// Time returns a time that the seats' clocks agree on, in whole seconds.
+	Time(ctx context.Context) (time.Time, error)
 	// Congested reports whether transfers take long because the node's line is slow.
 	// They do advance, so waiting is of use and starting more is not.
 	Congested() bool
@@ -37,6 +41,9 @@ type Store interface {
 	// leaves open is aborted at the next start. A non-zero retainUntil locks every
 	// stripe put under the pin, even if it is never sealed.
 	Begin(ctx context.Context, retainUntil time.Time) (Upload, error)
+	// Retain is Begin for a retained pin that is to be sealed with this label. From format
+	// level 2 on, nobody can seal it with another, not even with the writer's key.
+	Retain(ctx context.Context, label Label, until time.Time) (Upload, error)
 
 	// Header returns the header of a stored stripe.
 	Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error)

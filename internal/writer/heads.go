@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/quorum"
@@ -21,7 +22,10 @@ import (
 const maxClaimRounds = 5
 
 // heads claims and commits the writer's heads.
-type heads struct{ signer }
+type heads struct {
+	signer
+	now func() time.Time
+}
 
 // term implements stripe.Term.
 type term struct {
@@ -69,6 +73,11 @@ func (h *heads) send(ctx context.Context, head record.Head) ([]rules.Head, error
 			return nil, err
 		}
 		held, err := records.verify(to.Node(), reply, func(r rules.Head) bool { return bytes.Equal(r.Body().Name, head.Name) })
+		for _, shown := range held {
+			if err := rules.CheckTerm(shown.Body().Term, h.now()); err != nil {
+				return nil, err
+			}
+		}
 		if later, lost := rules.Outbid(head.Term, held); lost {
 			return nil, quorum.Final{Err: fault.Conflict.Errorf("%w", outbid{later})}
 		}

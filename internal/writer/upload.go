@@ -30,6 +30,8 @@ type uploads struct {
 type upload struct {
 	*uploads
 	grant record.Signed[record.Grant]
+	// boundCreated is the date of the seal that the grant is bound to.
+	boundCreated int64
 	// noted puts the grant on this node's disk, before anything leaves under it, so
 	// that a crash cannot leave stripes that nobody will unpin.
 	noted func() *datastore.Write
@@ -43,7 +45,12 @@ type upload struct {
 }
 
 // Begin implements stripe.Store.
-func (us *uploads) Begin(_ context.Context, retainUntil time.Time) (stripe.Upload, error) {
+func (us *uploads) Begin(ctx context.Context, retainUntil time.Time) (stripe.Upload, error) {
+	return us.begin(ctx, retainUntil, record.Seal{})
+}
+
+// begin takes the seal that the grant is bound to, if any.
+func (us *uploads) begin(_ context.Context, retainUntil time.Time, bound record.Seal) (stripe.Upload, error) {
 	s := us.sealing.pins.signer
 	d, err := s.client.Formed()
 	if err != nil {
@@ -52,7 +59,7 @@ func (us *uploads) Begin(_ context.Context, retainUntil time.Time) (stripe.Uploa
 	if _, err := rules.Rights(d, s.writer); err != nil {
 		return nil, err
 	}
-	body := record.Grant{Node: s.client.Self()}
+	body := record.Grant{Node: s.client.Self(), Label: bound.Grant.Label}
 	rand.Read(body.Nonce[:])
 	if !retainUntil.IsZero() {
 		body.RetainUntil = retainUntil.Add(time.Second - 1).Unix()
@@ -61,7 +68,7 @@ func (us *uploads) Begin(_ context.Context, retainUntil time.Time) (stripe.Uploa
 	if err != nil {
 		return nil, err
 	}
-	u := &upload{uploads: us, grant: grant}
+	u := &upload{uploads: us, grant: grant, boundCreated: bound.Created}
 	u.since.Store(new(time.Now()))
 	u.noted = sync.OnceValue(func() *datastore.Write {
 		u.used.Store(true)
@@ -123,10 +130,11 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 
 func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
 	p := u.sealing.pins
-	seal, err := record.Sign(p.key, p.swarm, record.Seal{
-		Grant: u.grant.Body(), Space: []byte(label.Space), Root: label.Root, Name: []byte(label.Name),
-		Size: label.Size, Class: label.Class, Kind: label.Kind, Created: p.now().UnixNano(),
-	})
+	body := newSeal(label, p.now())
+	if body.Grant = u.grant.Body(); body.Grant.IsBound() {
+		body.Created = u.boundCreated
+	}
+	seal, err := record.Sign(p.key, p.swarm, body)
 	if err != nil {
 		return stripe.Pin{}, err
 	}

@@ -79,7 +79,7 @@ func (s signer) home() swarm.GroupID { return s.client.GroupOf(s.writer) }
 func Start(o Options) *Writer {
 	s := signer{client: o.Client, key: o.Key, writer: sign.Public(o.Key), swarm: o.Client.Members.Current().ID()}
 	checked, _ := lru.New[kzgfree.CID, struct{}](checkedStripes) // fails only for a size below 1
-	w := &Writer{reader: &reader{client: o.Client, checked: checked}, heads: &heads{s}}
+	w := &Writer{reader: &reader{client: o.Client, checked: checked}, heads: &heads{s, o.Now}}
 	w.pins = &pins{signer: s, now: o.Now}
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
 	w.unfinished = abandoned.finishUnpin

@@ -40,6 +40,7 @@ type swarm struct {
 	pins       map[avid.PinID]*upload
 	heads      map[string]*head
 	begun      uint64
+	level      int
 	skew       time.Duration
 	sign       func(avid.Instance) []avid.Receipt
 	counters   Counters
@@ -71,7 +72,7 @@ type Counters struct {
 func New(seats int) *Store {
 	w := &swarm{
 		conditions: slices.Repeat([]string{stripe.Intact}, seats),
-		stripes:    map[kzgfree.CID]*held{}, pins: map[avid.PinID]*upload{}, heads: map[string]*head{},
+		stripes:    map[kzgfree.CID]*held{}, pins: map[avid.PinID]*upload{}, heads: map[string]*head{}, level: 2,
 	}
 	return (&Store{swarm: w}).Twin()
 }

@@ -1,0 +1,44 @@
+package writer
+
+import (
+	"context"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/rules"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+)
+
+func newSeal(label stripe.Label, created time.Time) record.Seal {
+	return record.Seal{
+		Space: []byte(label.Space), Root: label.Root, Name: []byte(label.Name),
+		Size: label.Size, Class: label.Class, Kind: label.Kind, Created: created.UnixNano(),
+	}
+}
+
+// Retain implements stripe.Store.
+func (us *uploads) Retain(ctx context.Context, label stripe.Label, until time.Time) (stripe.Upload, error) {
+	p := us.sealing.pins
+	d, err := p.client.Formed()
+	if err != nil {
+		return nil, err
+	}
+	return us.begin(ctx, until, rules.NewRetainedSeal(d, newSeal(label, p.now())))
+}
+
+// Level implements stripe.Store.
+func (p *pins) Level() int { return p.client.Members.Current().Level() }
+
+// Time implements stripe.Store.
+func (p *pins) Time(ctx context.Context) (time.Time, error) {
+	d, err := p.client.Formed()
+	if err != nil {
+		return time.Time{}, err
+	}
+	clocks, err := p.askClocks(ctx, "timed by", func(time.Time) error { return nil })
+	if err != nil {
+		return time.Time{}, err
+	}
+	return rules.AgreedTime(clocks, avid.ThresholdsOf(d.Seats())), nil
+}
