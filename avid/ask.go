@@ -36,6 +36,9 @@ type Ask struct {
 	Part     Part
 	For      int
 	From, To int
+	// Window narrows a RunPart, or an element from a line, to a slice. It travels beside
+	// the Ask, so a seat that knows no slices sends the whole elements, which do as well.
+	Window kzgfree.Window `cbor:"-"`
 }
 
 // Answer says what came of an Ask. The numbers are on the wire.
@@ -81,6 +84,8 @@ func (a Ask) Limit(h *kzgfree.Header) int {
 	switch {
 	case !all.Has(a.Seat) || !all.Has(a.For):
 		return 0
+	case a.Window != kzgfree.Window{} && (a.elements(h) == 0 || !h.Fits(a.Window, a.elements(h))):
+		return 0
 	case a.Part == RunPart && 0 <= a.From && a.From < a.To && a.To <= h.Needed():
 		return h.RunSize(a.To - a.From)
 	case a.Part == RowInfo || a.Part == RightInfo || a.Part == ColumnInfo:
@@ -93,6 +98,31 @@ func (a Ask) Limit(h *kzgfree.Header) int {
 		return h.FraudLimit()
 	}
 	return 0
+}
+
+// elements returns how many elements the Ask's window is of, or 0 if it can have none.
+func (a Ask) elements(h *kzgfree.Header) int {
+	switch {
+	case a.Part == RunPart && 0 <= a.From && a.From < a.To && a.To <= h.Needed():
+		return a.To - a.From
+	case a.Part == ColumnInfo || a.Part == RowInfo && h.HasColumns():
+		return 1
+	}
+	return 0
+}
+
+// Size is Limit for a seat that knows slices.
+func (a Ask) Size(h *kzgfree.Header) int {
+	limit := a.Limit(h)
+	if limit == 0 || a.Part == HeaderPart {
+		return limit
+	}
+	return limit - h.Saving(a.Window, a.elements(h))
+}
+
+// VerifySample checks the answer to one of the three info parts, which may have a window.
+func (a Ask) VerifySample(h *kzgfree.Header, data []byte) error {
+	return h.VerifySample(a.position(h), a.Window, data)
 }
 
 // VerifyElement checks the answer to one of the three info parts.
@@ -120,7 +150,7 @@ func (a Ask) Reply(dst []byte, h *kzgfree.Header, shelf Shelf) ([]byte, error) {
 			return err
 		})
 	}
-	element := func(line kzgfree.StoredLine) ([]byte, error) { return line.AppendElement(dst, a.For) }
+	element := func(line kzgfree.StoredLine) ([]byte, error) { return line.AppendSample(dst, a.For, a.Window) }
 	var err error
 	switch {
 	case a.Limit(h) == 0:
@@ -128,7 +158,7 @@ func (a Ask) Reply(dst []byte, h *kzgfree.Header, shelf Shelf) ([]byte, error) {
 	case a.Part == HeaderPart:
 		dst = append(dst, h.Bytes()...)
 	case a.Part == RunPart:
-		err = fromLine(kzgfree.Row, func(row kzgfree.StoredLine) ([]byte, error) { return row.AppendRun(dst, a.From, a.To) })
+		err = fromLine(kzgfree.Row, func(row kzgfree.StoredLine) ([]byte, error) { return row.AppendSlice(dst, a.From, a.To, a.Window) })
 	case a.Part == ColumnInfo:
 		err = fromLine(kzgfree.Row, element)
 	case a.Part == RowInfo && h.HasColumns():

@@ -73,7 +73,7 @@ func (s *Store) Answer(at Place, cid kzgfree.CID, ask avid.Ask) (answer avid.Ans
 		}
 		answer, data = avid.Have, &pool.Buffer{}
 		if ask.Part != avid.HeaderPart && ask.Part != avid.FraudPart { // whose limits are far above their sizes
-			data = pool.Get(ask.Limit(found.header))
+			data = pool.Get(ask.Size(found.header))
 		}
 		data.B, err = ask.Reply(data.B[:0], found.header, storedShare{t, found, at.Seat})
 		return err

@@ -114,3 +114,19 @@ func (y Layout) Sweep(line, keep []byte, count int, visit func(parts [][]byte)) 
 // DecodeLine fills dst with a line, given at least l of its elements by
 // position, with nil for the others. It reads only the first l that are present.
 func (y Layout) DecodeLine(dst []byte, elements [][]byte) { restore(dst, elements, y.l) }
+
+// DecodePart fills dst with some bytes of one row, given the same bytes of l others. parts has
+// n entries, with nil for the other rows. Clay rows cannot be decoded in parts.
+func (y Layout) DecodePart(dst []byte, row int, parts [][]byte) {
+	var known []int
+	var shards [][]byte
+	for i, part := range parts {
+		if part != nil {
+			known, shards = append(known, i), append(shards, part)
+		}
+	}
+	if y.Regenerates() || len(known) != y.l || parts[row] != nil {
+		panic("encoding: these parts do not give that row")
+	}
+	newInterpolator(known, []int{row}).apply(append(shards, dst))
+}

@@ -34,15 +34,15 @@ type Element struct {
 
 // VerifyElement checks an element that was sent with its proof.
 func (h *Header) VerifyElement(p Position, raw []byte) (Element, error) {
-	if !h.hasPosition(p) || len(raw) != h.ProvedSize(p) || !h.proves(p, raw) {
+	size := h.ElementSize()
+	if !h.hasPosition(p) || len(raw) != h.ProvedSize(p) || !h.proves(p, leafHash(raw[:size]), raw[size:]) {
 		return Element{}, fmt.Errorf("element (%d, %d) %w", p.Row, p.Column, ErrMismatch)
 	}
 	return Element{p, raw}, nil
 }
 
-func (h *Header) proves(p Position, raw []byte) bool {
+func (h *Header) proves(p Position, leaf hash, proof hashes) bool {
 	n := h.Seats()
-	leaf, proof := leafHash(raw[:h.ElementSize()]), hashes(raw[h.ElementSize():])
 	if p.Under == Column {
 		return climb(leaf, n, p.Row, proof) == h.fields.Columns.at(p.Column)
 	}

@@ -3,8 +3,8 @@
 // stripe's CID.
 //
 // Bytes from a peer or a disk enter as []byte and leave a Verify method as a
-// Line, an Element, a Run, a Help or a Fraud. Nothing else makes those types, so
-// code that takes one never sees an unverified byte. They share the memory that
+// Line, an Element, a Run, a Slice, a Help or a Fraud. Nothing else makes those types,
+// so code that takes one never sees an unverified byte. They share the memory that
 // they were verified in.
 package kzgfree
 

@@ -67,15 +67,21 @@ type fixture struct {
 }
 
 func eachShape(t *testing.T, test func(f fixture)) {
+	eachOf(t, shapes, func(f fixture) {
+		if clay := slices.Contains(shapes[len(shapes)-3:], shape{f.Class(), f.Seats(), f.Needed(), f.Length()}); f.Regenerates() != clay {
+			f.Fatalf("Regenerates is %v", !clay)
+		}
+		test(f)
+	})
+}
+
+func eachOf(t *testing.T, shapes []shape, test func(f fixture)) {
 	for i, s := range shapes {
 		t.Run(s.String(), func(t *testing.T) {
 			payload := payloadOf(s.length)
 			stripe := must(Commit(s.code(), Data, payload))
 			defer stripe.Release()
 			h := must(ParseHeader(stripe.Header().Bytes()))
-			if clay := i >= len(shapes)-3; h.Regenerates() != clay {
-				t.Fatalf("Regenerates is %v", !clay)
-			}
 			test(fixture{t, h, payload, stripe, s.matrix().Commit(), rand.New(rand.NewPCG(uint64(i), 0))})
 		})
 	}

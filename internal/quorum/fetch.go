@@ -62,14 +62,26 @@ type Fetched struct {
 func (f *Fetch) One(ctx context.Context, a avid.Ask) Fetched {
 	method, start := f.Method, time.Now()
 	method.MaxReplyBody = a.Limit(f.Header)
-	reply, data, err := Call(ctx, f.Client, method, f.Seats[a.Seat], wire.Fetch{CID: f.CID, Ask: a})
+	reply, data, err := Call(ctx, f.Client, method, f.Seats[a.Seat], wire.FetchOf(f.CID, a))
 	if err != nil {
 		return Fetched{Ask: a}
 	}
 	if reply.Answer == avid.Have && f.Seats[a.Seat] != f.Client.Self() {
 		f.Client.Peers.fetched(len(data.Bytes()), time.Since(start))
+		if a.Size(f.Header) < method.MaxReplyBody {
+			f.Client.Peers.update(f.Seats[a.Seat], func(p *Peer) { p.slices = len(data.Bytes()) < method.MaxReplyBody })
+		}
 	}
 	return Fetched{a, reply.Answer, data}
+}
+
+// size returns what an Ask is likely to bring. Until the swarm's level or the seat itself
+// shows that it knows slices, that is the whole elements.
+func (f *Fetch) size(a avid.Ask) int {
+	if f.Client.Members.Current().Level() > 1 || f.Client.Peers.Of(f.Seats[a.Seat]).slices {
+		return a.Size(f.Header)
+	}
+	return a.Limit(f.Header)
 }
 
 // Run drives the machine until it is finished, or its seats have stopped answering.
@@ -126,7 +138,7 @@ func (f *Fetch) send(ctx context.Context, a avid.Ask, fanOut *FanOut, results ch
 	go func() {
 		defer cancel()
 		var result Fetched
-		fanOut.Move(ctx, f.Seats[a.Seat], a.Limit(f.Header), func() { result = f.One(ctx, a) })
+		fanOut.Move(ctx, f.Seats[a.Seat], f.size(a), func() { result = f.One(ctx, a) })
 		if ctx.Err() == nil {
 			select {
 			case results <- result:
@@ -142,7 +154,7 @@ func (f *Fetch) takeTurn(ctx context.Context, asks []avid.Ask) (end func(), err 
 	f.bytes = 0
 	for _, a := range asks {
 		if peer := f.Seats[a.Seat]; peer != f.Client.Self() && f.Header != nil {
-			f.bytes += a.Limit(f.Header)
+			f.bytes += f.size(a)
 			f.Client.line.of(peer) // to see its first bytes
 		}
 	}

@@ -155,7 +155,7 @@ func (f *Fetch) rank(a avid.Ask, moving avid.Seats) int {
 	if !moving.Has(a.Seat) {
 		return 0
 	}
-	return -a.Limit(f.Header)
+	return -f.size(a)
 }
 
 func (f *Fetch) received(seat int) int64 { return f.Client.line.of(f.Seats[seat]).total[Down] }

@@ -36,6 +36,7 @@ type Peer struct {
 	liedAt    time.Time
 	roundTrip time.Duration // of the fastest ping
 	probedAt  time.Time
+	slices    bool // it answered the last window with a slice
 }
 
 // Doubtful reports whether its last call failed or took too long.

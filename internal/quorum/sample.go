@@ -9,18 +9,17 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
-// Sample asks a seat for a random element of each of its lines, and returns its condition as
-// package stripe names it.
+// Sample asks a seat to prove a random chunk of each of its lines, and returns its condition as
+// package stripe names it. To make the proof, the seat reads the chunk's whole element.
 func (f *Fetch) Sample(ctx context.Context, seat int) string {
 	if p := f.Client.Peers.Of(f.Seats[seat]); p.Lagging && p.Quiet(CallTimeout) {
 		return stripe.Silent // or each stripe of an object would wait for it in turn
 	}
-	ctx, cancel := f.Client.Within(ctx, f.Seats[seat], CallTimeout, SampleBytes(f.Header))
+	ctx, cancel := f.Client.Within(ctx, f.Seats[seat], CallTimeout, f.SampleBytes(seat))
 	defer cancel()
-	parts := []avid.Part{avid.ColumnInfo, avid.RowInfo}
-	for _, part := range parts[:len(f.Header.Axes())] {
-		result := f.One(ctx, avid.Ask{Seat: seat, Part: part, For: rand.IntN(len(f.Seats))})
-		_, err := result.Ask.VerifyElement(f.Header, result.Data.Bytes())
+	for _, ask := range f.samples(seat) {
+		result := f.One(ctx, ask)
+		err := ask.VerifySample(f.Header, result.Data.Bytes())
 		result.Data.Release()
 		switch {
 		case result.Answer == avid.Silence:
@@ -35,5 +34,18 @@ func (f *Fetch) Sample(ctx context.Context, seat int) string {
 	return stripe.Intact
 }
 
-// SampleBytes returns what a Sample moves.
-func SampleBytes(header *kzgfree.Header) int { return len(header.Axes()) * header.ElementSize() }
+func (f *Fetch) samples(seat int) (asks []avid.Ask) {
+	for _, part := range []avid.Part{avid.ColumnInfo, avid.RowInfo}[:len(f.Header.Axes())] {
+		oneByte := kzgfree.Window{Offset: rand.IntN(f.Header.ElementSize()), Length: 1}
+		asks = append(asks, avid.Ask{Seat: seat, Part: part, For: rand.IntN(len(f.Seats)), Window: oneByte})
+	}
+	return asks
+}
+
+// SampleBytes returns about what a Sample moves.
+func (f *Fetch) SampleBytes(seat int) (bytes int) {
+	for _, ask := range f.samples(seat) {
+		bytes += f.size(ask)
+	}
+	return bytes
+}

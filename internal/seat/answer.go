@@ -84,10 +84,10 @@ func (an *answerer) onFetch(_ context.Context, _ sign.PublicKey, req wire.Fetch,
 	if !ok {
 		return wire.FetchReply{}, nil, fault.Stale.Errorf("it has no seat in that group in epoch %d", v.Epoch())
 	}
-	answer, data, err := an.store.Answer(seating.Place, req.CID, req.Ask)
+	answer, data, err := an.store.Answer(seating.Place, req.CID, req.Asked())
 	if errors.Is(err, kzgfree.ErrMismatch) {
 		if _, err = an.shares.Verify(seating.Place, req.CID); err == nil {
-			answer, data, err = an.store.Answer(seating.Place, req.CID, req.Ask)
+			answer, data, err = an.store.Answer(seating.Place, req.CID, req.Asked())
 		}
 	}
 	if errors.Is(err, kzgfree.ErrMismatch) || answer == avid.Unknown && !an.views.Informed(v.Assigned[g]) {

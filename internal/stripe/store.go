@@ -69,7 +69,7 @@ type Store interface {
 	// Claim takes over the writer's head of that name from whoever held it.
 	Claim(ctx context.Context, name string) (Term, error)
 
-	// Check asks every seat for a random element of its share.
+	// Check asks every seat for a random slice of its share.
 	Check(ctx context.Context, header *kzgfree.Header) ([]SeatHealth, error)
 	// Attest collects the signed done of a quorum of the stripe's current seats.
 	Attest(ctx context.Context, cid kzgfree.CID) ([]Attestation, error)
@@ -154,7 +154,7 @@ type Term interface {
 
 // A seat's conditions in a check.
 const (
-	Intact  = "ok"      // it proved the elements asked for
+	Intact  = "ok"      // it proved the slices asked for
 	Missing = "missing" // it says that it lacks its share
 	Wrong   = "wrong"   // it sent something else
 	Silent  = "silent"  // it did not answer

@@ -96,6 +96,24 @@ type Description struct {
 type Fetch struct {
 	CID kzgfree.CID `cbor:"1,keyasint"`
 	Ask avid.Ask    `cbor:"2,keyasint"`
+	// Window is that of the Ask. A node of format level 1 ignores it.
+	Window *kzgfree.Window `cbor:"3,keyasint,omitempty"`
+}
+
+// FetchOf returns the request for an Ask.
+func FetchOf(cid kzgfree.CID, ask avid.Ask) Fetch {
+	if ask.Window == (kzgfree.Window{}) {
+		return Fetch{CID: cid, Ask: ask}
+	}
+	return Fetch{CID: cid, Ask: ask, Window: &ask.Window}
+}
+
+// Asked returns the Ask with its window.
+func (f Fetch) Asked() avid.Ask {
+	if f.Window != nil {
+		f.Ask.Window = *f.Window
+	}
+	return f.Ask
 }
 
 // FetchReply has the part as its body.

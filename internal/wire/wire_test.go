@@ -45,7 +45,7 @@ var (
 		sampleOf(StatusReply{Votes: []avid.Votes{avid.VoteDone, avid.VoteInvalid}}),
 		sampleOf(Describe{id}),
 		sampleOf(Description{[]byte("grant"), []byte("header")}),
-		sampleOf(Fetch{id.CID, avid.Ask{Seat: 7, Part: avid.RunPart, For: 8, From: 9, To: 10}}),
+		sampleOf(Fetch{CID: id.CID, Ask: avid.Ask{Seat: 7, Part: avid.RunPart, For: 8, From: 9, To: 10}}),
 		sampleOf(FetchReply{avid.Lacks}),
 		sampleOf(Attest{route, id.CID}),
 		sampleOf(Attestation{id.Pin, receipt}),

@@ -117,7 +117,11 @@ func (r *reader) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.Se
 		return nil, err
 	}
 	f := &quorum.Fetch{Client: r.client, Method: method.Retrieve, Seats: d.Group(d.GroupOf(header.CID())).Seats, CID: header.CID(), Header: header}
-	endTurn, err := r.client.Take(ctx, quorum.Turn{Direction: quorum.Down, Bytes: len(f.Seats) * quorum.SampleBytes(header), Peers: f.Seats, Since: time.Now()})
+	bytes := 0
+	for seat := range f.Seats {
+		bytes += f.SampleBytes(seat)
+	}
+	endTurn, err := r.client.Take(ctx, quorum.Turn{Direction: quorum.Down, Bytes: bytes, Peers: f.Seats, Since: time.Now()})
 	if err != nil {
 		return nil, err
 	}
