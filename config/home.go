@@ -60,6 +60,9 @@ func (h Home) Dir() string { return string(h) }
 // DataDir holds the shares. Losing it is losing a disk.
 func (h Home) DataDir() string { return h.path("data") }
 
+// CacheDir holds copies that the node can fetch again.
+func (h Home) CacheDir() string { return h.path("cache") }
+
 // SwarmDir holds descriptors and known addresses.
 func (h Home) SwarmDir() string { return h.path("swarm") }
 

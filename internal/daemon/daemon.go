@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -26,6 +27,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/node"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/s3"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -137,7 +139,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 		},
 	}
 	if s3Socket != nil {
-		buckets, err := d.serveS3(s3Socket, objects, members.Keys(), settings)
+		buckets, err := d.serveS3(s3Socket, home, objects, members.Keys(), settings)
 		if err != nil {
 			return err
 		}
@@ -157,14 +159,14 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	return nil
 }
 
-func (d *Daemon) serveS3(socket net.Listener, objects *object.Service, keys config.Keys, settings config.Settings) (*s3.Server, error) {
+func (d *Daemon) serveS3(socket net.Listener, home config.Home, objects *object.Service, keys config.Keys, settings config.Settings) (*s3.Server, error) {
 	class, err := encoding.ParseClass(settings.S3Class)
 	if err != nil {
 		return nil, err
 	}
 	server, err := s3.New(s3.Options{
 		Store: d.Node.Writer, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
-		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, Log: d.log,
+		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, CacheDir: filepath.Join(home.CacheDir(), "s3", sign.Public(keys.Writer).String()), Log: d.log,
 		Domains: settings.S3Domains, Hosts: ownNames(settings, settings.S3Listen),
 	})
 	if err != nil {

@@ -48,6 +48,9 @@ type Options struct {
 	// themselves, under Hosts and under an IP address, the bucket is in the path.
 	Domains, Hosts []string
 
+	// CacheDir is the folder for the catalog's local copy. Without one, that stays in memory.
+	CacheDir string
+
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 }
@@ -102,7 +105,7 @@ func New(o Options) (*Server, error) {
 	s.http = s.newHTTP()
 	s.backend.catalog = catalog.Open(catalog.Options{
 		Store: o.Store, Objects: o.Objects, Secret: []byte(identity.String()),
-		Class: o.Class, Gamma: o.Gamma, Encrypt: o.Encrypt, Log: o.Log,
+		Class: o.Class, Gamma: o.Gamma, Encrypt: o.Encrypt, CacheDir: o.CacheDir, Log: o.Log,
 	})
 	return s, nil
 }

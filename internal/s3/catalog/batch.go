@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -17,10 +18,12 @@ type batch struct {
 	full      bool
 	// checkpoint is nil unless the record announces one.
 	checkpoint *cut
+	// err is set if a transaction was applied only in part.
+	err error
 }
 
 func newBatch(s state) *batch {
-	s.tree = s.tree.Copy()
+	s.entries = s.entries.Copy()
 	return &batch{next: s, pack: &blob{place: place{Salt: newSalt(), Pack: true}}, payload: make([]byte, prefixSize)}
 }
 
@@ -34,8 +37,10 @@ func (b *batch) fill(requests []*request, limit int) int {
 			b.checkpoint = r.checkpoint
 			continue
 		}
-		txn := &Txn{View: View{b.next.tree}}
-		if r.err = r.build(txn); r.err != nil {
+		var failed error
+		txn := &Txn{View: View{b.next.index, &failed}}
+		refusal := r.build(txn)
+		if r.err = cmp.Or(failed, refusal); r.err != nil {
 			continue
 		}
 		r.deletes = !slices.ContainsFunc(txn.changes, func(ch change) bool { return ch.entry != nil })
@@ -70,12 +75,11 @@ func (b *batch) add(ch change) {
 		ch.entry.Data = data
 	}
 	b.changes = append(b.changes, ch)
-	if old := ch.apply(b.next.tree); old != nil {
-		b.displaced = append(b.displaced, old)
-	}
+	old, err := b.next.apply(ch)
+	b.displaced, b.err = append(b.displaced, old), cmp.Or(b.err, err)
 }
 
-// record completes the next state, and describes the step to it.
+// record describes the step to the next state.
 func (b *batch) record() record {
 	next := &b.next
 	r := record{Version: version, Pin: b.pack.Pin, changeSet: encodeChanges(b.changes, b.pack)}
@@ -87,7 +91,7 @@ func (b *batch) record() record {
 			r.Checkpoint.Runs = append(r.Checkpoint.Runs, run.blob.place)
 		}
 	}
-	next.log = append(slices.Clip(next.log), logged{b.pack, keysOf(b.changes)})
+	next.log = append(slices.Clip(next.log), logged{b.pack, b.changes, tally{}})
 	r.Seq, r.First = next.last(), next.first
 	for _, seq := range linked(r.Seq, r.First) {
 		r.Links = append(r.Links, next.log[seq-next.first].pack.Root)
@@ -95,10 +99,17 @@ func (b *batch) record() record {
 	return r
 }
 
-func keysOf(changes []change) []string {
-	keys := make([]string, len(changes))
-	for i, ch := range changes {
-		keys[i] = ch.key
+// finish completes the next state, once the pack has its place.
+func (b *batch) finish() {
+	next := &b.next
+	uses := next.log[len(next.log)-1].uses
+	for i, ch := range b.changes {
+		uses.count(ch.entry, 1)
+		uses.count(b.displaced[i], -1)
 	}
-	return keys
+	next.uses = next.uses.Copy()
+	next.live += next.add(uses)
+	if b.checkpoint != nil {
+		next.index = replay(next.runs, next.log)
+	}
 }

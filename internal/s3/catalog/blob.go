@@ -4,55 +4,58 @@ import (
 	"context"
 	"sync"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // blob is a pinned object that the catalog owns: data, a log stripe or a run.
-// It is unpinned when its last reference goes.
+// It is unpinned when no entry uses it and nothing holds it.
 type blob struct {
 	place
 	// loose holds data that has no place yet. The next batch packs it.
 	loose []byte
+}
 
-	// Catalog.mu guards these, and must be held for all that changes them below.
-
-	// refs counts the extents, the places in the log or the checkpoint, and the
-	// holds of readers, writers and commits whose fate is unknown.
-	refs int
-	// live is about what rewriting its extents would write.
-	live int64
+// is reports whether two blobs are one. Each reading of an entry makes its own.
+func (b *blob) is(other *blob) bool {
+	return b == other || b.Pin == other.Pin && b.Pin != avid.PinID{}
 }
 
 // seal completes a blob's pin and gives the caller its first reference. The
 // blob is known before its pin can be listed, so no sweep takes it for an orphan.
 func (c *Catalog) seal(ctx context.Context, upload stripe.Upload, b *blob, name string, kind kzgfree.Kind) error {
 	c.mu.Lock()
-	c.blobs[b.Pin], b.refs = b, 1
+	c.ref(b)
 	c.mu.Unlock()
 	_, err := upload.Seal(ctx, stripe.Label{Space: Space, Root: b.Root, Name: name, Size: b.Size, Class: c.code.Class(), Kind: kind})
 	if err != nil {
 		c.mu.Lock()
-		delete(c.blobs, b.Pin)
+		delete(c.held, b.Pin)
 		c.mu.Unlock()
 	}
 	return err
 }
 
+// ref needs the lock, as do unref and hold.
 func (c *Catalog) ref(blobs ...*blob) {
 	for _, b := range blobs {
-		b.refs++
+		c.held[b.Pin]++
 	}
 }
 
 func (c *Catalog) unref(blobs ...*blob) {
 	for _, b := range blobs {
-		if b.refs--; b.refs == 0 {
-			delete(c.blobs, b.Pin)
-			c.dead[b.Pin] = struct{}{}
-			c.garbage.Send()
+		if c.held[b.Pin]--; c.held[b.Pin] == 0 {
+			delete(c.held, b.Pin)
+			c.suspect(b.Pin)
 		}
 	}
+}
+
+func (c *Catalog) suspect(pin avid.PinID) {
+	c.suspects[pin] = struct{}{}
+	c.garbage.Send()
 }
 
 // hold takes references, and returns what releaser does.
@@ -70,34 +73,16 @@ func (c *Catalog) releaser(blobs ...*blob) (release func()) {
 	})
 }
 
-// account adds an entry's references, or with a sign of -1 removes them.
-func (c *Catalog) account(entry *Entry, sign int64) {
-	for _, e := range entry.Data {
-		bytes := sign * (e.length + int64(entry.weight()))
-		e.blob.live += bytes
-		c.live += bytes
-		if sign > 0 {
-			c.ref(e.blob)
-		} else {
-			c.unref(e.blob)
-		}
-	}
-}
-
-// advance publishes a state that is one record on. New references are counted
-// before old ones go, so that nothing which is merely handed over reaches zero.
-func (c *Catalog) advance(next state, changes []change, displaced []*Entry) {
-	old := c.state
+// advance publishes a state that is one record on.
+func (c *Catalog) advance(next state) {
+	old, record := c.state, next.log[len(next.log)-1]
 	c.state = next
-	c.ref(next.log[len(next.log)-1].pack)
+	c.ref(record.pack)
 	c.ref(runBlobs(next.runs)...)
-	for _, ch := range changes {
-		if ch.entry != nil {
-			c.account(ch.entry, 1)
+	for pin, u := range record.uses {
+		if u.Extents < 0 || u.Live < 0 {
+			c.suspect(pin)
 		}
-	}
-	for _, entry := range displaced {
-		c.account(entry, -1)
 	}
 	c.unref(runBlobs(old.runs)...)
 	for _, covered := range old.log[:next.first-old.first] {

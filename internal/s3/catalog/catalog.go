@@ -1,6 +1,6 @@
 // Package catalog is an ordered map from keys to metadata and data, kept in the
-// swarm as an encrypted log with checkpoints under a head. Nothing is kept on
-// local disk; memory holds every key and its metadata.
+// swarm as an encrypted log with checkpoints under a head. Memory holds the log,
+// and the local disk a copy of the checkpoint that may be lost at any time.
 //
 // An update that returns nil is durable. Reads are never stale: once another
 // catalog has claimed the head, every call fails with ErrReplaced. Data that
@@ -16,12 +16,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tidwall/btree"
-
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/s3/table"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -57,7 +56,9 @@ type Options struct {
 	Gamma  float64
 	// Encrypt applies to data over MaxInline. All else is always encrypted.
 	Encrypt bool
-	Log     *slog.Logger
+	// CacheDir is the folder for the local copy. Without one, that stays in memory.
+	CacheDir string
+	Log      *slog.Logger
 	// The simulator sets these, to reach every path with little data and time. Zero is
 	// the default.
 	InlineBytes int64
@@ -70,6 +71,7 @@ type Catalog struct {
 	opts   Options
 	tuning tuning
 	keys   keys
+	tables *table.Folder
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -90,37 +92,44 @@ type Catalog struct {
 	checkpointing, repacking, unpinning, reserving turn
 	// fullAt is when there was last no room. The reserving turn guards it.
 	fullAt time.Time
+	// scanAfter is when repacking may look at every key again. Its turn guards it.
+	scanAfter time.Time
 
 	mu    sync.Mutex
 	err   error // why nothing can be served
 	state state
 	queue []*request
-	// blobs holds every pin that is needed, or about to be sealed.
-	blobs map[avid.PinID]*blob
-	dead  map[avid.PinID]struct{}
+	// held counts what needs a pin besides entries: its place in the log, the checkpoint
+	// or the reserve, and the holds of readers, writers and commits whose fate is unknown.
+	held map[avid.PinID]int
+	// suspects have lost a hold or a use, and have yet to be examined. That finds the
+	// dead ones, to be unpinned, and the sparse ones, to be repacked.
+	suspects, dead, sparse pinSet
 	// unsettled holds what failed commits need, until one succeeds. Only the
 	// goroutine that commits changes it.
 	unsettled []*blob
-	// live sums that of all blobs.
-	live int64
 	// reserve changes only under the reserving turn as well.
 	reserve []*blob
 }
 
 // state is what a committed head stands for. It is replaced, never changed.
 type state struct {
-	tree *btree.Map[string, *Entry]
-	runs []*run
+	index
 	// log holds the records from number first on, and is never empty once loaded.
 	log   []logged
 	first uint64
+	// live sums that of all uses.
+	live int64
 }
 
 // logged is a record that no checkpoint covers yet.
 type logged struct {
-	pack *blob
-	keys []string
+	pack    *blob
+	changes []change
+	uses    tally
 }
+
+type pinSet = map[avid.PinID]struct{}
 
 func (s state) last() uint64 { return s.first + uint64(len(s.log)) - 1 }
 
@@ -138,10 +147,10 @@ func open(opts Options, tuning tuning) *Catalog {
 		tried:  make(chan struct{}),
 		queued: wake.New(), logFull: wake.New(), garbage: wake.New(),
 		checkpointing: make(turn, 1), repacking: make(turn, 1), unpinning: make(turn, 1), reserving: make(turn, 1),
-		err:   errLoading,
-		blobs: map[avid.PinID]*blob{},
-		dead:  map[avid.PinID]struct{}{},
+		err:  errLoading,
+		held: map[avid.PinID]int{}, suspects: pinSet{}, dead: pinSet{}, sparse: pinSet{},
 	}
+	c.tables = &table.Folder{Dir: opts.CacheDir, Cipher: c.keys.table, BlockBytes: tuning.blockBytes, OnDamage: c.logFull.Send, Log: opts.Log}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.workers.Go(func() {
 		if c.start() {
@@ -157,6 +166,10 @@ func open(opts Options, tuning tuning) *Catalog {
 func (c *Catalog) Close() {
 	c.stop(errClosed)
 	c.workers.Wait()
+	s, _ := c.current()
+	for _, t := range s.tables() {
+		t.Close()
+	}
 }
 
 // stop ends service for good, and keeps the first reason.
@@ -197,7 +210,7 @@ func (c *Catalog) explain(err error) error {
 // only for a guess that an Update or a View then checks.
 func (c *Catalog) Peek() (View, error) {
 	s, err := c.current()
-	return View{s.tree}, err
+	return View{index: s.index}, err
 }
 
 // View returns the entries, with every update that has been acknowledged.
@@ -215,9 +228,13 @@ func (c *Catalog) Hold(key string) (view View, release func(), err error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	view = View{c.state.tree}
+	view = View{index: c.state.index}
+	entry, err := view.Get(key)
+	if err != nil {
+		return View{}, nil, err
+	}
 	var held []*blob
-	if entry, _ := view.Get(key); entry != nil {
+	if entry != nil {
 		held = entry.Data.blobs()
 	}
 	return view, c.hold(held...), nil

@@ -206,7 +206,7 @@ func TestLongLogLoadsInFewRoundTrips(t *testing.T) {
 		if trips := int(time.Since(began) / time.Second); trips > records/parallelCalls+20 {
 			t.Errorf("loading %d records took %d round trips", records, trips)
 		}
-		if n := must(c.View()).tree.Len(); n != records {
+		if n := must(c.View()).index.entries.Len(); n != records {
 			t.Errorf("loaded %d keys", n)
 		}
 	})

@@ -1,30 +1,15 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"iter"
 	"slices"
 
+	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
-
-// run is a sorted list of changes. A checkpoint is a few of them, applied in
-// order; the first is the whole catalog at some time.
-type run struct {
-	blob  *blob
-	count int
-	// keys lists what it changes. The first run does without.
-	keys []string
-}
-
-func runBlobs(runs []*run) []*blob {
-	blobs := make([]*blob, len(runs))
-	for i, r := range runs {
-		blobs[i] = r.blob
-	}
-	return blobs
-}
 
 // cut is a checkpoint that stands for the log up to and including record covers.
 type cut struct {
@@ -32,15 +17,24 @@ type cut struct {
 	covers uint64
 }
 
-func (c *Catalog) needsCheckpoint(s state) bool {
-	if len(s.log) >= c.tuning.logRecords {
-		return true
-	}
-	var size int64
+// logged sums up the records that no checkpoint covers.
+func (s state) logged() (changes int, bytes int64) {
 	for _, record := range s.log {
-		size += record.pack.Size
+		changes, bytes = changes+len(record.changes), bytes+record.pack.Size
 	}
-	return size >= c.tuning.logBytes
+	return changes, bytes
+}
+
+func (c *Catalog) needsCheckpoint(s state) bool {
+	changes, bytes := s.logged()
+	return len(s.log) >= c.tuning.logRecords || changes >= c.tuning.logChanges || bytes >= c.tuning.logBytes
+}
+
+// awaitCheckpoint keeps the log from outgrowing memory while a long checkpoint is written.
+func (c *Catalog) awaitCheckpoint() {
+	if s, err := c.current(); err == nil && s.entries.Len() >= maxLogBacklog*c.tuning.logChanges {
+		_ = c.checkpointing.run(c.ctx, func(context.Context) error { return nil }) // the update notices a stop
+	}
 }
 
 func (c *Catalog) checkpointLoop() {
@@ -50,10 +44,13 @@ func (c *Catalog) checkpointLoop() {
 		case <-c.ctx.Done():
 			return
 		}
-		if s, _ := c.current(); !c.needsCheckpoint(s) {
+		if err := c.checkpointing.run(c.ctx, c.mendTables); err != nil {
+			c.warn("could not fetch the S3 catalog again", err)
+			wake.Sleep(c.ctx, maxRetryPause)
+			c.logFull.Send()
+		} else if s, _ := c.current(); !c.needsCheckpoint(s) {
 			continue
-		}
-		if err := c.checkpoint(c.ctx, false); err != nil {
+		} else if err := c.checkpoint(c.ctx, false); err != nil {
 			c.warn("could not write a checkpoint of the S3 catalog", err)
 			wake.Sleep(c.ctx, maxRetryPause)
 		}
@@ -75,84 +72,64 @@ func (c *Catalog) checkpoint(ctx context.Context, whole bool) error {
 		if err != nil {
 			return err
 		}
-		var keys []string
-		for _, record := range s.log {
-			keys = append(keys, record.keys...)
-		}
-		if len(keys) == 0 && (!whole || len(s.runs) <= 1) {
+		count, kept := s.entries.Len(), len(s.runs)
+		if count == 0 && (!whole || kept <= 1) {
 			return nil
 		}
-		keys = sortedSet(keys)
-		runs := s.runs
-		for len(runs) > 0 && (whole || runs[len(runs)-1].count < 2*len(keys)) {
-			keys = sortedSet(append(keys, runs[len(runs)-1].keys...))
-			runs = runs[:len(runs)-1]
+		for kept > 0 && (whole || s.runs[kept-1].Changes < 2*count) {
+			kept--
+			count += s.runs[kept].Changes
 		}
-
-		next, changes := &run{count: len(keys), keys: keys}, changesOf(View{s.tree}, keys)
-		if len(runs) == 0 {
-			next, changes = &run{count: s.tree.Len()}, everything(View{s.tree})
+		defer func() {
+			now, _ := c.current()
+			c.pruneTables(now.runs)
+		}()
+		next, err := c.mergeRuns(ctx, index{s.entries, s.uses, s.runs[kept:]}, kept == 0)
+		if err != nil {
+			return err
 		}
-		if next.count > 0 {
-			frames := newFrameReader(changes, c.tuning.batchBytes)
+		runs := slices.Clip(s.runs[:kept])
+		if next.Changes > 0 {
+			frames := newFrameReader(newIndex([]*run{next}).changes(""), c.tuning.batchBytes)
 			next.blob, err = c.writeBlob(ctx, frames, 0, runPin, newSalt())
 			frames.stop()
 			if err != nil {
 				return err
 			}
 			defer c.releaser(next.blob)()
-			runs = append(slices.Clip(runs), next)
+			next.table.Load().Keep(next.name(), codec.Marshal(next.summary))
+			runs = append(runs, next)
 		}
 		return c.submit(&request{checkpoint: &cut{runs, s.last()}})
 	})
 }
 
-func sortedSet(keys []string) []string {
-	slices.Sort(keys)
-	return slices.Compact(keys)
-}
-
-func changesOf(view View, keys []string) iter.Seq[change] {
-	return func(yield func(change) bool) {
-		for _, key := range keys {
-			if !yield(change{key, must(view.Get(key))}) {
-				return
-			}
-		}
-	}
-}
-
-func everything(view View) iter.Seq[change] {
-	return func(yield func(change) bool) {
-		for entry := range view.From("") {
-			if !yield(change{entry.Key, entry}) {
-				return
-			}
-		}
-	}
-}
-
 // frameReader encodes a run as it is read, one frame at a time.
 type frameReader struct {
-	next func() ([]byte, bool)
+	next func() ([]byte, error, bool)
 	stop func()
 	rest []byte
+	err  error
 }
 
-func newFrameReader(changes iter.Seq[change], frameBytes int) *frameReader {
-	next, stop := iter.Pull(func(yield func([]byte) bool) {
+func newFrameReader(changes iter.Seq2[change, error], frameBytes int) *frameReader {
+	next, stop := iter.Pull2(func(yield func([]byte, error) bool) {
 		var pending []change
 		weight := 0
-		for ch := range changes {
+		for ch, err := range changes {
+			if err != nil {
+				yield(nil, err)
+				return
+			}
 			if weight > 0 && weight+ch.weight() > frameBytes {
-				if !yield(appendFrame(nil, pending)) {
+				if !yield(appendFrame(nil, pending), nil) {
 					return
 				}
 				pending, weight = pending[:0], 0
 			}
 			pending, weight = append(pending, ch), weight+ch.weight()
 		}
-		yield(appendFrame(nil, pending))
+		yield(appendFrame(nil, pending), nil)
 	})
 	return &frameReader{next: next, stop: stop}
 }
@@ -160,8 +137,11 @@ func newFrameReader(changes iter.Seq[change], frameBytes int) *frameReader {
 func (r *frameReader) Read(p []byte) (int, error) {
 	if len(r.rest) == 0 {
 		var more bool
-		if r.rest, more = r.next(); !more {
-			return 0, io.EOF
+		if r.err == nil {
+			r.rest, r.err, more = r.next()
+		}
+		if r.err != nil || !more {
+			return 0, cmp.Or(r.err, io.EOF)
 		}
 	}
 	n := copy(p, r.rest)

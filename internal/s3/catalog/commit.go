@@ -24,6 +24,7 @@ type request struct {
 // returns an error, so does Update, and nothing changes. After any other error
 // the changes may still appear, but only when the gateway is next replaced.
 func (c *Catalog) Update(build func(*Txn) error) error {
+	c.awaitCheckpoint()
 	r := &request{build: build}
 	if err := c.submit(r); !r.deletes || !isFull(err) {
 		return err
@@ -116,12 +117,16 @@ func answer(requests []*request, err error) {
 
 // commit makes a batch durable and then visible.
 func (c *Catalog) commit(b *batch) error {
+	if b.err != nil {
+		return b.err
+	}
 	if len(b.changes) == 0 && b.checkpoint == nil {
 		return c.settle(b.next)
 	}
 	if err := c.writeRecord(b, logPin); err != nil {
 		return err
 	}
+	b.finish()
 	err := c.head.commit(b.pack.Root)
 
 	c.mu.Lock()
@@ -139,7 +144,7 @@ func (c *Catalog) commit(b *batch) error {
 		c.unsettled = append(c.unsettled, needed...)
 		return err
 	}
-	c.advance(b.next, b.changes, b.displaced)
+	c.advance(b.next)
 	c.settled()
 	return nil
 }

@@ -1,9 +1,8 @@
 package catalog
 
 import (
+	"cmp"
 	"iter"
-
-	"github.com/tidwall/btree"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
@@ -54,7 +53,7 @@ func Join(parts ...Data) Data {
 	var whole Data
 	for _, part := range parts {
 		for _, e := range part {
-			if i := len(whole) - 1; i >= 0 && whole[i].blob == e.blob && whole[i].offset+whole[i].length == e.offset {
+			if i := len(whole) - 1; i >= 0 && whole[i].blob.is(e.blob) && whole[i].offset+whole[i].length == e.offset {
 				whole[i].length += e.length
 			} else {
 				whole = append(whole, e)
@@ -75,21 +74,34 @@ func (d Data) blobs() []*blob {
 // View is a snapshot of the entries. Their data may be unpinned at any time,
 // unless it is held.
 type View struct {
-	tree *btree.Map[string, *Entry]
+	index index
+	// failed, in a transaction, keeps the first error of a read.
+	failed *error
 }
 
 // Get returns the entry under key, or nil.
 func (v View) Get(key string) (*Entry, error) {
-	entry, _ := v.tree.Get(key)
-	return entry, nil
+	entry, err := v.index.get(key)
+	return entry, v.note(err)
 }
 
 // From yields the entries whose key is at least start, in byte order. An error is the last
 // that it yields.
 func (v View) From(start string) iter.Seq2[*Entry, error] {
 	return func(yield func(*Entry, error) bool) {
-		v.tree.Ascend(start, func(_ string, entry *Entry) bool { return yield(entry, nil) })
+		for ch, err := range v.index.changes(start) {
+			if (ch.entry != nil || err != nil) && !yield(ch.entry, v.note(err)) {
+				return
+			}
+		}
 	}
+}
+
+func (v View) note(err error) error {
+	if v.failed != nil {
+		*v.failed = cmp.Or(*v.failed, err)
+	}
+	return err
 }
 
 // change sets a key, or deletes it if entry is nil.
@@ -105,18 +117,9 @@ func (ch change) weight() int {
 	return ch.entry.weight()
 }
 
-// apply returns the entry that the change displaces, or nil.
-func (ch change) apply(tree *btree.Map[string, *Entry]) (old *Entry) {
-	if ch.entry == nil {
-		old, _ = tree.Delete(ch.key)
-	} else {
-		old, _ = tree.Set(ch.key, ch.entry)
-	}
-	return old
-}
-
 // Txn gathers changes that take effect together. Its View shows every earlier
-// transaction, but not its own changes.
+// transaction, but not its own changes. If one of its reads fails, so does the
+// transaction, whatever it made of that.
 type Txn struct {
 	View
 	changes []change

@@ -93,7 +93,10 @@ func linked(seq, first uint64) []uint64 {
 // encodeChanges takes the record's own stripe as self, or nil for a frame.
 func encodeChanges(changes []change, self *blob) changeSet {
 	set := changeSet{Changes: make([]storedChange, len(changes))}
-	index := map[*blob]uint{self: 0}
+	index := map[avid.PinID]uint{}
+	if self != nil {
+		index[self.Pin] = 0
+	}
 	for i, ch := range changes {
 		stored := &set.Changes[i]
 		stored.Key = append([]byte{}, ch.key...)
@@ -102,24 +105,24 @@ func encodeChanges(changes []change, self *blob) changeSet {
 		}
 		stored.Meta = ch.entry.Meta
 		for _, e := range ch.entry.Data {
-			if _, ok := index[e.blob]; !ok {
+			if _, ok := index[e.blob.Pin]; !ok {
 				set.Blobs = append(set.Blobs, e.blob.place)
-				index[e.blob] = uint(len(set.Blobs))
+				index[e.blob.Pin] = uint(len(set.Blobs))
 			}
-			stored.Data = append(stored.Data, storedExtent{Blob: index[e.blob], Offset: e.offset, Length: e.length})
+			stored.Data = append(stored.Data, storedExtent{Blob: index[e.blob.Pin], Offset: e.offset, Length: e.length})
 		}
 	}
 	return set
 }
 
-// decode undoes encodeChanges. intern gives the one blob that stands for a place.
-func (set changeSet) decode(self *blob, intern func(place) *blob) ([]change, error) {
+// decode undoes encodeChanges.
+func (set changeSet) decode(self *blob) ([]change, error) {
 	blobs := []*blob{self}
 	for _, p := range set.Blobs {
 		if !p.valid() {
 			return nil, errors.New("a blob has an impossible size or salt")
 		}
-		blobs = append(blobs, intern(p))
+		blobs = append(blobs, &blob{place: p})
 	}
 	changes := make([]change, len(set.Changes))
 	for i, stored := range set.Changes {
@@ -205,12 +208,12 @@ func appendFrame(run []byte, changes []change) []byte {
 	return append(binary.BigEndian.AppendUint32(run, uint32(len(encoded))), encoded...)
 }
 
-func parseFrame(data []byte, intern func(place) *blob) ([]change, error) {
+func parseFrame(data []byte) ([]change, error) {
 	f, err := codec.UnmarshalVersioned[frame](data, maxEncodedBytes, version)
 	if err != nil {
 		return nil, err
 	}
-	return f.decode(nil, intern)
+	return f.decode(nil)
 }
 
 // unreadable marks stored bytes that no retry will make sense of.

@@ -39,8 +39,6 @@ func vector(name string) []byte {
 	return must(hex.DecodeString(strings.Join(strings.Fields(string(must(os.ReadFile("testdata/"+name+".hex")))), "")))
 }
 
-func internVector(p place) *blob { return &blob{place: p} }
-
 func TestLogStripeVector(t *testing.T) {
 	want := vector("log-stripe")
 	if got := vectorKeys.sealRecord(append(make([]byte, prefixSize), "hello"...), vectorSalt, vectorRecord); !bytes.Equal(got, want) {
@@ -48,7 +46,7 @@ func TestLogStripeVector(t *testing.T) {
 	}
 	r, salt, err := vectorKeys.openRecord(want)
 	check(t, err)
-	if changes := must(r.decode(vectorSelf, internVector)); !reflect.DeepEqual(r, vectorRecord) || !reflect.DeepEqual(changes, vectorChanges) {
+	if changes := must(r.decode(vectorSelf)); !reflect.DeepEqual(r, vectorRecord) || !reflect.DeepEqual(changes, vectorChanges) {
 		t.Errorf("read %+v", r)
 	}
 	inline := make([]byte, 5)
@@ -62,7 +60,7 @@ func TestFrameVector(t *testing.T) {
 	if got := appendFrame(nil, vectorChanges[:2]); !bytes.Equal(got, want) {
 		t.Errorf("the format has changed:\n%x", got)
 	}
-	if changes := must(parseFrame(want[4:], internVector)); !reflect.DeepEqual(changes, vectorChanges[:2]) {
+	if changes := must(parseFrame(want[4:])); !reflect.DeepEqual(changes, vectorChanges[:2]) {
 		t.Errorf("read %+v", changes)
 	}
 }
@@ -73,7 +71,7 @@ func TestUnknownVersionsAreRefused(t *testing.T) {
 	later.Version++
 	_, _, stripeErr := vectorKeys.openRecord(payload)
 	_, recordErr := parseRecord(codec.Marshal(later))
-	_, frameErr := parseFrame(codec.Marshal(frame{Version: version + 1}), internVector)
+	_, frameErr := parseFrame(codec.Marshal(frame{Version: version + 1}))
 	for _, err := range []error{stripeErr, recordErr, frameErr} {
 		if !errors.Is(err, codec.ErrVersion) {
 			t.Error("got:", err)
@@ -122,9 +120,9 @@ func FuzzParse(f *testing.F) {
 		if r, _, err := vectorKeys.openRecord(data); err == nil && !reflect.DeepEqual(r, vectorRecord) {
 			t.Error("opened a forged record")
 		}
-		changes, _ := parseFrame(data, internVector)
+		changes, _ := parseFrame(data)
 		if r, err := parseRecord(data); err == nil {
-			changes, _ = r.decode(vectorSelf, internVector)
+			changes, _ = r.decode(vectorSelf)
 		}
 		for _, ch := range changes {
 			if ch.entry == nil {

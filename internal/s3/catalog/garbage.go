@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -32,7 +33,7 @@ func (c *Catalog) Collect(ctx context.Context) error {
 	// Unpinning comes first too: it needs no room, and may make the room that the
 	// other steps need. For the same reason no failure stops the rest.
 	return c.explain(errors.Join(
-		c.sweep(ctx), c.unpin(ctx), c.cutLog(ctx, true), c.repack(ctx), c.tendReserve(ctx), c.unpin(ctx),
+		c.sweep(ctx), c.unpin(ctx), c.cutLog(ctx, true), c.repack(ctx, true), c.tendReserve(ctx), c.unpin(ctx),
 	))
 }
 
@@ -83,7 +84,8 @@ func (c *Catalog) tidy() error {
 	unsettled := len(c.unsettled) > 0
 	var waste int64
 	for _, record := range c.state.log {
-		waste += max(0, record.pack.Size-record.pack.live)
+		u, _ := c.state.uses.Get(string(record.pack.Pin[:])) // no run knows it yet
+		waste += max(0, record.pack.Size-u.Live)
 	}
 	c.mu.Unlock()
 
@@ -97,7 +99,7 @@ func (c *Catalog) tidy() error {
 			return err
 		}
 	}
-	return c.repack(c.ctx)
+	return c.repack(c.ctx, false)
 }
 
 // sweep finds the pins that a crash left behind. Those listed before the term is
@@ -105,14 +107,14 @@ func (c *Catalog) tidy() error {
 // this one has no reference to.
 func (c *Catalog) sweep(ctx context.Context) error {
 	var orphans []avid.PinID
+	var failed error
 	err := c.eachPin(ctx, func(pin stripe.Pin) {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if _, dead := c.dead[pin.ID]; !dead && c.blobs[pin.ID] == nil {
+		unused, err := c.examine(pin.ID)
+		if failed = cmp.Or(failed, err); unused {
 			orphans = append(orphans, pin.ID)
 		}
 	})
-	if err != nil || len(orphans) == 0 {
+	if err = cmp.Or(err, failed); err != nil || len(orphans) == 0 {
 		return err
 	}
 	if err := c.confirm(); err != nil {
@@ -141,9 +143,53 @@ func (c *Catalog) eachPin(ctx context.Context, visit func(stripe.Pin)) error {
 	}
 }
 
+// examine reports whether a pin is unused, and notes a pack that is worth rewriting.
+//
+// A pin that at one moment has no hold and no use has none ever after: a transaction takes
+// data only from an entry or from a writer's or reader's hold. The counts come from
+// authenticated tables, and if one cannot be read the pin stays.
+func (c *Catalog) examine(pin avid.PinID) (unused bool, err error) {
+	c.mu.Lock()
+	s, held := c.state, c.held[pin] > 0
+	c.mu.Unlock()
+	if held {
+		return false, nil
+	}
+	u, err := s.useOf(pin)
+	if err != nil {
+		return false, err
+	}
+	if c.isSparse(u) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.sparse[pin] = struct{}{}
+	}
+	return u.Extents == 0, nil
+}
+
+// examineSuspects needs the unpinning turn.
+func (c *Catalog) examineSuspects(context.Context) (failed error) {
+	c.mu.Lock()
+	suspects := c.suspects
+	c.suspects = pinSet{}
+	c.mu.Unlock()
+	for pin := range suspects {
+		unused, err := c.examine(pin)
+		c.mu.Lock()
+		if unused {
+			c.dead[pin] = struct{}{}
+		} else if err != nil {
+			c.suspects[pin], failed = struct{}{}, err
+		}
+		c.mu.Unlock()
+	}
+	return failed
+}
+
 // unpin removes the pins that are dead. Those that fail stay for the next pass.
 func (c *Catalog) unpin(ctx context.Context) error {
 	return c.unpinning.run(ctx, func(ctx context.Context) error {
+		unexamined := c.examineSuspects(ctx)
 		c.mu.Lock()
 		pins := slices.Collect(maps.Keys(c.dead))
 		c.mu.Unlock()
@@ -167,6 +213,6 @@ func (c *Catalog) unpin(ctx context.Context) error {
 		if err := group.Wait(); err != nil {
 			return err
 		}
-		return ctx.Err()
+		return cmp.Or(ctx.Err(), unexamined)
 	})
 }

@@ -37,6 +37,9 @@ func (k keys) record(salt []byte) (aead cipher.AEAD, nonce []byte) {
 	return aead, make([]byte, aead.NonceSize())
 }
 
+// table returns the cipher of one file of the local copy.
+func (k keys) table(salt []byte) cipher.AEAD { return must(cipher.NewGCM(k.block("table", salt))) }
+
 // stream returns a blob's key stream from offset on. It needs no tag: every
 // byte read is checked against a CID, and every CID comes from a sealed record.
 func (k keys) stream(salt []byte, offset int64) cipher.Stream {

@@ -36,10 +36,12 @@ type tuning struct {
 	// batchBytes closes a batch and a frame. A first read of any object in a pack
 	// fetches the whole pack.
 	batchBytes int
-	// A checkpoint starts when the log has this many records or bytes, all of
-	// which a start has to read.
-	logRecords int
-	logBytes   int64
+	// A checkpoint starts when the log has this many records, changes or bytes, all of
+	// which a start has to read. Memory holds the changes.
+	logRecords, logChanges int
+	logBytes               int64
+	// blockBytes is what a look-up reads of each run's table.
+	blockBytes int
 	// wasteBytes is the least that rewriting a pack must free.
 	wasteBytes int64
 	// A catalog with this much data keeps a reserve for deletions.
@@ -56,6 +58,8 @@ var defaults = tuning{
 	inlineBytes:      MaxInline,
 	batchBytes:       2 << 20,
 	logRecords:       256,
+	logChanges:       16 << 10,
+	blockBytes:       4 << 10,
 	logBytes:         32 << 20,
 	wasteBytes:       4 << 10,
 	reserveFromBytes: 4 << 20,
@@ -82,6 +86,12 @@ const (
 	// The reserve has several pieces, because other writes may take the room that
 	// one leaves.
 	reservePieces = 4
+	// Updates wait for the checkpoint once the log has this many times logChanges.
+	maxLogBacklog = 8
+	// One pass of repacking holds the keys of about this many extents.
+	maxRepackExtents = 100_000
+	// In the background, looking at every key takes at most one part in this many of the time.
+	scanShare = 50
 	// maxGather bounds the wait for writers that are expected to return.
 	maxGather = 100 * time.Millisecond
 )

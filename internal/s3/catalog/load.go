@@ -2,16 +2,12 @@ package catalog
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 
-	"github.com/tidwall/btree"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -81,7 +77,7 @@ func (c *Catalog) load() (err error) {
 	if err := c.head.commit(c.inherited); err != nil {
 		return err
 	}
-	l := &loader{Catalog: c, known: map[avid.PinID]*blob{}, records: map[uint64]*fetched{}}
+	l := &loader{Catalog: c, records: map[uint64]*fetched{}}
 	s, err := l.read(c.inherited)
 	if err != nil {
 		return err
@@ -93,14 +89,6 @@ func (c *Catalog) load() (err error) {
 	c.ref(runBlobs(s.runs)...)
 	for _, record := range s.log {
 		c.ref(record.pack)
-	}
-	for entry := range (View{s.tree}).From("") {
-		c.account(entry, 1)
-	}
-	for pin, b := range l.known {
-		if b.refs > 0 {
-			c.blobs[pin] = b
-		}
 	}
 	c.logFull.Send()
 	return nil
@@ -117,7 +105,7 @@ func (c *Catalog) create() (kzgfree.CID, error) {
 	if earlier {
 		return kzgfree.CID{}, fault.Invalid.Errorf("the swarm has S3 data of this writer but no head for it: bring back the nodes that are down (see avidp2p status), then restart this gateway")
 	}
-	b := newBatch(state{tree: new(btree.Map[string, *Entry]), first: 1})
+	b := newBatch(state{index: newIndex(nil), first: 1})
 	err = c.writeRecord(b, startPin)
 	return b.pack.Root, err
 }
@@ -125,7 +113,6 @@ func (c *Catalog) create() (kzgfree.CID, error) {
 // loader builds a state from the swarm.
 type loader struct {
 	*Catalog
-	known map[avid.PinID]*blob
 
 	recordsMu sync.Mutex
 	records   map[uint64]*fetched
@@ -136,13 +123,6 @@ type fetched struct {
 	stripe place
 }
 
-func (l *loader) intern(p place) *blob {
-	if l.known[p.Pin] == nil {
-		l.known[p.Pin] = &blob{place: p}
-	}
-	return l.known[p.Pin]
-}
-
 func (l *loader) read(head kzgfree.CID) (state, error) {
 	last, err := l.fetch(l.ctx, head)
 	if err == nil {
@@ -151,7 +131,7 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 	if err != nil {
 		return state{}, err
 	}
-	s := state{tree: new(btree.Map[string, *Entry]), first: last.First}
+	s := state{index: newIndex(nil), first: last.First}
 	var latest *checkpoint
 	for seq := last.First; seq <= last.Seq; seq++ {
 		if l.records[seq] == nil {
@@ -165,25 +145,37 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 		if latest == nil {
 			return state{}, unreadable(head, errors.New("the log names no checkpoint"))
 		}
-		for i, p := range latest.Runs {
-			r, err := l.readRun(l.intern(p), s.tree, i > 0)
+		// What has been fetched stays for the next attempt.
+		var wanted []*run
+		for _, p := range latest.Runs {
+			wanted = append(wanted, &run{blob: &blob{place: p}})
+		}
+		defer l.pruneTables(wanted)
+		for _, p := range latest.Runs {
+			r, err := l.openRun(l.ctx, p, s.runs)
 			if err != nil {
 				return state{}, err
 			}
-			s.runs = append(s.runs, r)
+			s.runs, s.live = append(s.runs, r), s.live+r.Live
 		}
 	}
 	for seq := last.First; seq <= last.Seq; seq++ {
 		r := l.records[seq]
-		pack := l.intern(r.stripe)
-		changes, err := r.decode(pack, l.intern)
+		pack := &blob{place: r.stripe}
+		changes, err := r.decode(pack)
 		if err != nil {
 			return state{}, unreadable(pack.Root, err)
 		}
+		uses := tally{}
 		for _, ch := range changes {
-			ch.apply(s.tree)
+			old, err := s.apply(ch)
+			if err != nil {
+				return state{}, err
+			}
+			uses.count(ch.entry, 1)
+			uses.count(old, -1)
 		}
-		s.log = append(s.log, logged{pack, keysOf(changes)})
+		s.log, s.live = append(s.log, logged{pack, changes, uses}), s.live+s.add(uses)
 	}
 	return s, nil
 }
@@ -236,38 +228,4 @@ func (l *loader) fetch(ctx context.Context, cid kzgfree.CID) (*fetched, error) {
 		return nil, unreadable(cid, err)
 	}
 	return &fetched{r, place{Pin: r.Pin, Root: cid, Size: int64(header.Length()), Salt: salt, Pack: true}}, nil
-}
-
-func (l *loader) readRun(b *blob, tree *btree.Map[string, *Entry], keepKeys bool) (*run, error) {
-	reader, err := l.Read(l.ctx, Data{{b, 0, b.Size}})
-	if err != nil {
-		return nil, err
-	}
-	defer reader.Close()
-	r := &run{blob: b}
-	for left := b.Size; left > 0; {
-		var length [4]byte
-		if _, err := io.ReadFull(reader, length[:]); err != nil {
-			return nil, err
-		}
-		size := int64(binary.BigEndian.Uint32(length[:]))
-		if left -= 4 + size; size > maxEncodedBytes || left < 0 {
-			return nil, unreadable(b.Root, fmt.Errorf("a frame claims %d bytes", size))
-		}
-		encoded := make([]byte, size)
-		if _, err := io.ReadFull(reader, encoded); err != nil {
-			return nil, err
-		}
-		changes, err := parseFrame(encoded, l.intern)
-		if err != nil {
-			return nil, unreadable(b.Root, err)
-		}
-		for _, ch := range changes {
-			ch.apply(tree)
-		}
-		if r.count += len(changes); keepKeys {
-			r.keys = append(r.keys, keysOf(changes)...)
-		}
-	}
-	return r, nil
 }

@@ -94,6 +94,8 @@ type world struct {
 	store   *stripetest.Store
 
 	catalog *Catalog
+	// cacheDir outlives crashes. It may be set at any time.
+	cacheDir string
 }
 
 func newWorld(t *testing.T, seed uint64, choose func(call int) mishap) *world {
@@ -141,7 +143,9 @@ func (w *world) restart() {
 		w.crashed = false
 		w.mu.Unlock()
 		w.store.SetHook(w.hook)
-		w.catalog = open(testOptions(shakyStore{w.store, w.head}), small)
+		options := testOptions(shakyStore{w.store, w.head})
+		options.CacheDir = w.cacheDir
+		w.catalog = open(options, small)
 		for deadline := time.Now().Add(longWhile); !w.isDown(); time.Sleep(5 * time.Millisecond) {
 			err := w.catalog.Err()
 			if err == nil {
@@ -325,6 +329,9 @@ func TestConcurrentClientsUnderRandomMishaps(t *testing.T) {
 					}
 					return none
 				})
+				if seed%10 == 0 {
+					w.cacheDir = t.TempDir()
+				}
 				var clients []*client
 				for i := range uint64(5) {
 					clients = append(clients, w.client(seed*5+i, fmt.Sprint("client", i, "/")))

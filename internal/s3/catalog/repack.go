@@ -1,55 +1,103 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"maps"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/avidp2p/avidp2p/avid"
 )
 
+func (c *Catalog) isSparse(u use) bool {
+	return u.Live > 0 && 2*u.Live < u.PackSize && u.PackSize-u.Live >= c.tuning.wasteBytes
+}
+
 // repack moves the live data out of mostly dead packs, which then lose their
-// last reference. It always writes less than it frees.
-func (c *Catalog) repack(ctx context.Context) error {
+// last use. It always writes less than it frees. Finding their users takes a look at every
+// key, so unless it is urgent that is done seldom in a large catalog.
+func (c *Catalog) repack(ctx context.Context, urgent bool) error {
 	return c.repacking.run(ctx, func(ctx context.Context) error {
-		view, users, release := c.sparsePacks()
-		defer release()
-		if len(users) == 0 {
+		if !urgent && time.Now().Before(c.scanAfter) {
 			return nil
 		}
-		for entry := range view.From("") {
-			for _, e := range entry.Data {
-				if keys, sparse := users[e.blob]; sparse {
-					users[e.blob] = append(keys, entry.Key)
-				}
-			}
+		err := c.unpinning.run(ctx, c.examineSuspects)
+		c.mu.Lock()
+		pins := slices.Collect(maps.Keys(c.sparse))
+		c.mu.Unlock()
+		for len(pins) > 0 && err == nil {
+			var taken int
+			taken, err = c.repackSome(ctx, pins)
+			pins = pins[taken:]
 		}
-		// Side by side, the moves share batches and so make few new packs.
-		group, ctx := errgroup.WithContext(ctx)
-		group.SetLimit(parallelCalls)
-		for pack, keys := range users {
-			group.Go(func() error { return c.empty(ctx, pack, slices.Compact(keys)) })
-		}
-		return group.Wait()
+		return err
 	})
 }
 
-// sparsePacks holds the packs that are worth rewriting. Those still in the log
-// would stay pinned anyway.
-func (c *Catalog) sparsePacks() (View, map[*blob][]string, func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	packs := map[*blob][]string{}
-	for _, b := range c.blobs {
-		if b.Pack && b.live > 0 && 2*b.live < b.Size && b.Size-b.live >= c.tuning.wasteBytes {
-			packs[b] = nil
+// sparsePack is one that is being emptied.
+type sparsePack struct {
+	blob *blob
+	keys []string
+}
+
+// repackSome empties as many of the packs as memory allows. One that stays sparse is
+// noted again when its hold ends.
+func (c *Catalog) repackSome(ctx context.Context, pins []avid.PinID) (taken int, err error) {
+	packs := map[avid.PinID]*sparsePack{}
+	for extents := int64(0); taken < len(pins) && extents < maxRepackExtents; taken++ {
+		pin := pins[taken]
+		c.mu.Lock()
+		delete(c.sparse, pin)
+		s := c.state
+		defer c.hold(&blob{place: place{Pin: pin}})()
+		c.mu.Unlock()
+		u, err := s.useOf(pin)
+		if err != nil {
+			return taken, err
+		}
+		if c.isSparse(u) {
+			packs[pin], extents = &sparsePack{}, extents+u.Extents
 		}
 	}
-	for _, record := range c.state.log {
-		delete(packs, record.pack)
+	if len(packs) == 0 {
+		return taken, nil
 	}
-	return View{c.state.tree}, packs, c.hold(slices.Collect(maps.Keys(packs))...)
+	if err := c.findUsers(ctx, packs); err != nil {
+		return taken, err
+	}
+	// Side by side, the moves share batches and so make few new packs.
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelCalls)
+	for _, pack := range packs {
+		if pack.blob != nil {
+			group.Go(func() error { return c.empty(ctx, pack.blob, slices.Compact(pack.keys)) })
+		}
+	}
+	return taken, group.Wait()
+}
+
+func (c *Catalog) findUsers(ctx context.Context, packs map[avid.PinID]*sparsePack) error {
+	began := time.Now()
+	defer func() { c.scanAfter = began.Add(scanShare * time.Since(began)) }()
+	view, err := c.Peek()
+	if err != nil {
+		return err
+	}
+	for entry, err := range view.From("") {
+		if err := cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		for _, e := range entry.Data {
+			if pack := packs[e.blob.Pin]; pack != nil {
+				pack.blob, pack.keys = e.blob, append(pack.keys, entry.Key)
+			}
+		}
+	}
+	return nil
 }
 
 // empty rewrites those of the keys that still have data in the pack.
@@ -69,13 +117,16 @@ func (c *Catalog) empty(ctx context.Context, pack *blob, keys []string) error {
 	}
 	return c.Update(func(txn *Txn) error {
 		for _, key := range keys {
-			entry, _ := txn.Get(key)
-			if entry == nil || !slices.Contains(entry.Data.blobs(), pack) {
+			entry, err := txn.Get(key)
+			if err != nil {
+				return err
+			}
+			if entry == nil || !slices.ContainsFunc(entry.Data.blobs(), pack.is) {
 				continue
 			}
 			data := slices.Clone(entry.Data)
 			for i := range data {
-				if data[i].blob == pack {
+				if data[i].blob.is(pack) {
 					data[i].blob = copied
 				}
 			}

@@ -19,9 +19,9 @@ func isFull(err error) bool { return fault.Quota.Is(err) || fault.NoSpace.Is(err
 // size from pinning and dropping in turn.
 func (c *Catalog) reserveWanted() int {
 	switch {
-	case c.live < c.tuning.reserveFromBytes/2:
+	case c.state.live < c.tuning.reserveFromBytes/2:
 		return 0
-	case c.live < c.tuning.reserveFromBytes:
+	case c.state.live < c.tuning.reserveFromBytes:
 		return len(c.reserve)
 	}
 	return reservePieces
