@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -77,13 +78,16 @@ func (e *Error) Is(target error) bool { return sentinels[fault.Named(e.Kind)] ==
 func (c *Client) refusal(response *http.Response) *Error {
 	var problem api.Problem
 	var e *Error
-	err := json.NewDecoder(io.LimitReader(response.Body, maxProblemBytes)).Decode(&problem)
+	body, _ := io.ReadAll(io.LimitReader(response.Body, maxProblemBytes)) // one that is cut short fails to decode
+	err := json.Unmarshal(body, &problem)
 	switch status := response.StatusCode; {
 	case err == nil && problem.Kind != "" && problem.Detail != "":
 		e = newError(fault.Named(problem.Kind), "%s", problem.Detail)
 		e.Kind = problem.Kind
 	case status == http.StatusBadGateway || status == http.StatusServiceUnavailable || status == http.StatusGatewayTimeout:
 		e = newError(fault.Unavailable, "a proxy at %s answered %s; see if the daemon behind it is running", c.base, response.Status)
+	case status == http.StatusBadRequest && bytes.Contains(body, []byte("HTTP request to an HTTPS server")):
+		e = newError(fault.Malformed, "%s serves TLS: begin the address with https://", c.base)
 	default:
 		e = newError(fault.Other, "%s answered %.80s, and not like an avidp2p gateway; check the address", c.base, response.Status)
 	}
@@ -103,8 +107,11 @@ func (c *Client) lost(ctx context.Context, err error) error {
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapper.Err
 	}
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted || errors.Is(err, http.ErrSchemeMismatch) {
-		return newError(fault.Other, "cannot use TLS with %s (%w): a daemon itself serves http://, and a proxy before it needs a trusted certificate", c.base, err)
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+		return newError(fault.Other, "cannot use TLS with %s (%w): use a name that its certificate has, and trust a private one with $AVIDP2P_CA or, in Go, NewWithHTTP", c.base, err)
+	}
+	if errors.Is(err, http.ErrSchemeMismatch) {
+		return newError(fault.Other, "cannot use TLS with %s (%w): a daemon itself serves http:// unless it has tls_cert and tls_key", c.base, err)
 	}
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
 		return newError(fault.Unavailable, "no daemon answers at %s (%w): start one with `avidp2p daemon`, or check the address", c.base, op.Err)

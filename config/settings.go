@@ -20,6 +20,10 @@ type Settings struct {
 
 	APIListen string
 	APIHosts  []string
+	APIURL    string // empty: the address at which each client reached the API
+
+	TLSCert, TLSKey string // for Home.ReadFile; both empty: plain HTTP
+	PrivateReads    bool
 
 	S3Listen  string // empty: off
 	S3Domains []string
@@ -73,6 +77,10 @@ func (s *Settings) fields() []field {
 
 		{"api_listen", "HOST:PORT of the HTTP API and the web page.", text{&s.APIListen, hostPort}},
 		{"api_hosts", "Further host names that the API answers to, such as a reverse proxy's.", list{&s.APIHosts, hostName}},
+		{"api_url", "Where other people reach the API, such as \"https://archive.example.org:7400\". Shared links start with it.", text{&s.APIURL, optional(baseURL)}},
+		{"private_reads", "Make every read need a token or a link, also of what is not encrypted.", toggle{&s.PrivateReads}},
+		{"tls_cert", "A PEM file with the certificate and chain for the API and S3. It is read again when it changes.\nA relative path starts in this folder. Empty: plain HTTP.", text{&s.TLSCert, fileName}},
+		{"tls_key", "A PEM file with the key of tls_cert.", text{&s.TLSKey, fileName}},
 
 		{"s3_listen", "HOST:PORT of the S3 API. Empty: off.", text{&s.S3Listen, optional(hostPort)}},
 		{"s3_domains", "The S3 API's own host names, such as a proxy's. BUCKET.NAME addresses a bucket.", list{&s.S3Domains, domain}},

@@ -89,7 +89,7 @@ func (f benchFlags) resolve(g *globals) (bench.Target, error) {
 	writer, err := g.connect()
 	reader := writer
 	if err == nil && f.readFrom != "" {
-		reader, err = client.New(f.readFrom, "")
+		reader, err = g.newClient(f.readFrom, "")
 	}
 	return bench.Gateway(writer, reader, f.put), err
 }

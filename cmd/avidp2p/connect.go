@@ -47,7 +47,7 @@ func (g *globals) connect() (*client.Client, error) {
 	}
 	g.tokenHint = "The token came from $AVIDP2P_TOKEN: correct it, or unset it and use --home."
 	if address != "" && g.token != "" {
-		return client.New(address, g.token)
+		return g.newClient(address, g.token)
 	}
 	home, err := config.Resolve(g.homeFlag)
 	if err != nil {
@@ -62,7 +62,7 @@ func (g *globals) connect() (*client.Client, error) {
 	case g.homeFlag == "" && address != own:
 		// A home's token goes to another address only if the user names both.
 		g.tokenHint = "Put that token in $AVIDP2P_TOKEN, or name the node's home with --home."
-		return client.New(address, "")
+		return g.newClient(address, "")
 	}
 	if g.token == "" {
 		g.tokenHint = "The token came from " + home.TokenFile() + ": name the daemon's own home, or restart it if that file has changed."
@@ -70,7 +70,7 @@ func (g *globals) connect() (*client.Client, error) {
 			return nil, err
 		}
 	}
-	return client.New(address, g.token)
+	return g.newClient(address, g.token)
 }
 
 func hasKeys(home config.Home) bool {

@@ -42,6 +42,7 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"certificate": certificate, "visit": visit,
 			"devnet": startDevnet, "halt": halt, "exits": exits, "eventually": eventually,
 			"capture": capture, "random": random, "occupy": occupy, "oldswarm": oldSwarm,
 		},

@@ -6,6 +6,7 @@ package daemon
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"io/fs"
@@ -29,6 +30,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/s3"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/tlspair"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -45,6 +47,8 @@ type Daemon struct {
 	Node       *node.Node
 
 	log *slog.Logger
+	// tls is nil for plain HTTP.
+	tls *tlspair.Pair
 	// serving ends with stop, or when a part that the daemon depends on fails.
 	serving context.Context
 	stop    context.CancelFunc
@@ -82,6 +86,9 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	}
 	d.log = o.Log
 
+	if err := d.loadTLS(home, settings); err != nil {
+		return err
+	}
 	// The ports come first, so that a node that cannot run does not join.
 	apiSocket, err := d.listen(home, settings.APIListen, "api")
 	if err != nil {
@@ -129,11 +136,12 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 		return err
 	}
 
-	d.URL = localURL(apiSocket)
+	d.URL = d.localURL(apiSocket)
 	self := members.Network().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	served := gateway.Config{
-		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Auth: tokens, Hosts: ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
+		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Auth: tokens, Hosts: d.ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
+		TLS: d.tls, PrivateReads: settings.PrivateReads, PublicURL: settings.APIURL,
 		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
 			return cert.Write(ctx, w, d.Node.Writer, members.Current(), root)
 		},
@@ -144,7 +152,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 			return err
 		}
 		served.Node, served.S3Ready, served.S3Metrics = withBuckets{d.Node, buckets, d.log}, buckets.Ready, buckets.Metrics()
-		log = log.With("s3", localURL(s3Socket))
+		log = log.With("s3", d.localURL(s3Socket))
 	}
 	server := gateway.New(served)
 	d.depend("the HTTP API", func() error { return server.Serve(d.serving, apiSocket) })
@@ -167,10 +175,13 @@ func (d *Daemon) serveS3(socket net.Listener, home config.Home, objects *object.
 	server, err := s3.New(s3.Options{
 		Store: d.Node.Writer, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
 		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, CacheDir: filepath.Join(home.CacheDir(), "s3", sign.Public(keys.Writer).String()), Log: d.log,
-		Domains: settings.S3Domains, Hosts: ownNames(settings, settings.S3Listen),
+		Domains: settings.S3Domains, Hosts: d.ownNames(settings, settings.S3Listen),
 	})
 	if err != nil {
 		return nil, err
+	}
+	if d.tls != nil {
+		socket = tls.NewListener(socket, d.tls.Config())
 	}
 	d.depend("the S3 API", func() error { return server.Serve(socket) })
 	d.servers.Go(func() error {

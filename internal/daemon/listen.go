@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"os"
 	"strings"
 	"syscall"
@@ -23,6 +24,7 @@ func (d *Daemon) listen(home config.Home, address, name string) (net.Listener, e
 			socket.Close() // its server has done so, if the start got that far
 			return nil
 		})
+		d.warnIfExposed(socket, name)
 		return socket, nil
 	}
 	remedy := fmt.Sprintf("choose another with --%s-listen or %[1]s_listen in config.toml", name)
@@ -43,19 +45,29 @@ func (e PortInUseError) Error() string {
 }
 
 // localURL returns how a program on this machine reaches a socket.
-func localURL(socket net.Listener) string {
+func (d *Daemon) localURL(socket net.Listener) string {
 	address := *socket.Addr().(*net.TCPAddr)
 	if address.IP.IsUnspecified() {
 		address.IP = net.IPv4(127, 0, 0, 1)
 	}
-	return "http://" + strings.ReplaceAll(address.String(), "%", "%25")
+	scheme := "http://"
+	if d.tls != nil {
+		scheme = "https://"
+	}
+	return scheme + strings.ReplaceAll(address.String(), "%", "%25")
 }
 
 // ownNames returns the host names that are known to mean the API that listens at address.
-func ownNames(settings config.Settings, address string) []string {
+func (d *Daemon) ownNames(settings config.Settings, address string) []string {
 	names := append([]string{}, settings.APIHosts...)
 	if host, _, err := net.SplitHostPort(address); err == nil && host != "" {
 		names = append(names, host)
+	}
+	if public, err := url.Parse(settings.APIURL); err == nil && public.Host != "" {
+		names = append(names, public.Hostname())
+	}
+	if d.tls != nil {
+		names = append(names, d.tls.Names()...)
 	}
 	if host, err := os.Hostname(); err == nil {
 		names = append(names, host)

@@ -42,6 +42,8 @@ type conn struct {
 	closed sync.Once
 	// stalled is set once a body has stopped coming.
 	stalled atomic.Bool
+	// hurried is set while a deadline from above applies to writes.
+	hurried atomic.Bool
 
 	mu       sync.Mutex
 	awaiting bool
@@ -74,9 +76,19 @@ func (c *conn) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// SetWriteDeadline is called only for TLS, whose handshake and goodbye must not
+// wait as long as a transfer may.
+func (c *conn) SetWriteDeadline(t time.Time) error {
+	c.hurried.Store(!t.IsZero())
+	return c.Conn.SetWriteDeadline(t)
+}
+
 func (c *conn) Write(p []byte) (written int, err error) {
+	if c.hurried.Load() {
+		return c.Conn.Write(p)
+	}
 	for {
-		_ = c.SetWriteDeadline(time.Now().Add(c.from.stall)) // fails only once closed
+		_ = c.Conn.SetWriteDeadline(time.Now().Add(c.from.stall)) // fails only once closed
 		n, err := c.Conn.Write(p[written:])
 		written += n
 		if n == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -93,11 +105,13 @@ func (c *conn) CloseWrite() error {
 	return nil
 }
 
-// resetOnClose makes the close an error for the client, not an end of file.
-func (c *conn) resetOnClose() {
+// reset closes so that the client sees an error, and no end of file. That must
+// come before TLS, above, can say an orderly goodbye.
+func (c *conn) reset() {
 	if tcp, ok := c.Conn.(*net.TCPConn); ok {
 		_ = tcp.SetLinger(0) // fails only once closed
 	}
+	c.Close()
 }
 
 func (c *conn) Close() error {

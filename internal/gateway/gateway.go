@@ -19,6 +19,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/tlspair"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -66,7 +67,11 @@ type Config struct {
 	PrivateReads bool
 	// Hosts are the names, beside localhost and any IP address, under which a
 	// token is accepted.
-	Hosts   []string
+	Hosts []string
+	// PublicURL is what shared links start with, if it is known.
+	PublicURL string
+	// TLS is nil for plain HTTP. A token is also accepted under its certificate's names.
+	TLS     *tlspair.Pair
 	Version string
 	Log     *slog.Logger
 }

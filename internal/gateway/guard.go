@@ -12,6 +12,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/tlspair"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -73,11 +74,12 @@ type guard struct {
 	owner   auth.Token
 	further *auth.Store
 	hosts   []string
+	tls     *tlspair.Pair
 	private bool
 }
 
 func newGuard(c Config) guard {
-	g := guard{owner: auth.Owner(c.Token), further: c.Auth, hosts: []string{"localhost"}, private: c.PrivateReads}
+	g := guard{owner: auth.Owner(c.Token), further: c.Auth, hosts: []string{"localhost"}, tls: c.TLS, private: c.PrivateReads}
 	for _, host := range c.Hosts {
 		g.hosts = append(g.hosts, hostName(host))
 	}
@@ -120,7 +122,7 @@ func (g guard) admitReader(r *http.Request, root kzgfree.CID) error {
 func (g guard) ownHost(host string) bool {
 	name := hostName(host)
 	_, err := netip.ParseAddr(name)
-	return err == nil || slices.Contains(g.hosts, name)
+	return err == nil || slices.Contains(g.hosts, name) || g.tls != nil && g.tls.Covers(name)
 }
 
 func hostName(host string) string {

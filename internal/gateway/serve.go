@@ -2,11 +2,14 @@ package gateway
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
+	"log"
 	"log/slog"
 	"net"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -21,16 +24,22 @@ var errShuttingDown = fault.Unavailable.Errorf("the node is shutting down; try a
 func (g *Gateway) Serve(ctx context.Context, l net.Listener) error {
 	requests, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer cancel(nil)
-	counted := &listener{Listener: l, limit: g.maxConnections, stall: g.stallTimeout}
+	l = &listener{Listener: l, limit: g.maxConnections, stall: g.stallTimeout}
+	if g.TLS != nil {
+		l = tls.NewListener(l, g.TLS.Config())
+	}
 	server := &http.Server{
 		Handler:        g.mux(),
 		MaxHeaderBytes: maxHeaderBytes,
 		ReadTimeout:    headerTimeout, // a route that awaits a body lifts this
 		IdleTimeout:    keepAliveTimeout,
-		ErrorLog:       slog.NewLogLogger(g.Log.Handler(), slog.LevelError),
+		ErrorLog:       log.New(serverLog{g.Log}, "", 0),
 		BaseContext:    func(net.Listener) context.Context { return requests },
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			g.connections.Add(1)
+			if secure, ok := c.(*tls.Conn); ok {
+				c = secure.NetConn()
+			}
 			return context.WithValue(ctx, connKey{}, c)
 		},
 		ConnState: func(_ net.Conn, state http.ConnState) {
@@ -40,7 +49,7 @@ func (g *Gateway) Serve(ctx context.Context, l net.Listener) error {
 		},
 	}
 	serving, stopped := errgroup.WithContext(ctx)
-	serving.Go(func() error { return server.Serve(counted) })
+	serving.Go(func() error { return server.Serve(l) })
 	<-stopped.Done()
 	drain := func(limit time.Duration) {
 		ctx, cancel := context.WithTimeout(context.Background(), limit)
@@ -57,6 +66,18 @@ func (g *Gateway) Serve(ctx context.Context, l net.Listener) error {
 		return nil
 	}
 	return err
+}
+
+// serverLog takes what net/http has to say.
+type serverLog struct{ to *slog.Logger }
+
+func (l serverLog) Write(p []byte) (int, error) {
+	line, level := strings.TrimSpace(string(p)), slog.LevelError
+	if strings.HasPrefix(line, "http: TLS handshake error") {
+		level = slog.LevelDebug // any stranger can cause one
+	}
+	l.to.Log(context.Background(), level, line)
+	return len(p), nil
 }
 
 // handle puts around a route all that every request needs: its guard, its
@@ -116,7 +137,7 @@ func (g *Gateway) handle(rt route) http.HandlerFunc {
 		if aborted {
 			w.flush()
 			if !r.ProtoAtLeast(1, 1) {
-				c.resetOnClose() // with no chunks, a plain close would mark the end
+				c.reset() // with no chunks, a plain close would mark the end
 			}
 			panic(http.ErrAbortHandler)
 		}
