@@ -9,9 +9,12 @@ type Object struct {
 	Entry
 	Class     string `json:"class"`
 	Encrypted bool   `json:"encrypted"`
+	// Public is true if this gateway serves it to anyone who knows the CID.
+	Public bool `json:"public"`
 }
 
-// Link lets its holder read one encrypted object without the API token.
+// Link lets its holder read one whole object for ten minutes, without an API token.
+// For a friend, use a Share.
 type Link struct {
 	// Link is the value of the parameter "link", for any path within the object.
 	Link string `json:"link"`

@@ -11,21 +11,22 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
-// ReadFile returns the text of a file that a setting names. A relative path starts
-// in the home, and "~" is the user's own folder.
-func (h Home) ReadFile(path string) (string, error) {
+// Locate returns the path of a file that a setting names. A relative one starts in
+// the home, and "~" is the user's own folder.
+func (h Home) Locate(path string) string {
 	if rest, ok := strings.CutPrefix(filepath.ToSlash(path), "~/"); ok {
-		user, err := os.UserHomeDir()
-		if err != nil {
-			return "", err
+		if user, err := os.UserHomeDir(); err == nil {
+			return filepath.Join(user, rest)
 		}
-		path = filepath.Join(user, rest)
 	}
-	if !filepath.IsAbs(path) {
-		path = h.path(path)
+	if filepath.IsAbs(path) {
+		return path
 	}
-	return readText(path)
+	return h.path(path)
 }
+
+// ReadFile returns the text of the file that Locate finds, whatever editor saved it.
+func (h Home) ReadFile(path string) (string, error) { return readText(h.Locate(path)) }
 
 // SetAPICertificate records, in PEM, the TLS certificate that the daemon serves.
 func (h Home) SetAPICertificate(certificate []byte) error {

@@ -39,7 +39,10 @@ func (g *globals) keyGuard() keyGuard {
 		if err != nil {
 			continue
 		}
-		files := []string{home.TokenFile()}
+		files := []string{home.TokenFile(), home.AccessFile()}
+		if settings, err := home.Settings(); err == nil && settings.TLSKey != "" {
+			files = append(files, home.Locate(settings.TLSKey))
+		}
 		keys, _ := os.ReadDir(home.KeysDir()) // what cannot be read cannot be pinned either
 		for _, key := range keys {
 			files = append(files, filepath.Join(home.KeysDir(), key.Name()))
@@ -108,7 +111,7 @@ func isHome(dir string) bool {
 
 // isNodesOwn reports whether a node makes something of this name in its home.
 var isNodesOwn = regexp.MustCompile(`^(keys|swarm|data|data\.mounted|daemon\.lock|` +
-	`config\.toml|api\.(token|url)|\.(config\.toml|api\.token|api\.url|data\.mounted)\.\d+)$`).MatchString
+	`config\.toml|access\.json|api\.(token|url|crt)|\.(config\.toml|access\.json|api\.(token|url|crt)|data\.mounted)\.\d+)$`).MatchString
 
 // isBareHome reports whether dir is a home with none of the user's files in it.
 func isBareHome(dir string) bool {

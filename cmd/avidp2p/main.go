@@ -56,7 +56,7 @@ Exit codes: 0 done, 1 other failure, 2 usage, 3 not found, 4 unavailable,
 		}
 		root.AddCommand(commands...)
 	}
-	section("Data", newPut(g), newGet(g), newLs(g), newPin(g), newCheck(g), newCert(g))
+	section("Data", newPut(g), newGet(g), newLs(g), newPin(g), newShare(g), newCheck(g), newCert(g))
 	section("Nodes", newDevnet(g), newDaemon(g), newStatus(g), newSwarm(g), newScrub(g), newGC(g), newToken(g), newS3(g))
 	section("Measuring", newPlan(), newBench(g))
 	root.AddCommand(newVersion(), newCompletion())

@@ -1,9 +1,12 @@
 package gateway
 
 import (
+	"bytes"
 	"cmp"
+	_ "embed" // for problem.html
 	"encoding/json"
 	"errors"
+	"html/template"
 	"io"
 	"net/http"
 	"strconv"
@@ -25,6 +28,10 @@ type reply struct {
 	started bool
 	// broken is set once the client has stopped listening.
 	broken bool
+	// stillAllowed, if set, can end a download that is under way.
+	stillAllowed func() error
+	// forPeople makes an error a web page.
+	forPeople bool
 }
 
 func (w *reply) Header() http.Header { return w.to.Header() }
@@ -38,6 +45,11 @@ func (w *reply) WriteHeader(status int) {
 func (w *reply) Write(p []byte) (int, error) {
 	if len(p) == 0 {
 		return 0, nil
+	}
+	if w.stillAllowed != nil {
+		if err := w.stillAllowed(); err != nil {
+			return 0, err
+		}
 	}
 	w.start()
 	n, err := w.to.Write(p)
@@ -99,8 +111,14 @@ type statusError struct {
 
 func (e statusError) Unwrap() error { return e.error }
 
+//go:embed problem.html
+var problemHTML string
+
+var problemTemplate = template.Must(template.New("problem").Parse(problemHTML))
+
 // sendProblem replaces whatever the handler had prepared with an error.
 func (w *reply) sendProblem(err error, closing bool) {
+	w.stillAllowed = nil
 	header := w.Header()
 	clear(header)
 	setSafeHeaders(header)
@@ -122,6 +140,12 @@ func (w *reply) sendProblem(err error, closing bool) {
 		header.Set("Connection", "close")
 	}
 	problem := api.Problem{Title: http.StatusText(status), Status: status, Kind: kind.String(), Detail: fault.Printable(err.Error())}
+	if w.forPeople {
+		var page bytes.Buffer
+		_ = problemTemplate.Execute(&page, problem) // it takes any strings
+		_ = w.send(status, "text/html; charset=utf-8", page.Bytes())
+		return
+	}
 	body, _ := json.Marshal(problem) // strings and a number always encode
 	_ = w.send(status, "application/problem+json", append(body, '\n'))
 }

@@ -30,10 +30,10 @@ type folderPage struct {
 
 type folderRow struct{ Name, URL, Size, Modified string }
 
-func serveFolder(w *reply, r *http.Request, o *object.Object, format string) error {
+func serveFolder(w *reply, r *http.Request, o *object.Object, in scope, format string) error {
 	if format == "tar" || format == "partial-tar" {
 		w.Header().Set("Content-Type", "application/x-tar")
-		setFileName(w.Header(), cmp.Or(r.Form.Get("filename"), path.Base(tree.Join(o.CID.String(), o.Path))+".tar"))
+		setFileName(w.Header(), cmp.Or(r.Form.Get("filename"), path.Base(in.titleOf(o))+".tar"))
 		if format == "partial-tar" {
 			w.Header().Set("Cache-Control", "no-store") // the next try may bring more
 			return stream(w, r, o.WritePartialTar)
@@ -53,32 +53,33 @@ func serveFolder(w *reply, r *http.Request, o *object.Object, format string) err
 		return sendJSON(w, http.StatusOK, listing)
 	}
 	var page bytes.Buffer
-	if err := folderTemplate.Execute(&page, describeFolder(r, o, listing)); err != nil {
+	if err := folderTemplate.Execute(&page, describeFolder(r, o, in, listing)); err != nil {
 		return err
 	}
 	return w.send(http.StatusOK, "text/html; charset=utf-8", page.Bytes())
 }
 
-func describeFolder(r *http.Request, o *object.Object, listing api.Listing) folderPage {
+func describeFolder(r *http.Request, o *object.Object, in scope, listing api.Listing) folderPage {
 	// Relative links also work below a proxy's prefix.
-	depth := strings.Count(strings.TrimPrefix(r.URL.EscapedPath(), blobsPath), "/")
+	depth := strings.Count(strings.TrimPrefix(r.URL.EscapedPath(), in.route), "/")
 	link := func(within string, query url.Values) string {
 		if signed := r.Form.Get("link"); signed != "" {
 			query.Set("link", signed)
 		}
-		return (&url.URL{Path: strings.Repeat("../", depth) + o.CID.String() + "/" + within, RawQuery: query.Encode()}).String()
+		return (&url.URL{Path: strings.Repeat("../", depth) + in.key + "/" + within, RawQuery: query.Encode()}).String()
 	}
-	page := folderPage{Title: o.String(), Size: units.FormatSize(o.Size), Tar: link(o.Path, url.Values{"format": {"tar"}})}
-	if o.Path != "" {
-		parent, _ := tree.Split(o.Path)
+	here := in.pathOf(o)
+	page := folderPage{Title: fault.Printable(in.titleOf(o)), Size: units.FormatSize(o.Size), Tar: link(here, url.Values{"format": {"tar"}})}
+	if here != "" {
+		parent, _ := tree.Split(here)
 		page.Parent = link(parent, url.Values{})
 	}
 	if listing.Next != "" {
-		page.Next = link(o.Path, url.Values{"format": {"html"}, "after": {listing.Next}, "limit": {r.Form.Get("limit")}})
+		page.Next = link(here, url.Values{"format": {"html"}, "after": {listing.Next}, "limit": {r.Form.Get("limit")}})
 	}
 	for _, e := range listing.Entries {
 		name := cmp.Or(string(e.NameBytes), e.Name)
-		row := folderRow{fault.Printable(name), link(tree.Join(o.Path, name), url.Values{}), units.FormatSize(e.Size), e.Modified.UTC().Format("2006-01-02 15:04")}
+		row := folderRow{fault.Printable(name), link(tree.Join(here, name), url.Values{}), units.FormatSize(e.Size), e.Modified.UTC().Format("2006-01-02 15:04")}
 		switch e.Type {
 		case api.TypeDirectory:
 			row.Name += "/"

@@ -2,7 +2,7 @@ package gateway
 
 import (
 	"cmp"
-	"crypto/sha256"
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -12,6 +12,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // open finds what a request names, once the client has shown that it may read it.
@@ -41,6 +42,18 @@ func (g *Gateway) open(r *http.Request) (*object.Object, error) {
 	return o, nil
 }
 
+// isPublic reports whether open lets in anyone who knows the CID.
+func (g *Gateway) isPublic(o *object.Object) bool { return !o.Encrypted && !g.guard.private }
+
+// lookup is open for a caller that has been let in already.
+func (g *Gateway) lookup(ctx context.Context, root kzgfree.CID, path string) (*object.Object, error) {
+	o, err := g.Objects.Open(ctx, root)
+	if err != nil {
+		return nil, err
+	}
+	return o.Lookup(ctx, path)
+}
+
 func (g *Gateway) get(w *reply, r *http.Request) error {
 	format, err := parseFormat(r.Form, "raw", "json", "html", "tar", "partial-tar")
 	if err != nil {
@@ -50,23 +63,27 @@ func (g *Gateway) get(w *reply, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if !o.Encrypted && !g.guard.private {
+	if g.isPublic(o) {
 		// The bytes never change, but a cache must still ask, or it would outlast an unpin.
 		w.Header().Set("Cache-Control", "no-cache")
 	}
+	return serveObject(w, r, o, scope{route: blobsPath, key: o.CID.String()}, format)
+}
+
+func serveObject(w *reply, r *http.Request, o *object.Object, in scope, format string) error {
 	name := r.Form.Get("filename")
 	if name != "" {
 		setFileName(w.Header(), name)
 	}
 	switch {
 	case o.IsDir && format != "raw":
-		return serveFolder(w, r, o, format)
+		return serveFolder(w, r, o, in, format)
 	case o.IsDir:
 		return fault.Malformed.Errorf("%s is a folder; list it, or fetch it with format=tar", o)
 	case format != "" && format != "raw":
 		return fault.Malformed.Errorf("%s is not a folder, so it has no format %s", o, format)
 	}
-	return content{name: cmp.Or(name, o.Path), etag: etagOf(o), size: o.Size, copy: func(w io.Writer, s span) error {
+	return content{name: cmp.Or(name, in.pathOf(o), in.name), etag: in.etagOf(o), size: o.Size, copy: func(w io.Writer, s span) error {
 		reader, err := o.Range(r.Context(), s.offset, s.length)
 		if err != nil {
 			return err
@@ -77,12 +94,20 @@ func (g *Gateway) get(w *reply, r *http.Request) error {
 	}}.serve(w, r)
 }
 
-func etagOf(o *object.Object) string {
-	if o.Path == "" {
-		return `"` + o.CID.String() + `"`
+func (g *Gateway) find(w *reply, r *http.Request) error {
+	limit, err := parseLimit(r.Form)
+	if err != nil {
+		return err
 	}
-	hash := sha256.Sum256([]byte(o.Path))
-	return fmt.Sprintf(`"%s-%x"`, o.CID, hash[:16])
+	o, err := g.open(r)
+	if err != nil {
+		return err
+	}
+	matches, err := o.Find(r.Context(), r.Form.Get("text"), r.Form.Get("after"), limit)
+	if err != nil {
+		return err
+	}
+	return sendJSON(w, http.StatusOK, matches)
 }
 
 func (g *Gateway) stat(w *reply, r *http.Request) error {
@@ -90,7 +115,9 @@ func (g *Gateway) stat(w *reply, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return sendJSON(w, http.StatusOK, api.Object{CID: o.CID.String(), Entry: object.DescribeEntry(o), Class: o.Class.String(), Encrypted: o.Encrypted})
+	return sendJSON(w, http.StatusOK, api.Object{
+		CID: o.CID.String(), Entry: object.DescribeEntry(o), Class: o.Class.String(), Encrypted: o.Encrypted, Public: g.isPublic(o),
+	})
 }
 
 func (g *Gateway) link(w *reply, r *http.Request) error {

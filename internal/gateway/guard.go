@@ -44,6 +44,8 @@ const (
 	tokenIfEncrypted
 	// Anyone may ask, unless private_reads is set.
 	tokenIfPrivate
+	// The path holds the secret of a shared link, which the handler checks.
+	needsSharedLink
 	public
 )
 

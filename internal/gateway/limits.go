@@ -38,6 +38,10 @@ const (
 	// Long enough to click a link and resume the download, short enough that one
 	// left in a browser's history is worthless.
 	linkLifetime = 10 * time.Minute
+	// A shared link that names no expiry outlasts a friend's busy week.
+	defaultShareExpiry = "7d"
+	// The name that is asked for a shared link is a file's.
+	maxSharedName = 255
 	// What a 503 advises: about the time a restarted node needs.
 	retryAfterSeconds = 5
 )

@@ -85,11 +85,77 @@ paths:
   /v1/links/{cid}:
     parameters: *root
     post:
-      summary: Make a link that reads one encrypted object for ten minutes, without the token
+      summary: Make a link that reads one whole object for ten minutes, without a token
       security: [{token: [read]}]
       responses:
         "200": {description: The link., content: {application/json: {schema: {$ref: "#/components/schemas/Link"}}}}
         default: *problem
+
+  /v1/matches/{cid}:
+    parameters: *root
+    get: &find
+      summary: Find names at any depth below a folder
+      security: [{token: [read]}]
+      parameters:
+        - {name: text, in: query, schema: {type: string}, description: "What a name must hold, in any case."}
+        - $ref: "#/components/parameters/after"
+        - $ref: "#/components/parameters/limit"
+      responses:
+        "200": {description: "A page, which may be empty and still not the last. Each name is a path from the folder.", content: {application/json: {schema: {$ref: "#/components/schemas/Listing"}}}}
+        default: *problem
+  /v1/matches/{cid}/{path}:
+    parameters: *inside
+    get: *find
+
+  /v1/shares:
+    post:
+      summary: Make a link that reads one file or folder, and nothing else
+      security: [{token: [write]}]
+      parameters:
+        - {name: cid, in: query, required: true, schema: {type: string}, description: "A CID, or a pin's name."}
+        - {name: path, in: query, schema: {type: string}, description: Something within that object.}
+        - {name: name, in: query, schema: {type: string}, description: "What the link's holder sees it called. Default: its own name, or its pin's."}
+        - {name: expires, in: query, schema: {type: string, default: 7d}, description: "A duration, a date, or never. No link outlasts the token that makes it."}
+      responses:
+        "201": &share {description: The link., content: {application/json: {schema: {$ref: "#/components/schemas/Share"}}}}
+        default: *problem
+    get:
+      summary: List the shared links that still work
+      security: [{token: [write]}]
+      responses:
+        "200": {description: The links., content: {application/json: {schema: {$ref: "#/components/schemas/Shares"}}}}
+        default: *problem
+  /v1/shares/{id}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}, description: "A link's id, or its secret."}
+    delete:
+      summary: Revoke a shared link, and end the downloads that use it
+      security: [{token: [write]}]
+      responses:
+        "200": *share
+        default: *problem
+  /s/{secret}:
+    parameters:
+      - &secret {name: secret, in: path, required: true, schema: {type: string}}
+    get: &shared
+      summary: Read what a shared link leads to
+      description: "As GET /v1/blobs/{cid}, but nothing in a reply names a CID. A link that has ended gets 404. An error is HTML if Accept names that."
+      security: []
+      parameters:
+        - {name: filename, in: query, schema: {type: string}, description: Offer the reply as a download of this name.}
+        - {name: format, in: query, schema: {enum: [raw, json, html, tar]}}
+        - $ref: "#/components/parameters/after"
+        - $ref: "#/components/parameters/limit"
+      responses:
+        "200": {description: "The bytes, a page of the listing, or the folder as a PAX tar stream."}
+        "206": {description: One range or several.}
+        "304": {description: The client's copy is good.}
+        default: *problem
+  /s/{secret}/{path}:
+    parameters:
+      - *secret
+      - {name: path, in: path, required: true, schema: {type: string}, description: "Names below a shared folder, or a shared file's own name."}
+    get: *shared
 
   /v1/token:
     get:
@@ -335,6 +401,23 @@ components:
         target_bytes: {type: string, contentEncoding: base64}
         class: {type: string}
         encrypted: {type: boolean}
+        public: {type: boolean, description: "True if this gateway serves it to anyone who knows the CID."}
+    Share:
+      type: object
+      properties:
+        id: {type: string, description: "Names the link in order to revoke it. It opens nothing."}
+        url: {type: string, description: "The link. It is only a path, unless the setting api_url is there to put before it."}
+        cid: {type: string}
+        path: {type: string, description: "The place within the object, for display."}
+        name: {type: string, description: "What the link's holder sees it called."}
+        directory: {type: boolean}
+        token: {type: string, description: "Names the token that made it. Left out for the node's own."}
+        created: {type: string, format: date-time}
+        expires: {type: string, format: date-time, description: "Left out if it never does."}
+    Shares:
+      type: object
+      properties:
+        shares: {type: array, items: {$ref: "#/components/schemas/Share"}, description: "The newest first."}
     Token:
       type: object
       properties:

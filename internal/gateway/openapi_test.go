@@ -49,7 +49,7 @@ func readOpenAPI(t *testing.T) (d document) {
 
 var securityOf = map[access]string{
 	needsAdmin: "[map[token:[admin]]]", needsWrite: "[map[token:[write]]]", needsRead: "[map[token:[read]]]",
-	tokenIfEncrypted: "[map[] map[token:[read]]]", tokenIfPrivate: "[map[] map[token:[read]]]", public: "[]",
+	tokenIfEncrypted: "[map[] map[token:[read]]]", tokenIfPrivate: "[map[] map[token:[read]]]", needsSharedLink: "[]", public: "[]",
 }
 
 func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
@@ -121,7 +121,7 @@ func describe(t reflect.Type, all map[string]schema) schema {
 func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	want := map[string]schema{}
 	for _, t := range []reflect.Type{
-		reflect.TypeFor[api.Tokens](), reflect.TypeFor[api.TokenRequest](), reflect.TypeFor[api.TokenRemoval](),
+		reflect.TypeFor[api.Shares](), reflect.TypeFor[api.Tokens](), reflect.TypeFor[api.TokenRequest](), reflect.TypeFor[api.TokenRemoval](),
 		reflect.TypeFor[api.Pins](), reflect.TypeFor[api.Listing](), reflect.TypeFor[api.Object](),
 		reflect.TypeFor[api.Link](), reflect.TypeFor[api.Check](), reflect.TypeFor[api.Problem](),
 	} {

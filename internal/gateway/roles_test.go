@@ -30,6 +30,15 @@ var leastCaller = map[string]string{
 	"GET /v1/objects/{cid}/{path...}": stranger,
 	"POST /v1/links/{cid}":            reader,
 
+	"GET /v1/matches/{cid}":           reader,
+	"GET /v1/matches/{cid}/{path...}": reader,
+
+	"POST /v1/shares":           writer,
+	"GET /v1/shares":            writer,
+	"DELETE /v1/shares/{id}":    writer,
+	"GET /s/{secret}":           anyone,
+	"GET /s/{secret}/{path...}": anyone,
+
 	"GET /v1/token":            reader,
 	"GET /v1/tokens":           admin,
 	"POST /v1/tokens":          admin,
@@ -101,7 +110,8 @@ func everyRouteAgainstEveryRole(t *testing.T, private bool) {
 		}
 	})
 	cid := f.put("", []byte("x")).CID
-	fill := strings.NewReplacer("{cid}", cid, "{path...}", "", "{$}", "", "{file}", "app.js")
+	secret := strings.Split(f.share("cid="+cid).URL, "/")[2]
+	fill := strings.NewReplacer("{secret}", secret, "{cid}", cid, "{path...}", "", "{$}", "", "{file}", "app.js")
 	wildcard := regexp.MustCompile(`\{[^}]*\}`)
 	order := []string{anyone, stranger, reader, writer, admin}
 	tokens := map[string][]string{reader: f.token(reader), writer: f.token(writer), admin: f.token(admin)}

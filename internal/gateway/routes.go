@@ -29,6 +29,7 @@ type route struct {
 
 func (g *Gateway) routes() []route {
 	getParams := []string{"filename", "format", "after", "limit", "link"}
+	sharedParams, findParams := []string{"filename", "format", "after", "limit"}, []string{"text", "after", "limit"}
 	return []route{
 		{"PUT /v1/blobs", "put", needsWrite, putParams, g.put},
 		{"POST /v1/blobs", "put", needsWrite, putParams, g.put},
@@ -37,6 +38,14 @@ func (g *Gateway) routes() []route {
 		{"GET /v1/objects/{cid}", "stat", tokenIfEncrypted, []string{"link"}, g.stat},
 		{"GET /v1/objects/{cid}/{path...}", "stat", tokenIfEncrypted, []string{"link"}, g.stat},
 		{"POST /v1/links/{cid}", "link", needsRead, nil, g.link},
+		{"GET /v1/matches/{cid}", "find", needsRead, findParams, g.find},
+		{"GET /v1/matches/{cid}/{path...}", "find", needsRead, findParams, g.find},
+
+		{"POST /v1/shares", "share", needsWrite, shareParams, g.createShare},
+		{"GET /v1/shares", "share", needsWrite, nil, answer(g.listShares)},
+		{"DELETE /v1/shares/{id}", "share", needsWrite, nil, g.revokeShare},
+		{"GET /s/{secret}", "get_shared", needsSharedLink, sharedParams, g.getShared},
+		{"GET /s/{secret}/{path...}", "get_shared", needsSharedLink, sharedParams, g.getShared},
 
 		{"GET /v1/token", "token", needsRead, nil, answer(g.currentToken)},
 		{"GET /v1/tokens", "token", needsAdmin, nil, answer(g.listTokens)},

@@ -131,7 +131,7 @@ func (g *Gateway) handle(rt route) http.HandlerFunc {
 				level = slog.LevelWarn // nobody else is told why, or can do anything about it
 			}
 			g.Log.Log(r.Context(), level, "request failed", "operation", rt.operation,
-				"path", fault.Printable(r.URL.Path), "code", code, "error", fault.Printable(err.Error()))
+				"path", forLog(r.URL.Path), "code", code, "error", forLog(causeOf(err).Error()))
 		}
 
 		if aborted {

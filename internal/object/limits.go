@@ -88,4 +88,6 @@ const (
 	maxEncryptedName = 800
 	// maxListing bounds the entries in one page of List.
 	maxListing = 1000
+	// One page of Find looks at so many entries, which is about a megabyte of listing.
+	maxSearched = 20_000
 )

@@ -52,7 +52,7 @@ func For(host string) *http.Client {
 		MaxIdleConnsPerHost: idleConnections,
 		DisableCompression:  true,
 	}
-	if !isLocal(host) {
+	if !IsLocal(host) {
 		transport.Proxy = http.ProxyFromEnvironment
 	}
 	return &http.Client{
@@ -62,7 +62,8 @@ func For(host string) *http.Client {
 	}
 }
 
-func isLocal(host string) bool {
+// IsLocal reports whether a host means the machine that asks for it.
+func IsLocal(host string) bool {
 	ip, err := netip.ParseAddr(host)
 	if err != nil {
 		return strings.HasSuffix("."+strings.ToLower(strings.TrimSuffix(host, ".")), ".localhost")
