@@ -62,12 +62,24 @@ func (s witness) Begin(ctx context.Context, retainUntil time.Time) (stripe.Uploa
 	if err != nil {
 		return nil, err
 	}
+	return s.begun(up, retainUntil), nil
+}
+
+func (s witness) Retain(ctx context.Context, label stripe.Label, until time.Time) (stripe.Upload, error) {
+	up, err := s.Store.Retain(ctx, label, until)
+	if err != nil {
+		return nil, err
+	}
+	return s.begun(up, until), nil
+}
+
+func (s witness) begun(up stripe.Upload, retainUntil time.Time) stripe.Upload {
 	p := &pin{id: up.ID(), gateway: s.machine, retainUntil: retainUntil}
 	s.world.locked(func() {
 		l := &s.world.ledger
 		l.pins, l.byID[p.id] = append(l.pins, p), p
 	})
-	return witnessedUpload{up, s.process, p}, nil
+	return witnessedUpload{up, s.process, p}
 }
 
 func (s witness) Read(ctx context.Context, header *kzgfree.Header, offset, length int) (*pool.Buffer, error) {
