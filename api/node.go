@@ -30,6 +30,9 @@ type Status struct {
 	// Trouble says why the node cannot store just now, if it cannot.
 	Trouble string `json:"trouble,omitempty"`
 
+	// Health is what `avidp2p health` says.
+	Health Health `json:"health"`
+
 	// Seats is n, the size of every group.
 	Seats int `json:"seats"`
 	// Groups counts those in which this node holds or is learning a seat.
@@ -40,7 +43,7 @@ type Status struct {
 	// Available is true if enough seats answer, with working disks, to read and write.
 	Available bool `json:"available"`
 	// Faults says, by node name, why a holder of seats cannot be relied on: down,
-	// failing, rebuilding, lacking shares or full.
+	// failing, failing audits, rebuilding, lacking shares or full.
 	Faults map[string]string `json:"faults"`
 	// RefusedBy names the nodes that turn this one away as no member.
 	RefusedBy []string `json:"refused_by,omitempty"`

@@ -81,8 +81,19 @@ type Member struct {
 
 	Up bool `json:"up"`
 	// Faults says why a storage node cannot be relied on, the worst first: "down",
-	// "failing", "rebuilding", "lacking shares" or "full". Each counts in Margin.
+	// "failing", "failing audits", "rebuilding", "lacking shares" or "full". Each counts in Margin.
 	Faults []string `json:"faults"`
+	// Accusers names the seats that find it failing audits, in the group that has most of them.
+	// It is a fault once they are more than the swarm Tolerates.
+	Accusers []string `json:"accusers"`
+	// Duplicate is true if two daemons are running under its identity.
+	Duplicate bool `json:"duplicate"`
+	// Benched marks a node that gets no seats, because it has been at fault for the admin's
+	// replace_after. Replaced is true once some of its seats have successors. Probation is for
+	// how many more seconds it must be sound. All three are known only while the admin's node is up.
+	Benched   bool  `json:"benched"`
+	Replaced  bool  `json:"replaced"`
+	Probation int64 `json:"probation"`
 	// State is "down", or the node's own: forming, syncing, rebuilding, failing or ready.
 	// It and the figures after it are the node's own word.
 	State    string `json:"state"`
@@ -91,6 +102,8 @@ type Member struct {
 	Used     int64  `json:"used"`
 	Stripes  int64  `json:"stripes"`
 	Missing  int64  `json:"missing"`
+	// Forgotten counts the lost stripes of which it still has a share. It is a lower bound.
+	Forgotten int64 `json:"forgotten"`
 	// Level is the highest format level that its release knows, or 0 if it is down.
 	Level int `json:"level"`
 	// Addrs are multiaddrs that suit `daemon --peer`.

@@ -12,6 +12,11 @@ func (c *Client) Status(ctx context.Context) (api.Status, error) {
 	return call[api.Status](ctx, c, http.MethodGet, "/v1/status", nil)
 }
 
+// Health says how the swarm is. A swarm in a bad state is no error.
+func (c *Client) Health(ctx context.Context) (api.Health, error) {
+	return call[api.Health](ctx, c, http.MethodGet, "/v1/health", nil)
+}
+
 // Scrub checks every share on the node, and repairs those that it can.
 func (c *Client) Scrub(ctx context.Context) (api.Scrub, error) {
 	return call[api.Scrub](ctx, c, http.MethodPost, "/v1/scrub", nil)

@@ -41,6 +41,10 @@ type Settings struct {
 	ScrubRate     int64         // 0: no limit
 	GCInterval    time.Duration // always positive
 
+	AuditInterval time.Duration // 0: no audits
+	ReplaceAfter  time.Duration // 0: never
+	AlertWebhook  string        // empty: no alerts
+
 	LogLevel  slog.Level
 	LogFormat string // "text" or "json"
 }
@@ -55,8 +59,9 @@ func defaultSettings() Settings {
 		Class: "standard", Gamma: 1.8,
 		Reserve:       1 << 30,
 		ScrubInterval: 7 * 24 * time.Hour, ScrubRate: 32 << 20,
-		GCInterval: time.Minute,
-		LogLevel:   slog.LevelInfo, LogFormat: "text",
+		GCInterval:    time.Minute,
+		AuditInterval: time.Hour, ReplaceAfter: 24 * time.Hour,
+		LogLevel: slog.LevelInfo, LogFormat: "text",
 	}
 }
 
@@ -97,6 +102,10 @@ func (s *Settings) fields() []field {
 		{"scrub_interval", "How often every share is read and checked.", interval{&s.ScrubInterval}},
 		{"scrub_rate", "Limit on reading for the background scrub. 0: none.", size{&s.ScrubRate, "/s"}},
 		{"gc_interval", "How often the space of unpinned data is given back.", interval{&s.GCInterval}},
+
+		{"audit_interval", "How often this node asks each of its peers for samples of their shares. 0: never.", intervalOrNever{interval{&s.AuditInterval}}},
+		{"replace_after", "On the admin's node: how long a node may be at fault before others take its seats. 0: never.", intervalOrNever{interval{&s.ReplaceAfter}}},
+		{"alert_webhook", "A URL that gets a JSON POST when the swarm's health changes. Empty: none.", text{&s.AlertWebhook, optional(webhook)}},
 
 		{"log_level", "debug, info, warn or error.", level{&s.LogLevel}},
 		{"log_format", "text or json.", text{&s.LogFormat, oneOf("text", "json")}},

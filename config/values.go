@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math"
 	"net"
+	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
@@ -160,6 +161,29 @@ func (v interval) set(parsed any) (err error) {
 	return err
 }
 
+// intervalOrNever also takes 0, and the words that people write for it.
+type intervalOrNever struct{ interval }
+
+func (v intervalOrNever) toml() string {
+	switch *v.p {
+	case 0:
+		return "0"
+	case 24 * time.Hour:
+		return `"24h"`
+	}
+	return v.interval.toml()
+}
+
+func (v intervalOrNever) set(parsed any) (err error) {
+	s := strings.TrimSpace(fmt.Sprint(parsed))
+	if slices.Contains([]string{"0", "never", "off", "false"}, strings.ToLower(s)) {
+		*v.p = 0
+		return nil
+	}
+	*v.p, err = units.ParseDuration(s)
+	return err
+}
+
 type level struct{ p *slog.Level }
 
 func (v level) toml() string { return strconv.Quote(strings.ToLower(v.p.String())) }
@@ -218,6 +242,15 @@ func hostPort(s string) (string, error) {
 	}
 	if err != nil || strings.ContainsAny(s, "/ ") {
 		return "", fmt.Errorf("%.80q is not HOST:PORT: write it like 127.0.0.1:7400", s)
+	}
+	return s, nil
+}
+
+// webhook does not repeat the URL in its error, since most hold a secret.
+func webhook(s string) (string, error) {
+	u, err := url.Parse(s)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Contains(s, " ") {
+		return "", errors.New("that is not a URL: write it like https://chat.example.org/hooks/KEY")
 	}
 	return s, nil
 }

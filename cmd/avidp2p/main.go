@@ -37,7 +37,8 @@ func newRoot(g *globals) *cobra.Command {
 		Long: `Store data on a swarm of machines, a third of which may fail or lie.
 
 Exit codes: 0 done, 1 other failure, 2 usage, 3 not found, 4 unavailable,
-5 invalid data, 6 refused (rights, quota, retention), 130 interrupted.`,
+5 invalid data, 6 refused (rights, quota, retention), 7 degraded (only
+from health), 130 interrupted.`,
 		Example: `  avidp2p devnet README.md     # try it on this machine
   avidp2p put photos.tar       # prints the CID
   avidp2p get CID -o photos.tar`,
@@ -57,7 +58,7 @@ Exit codes: 0 done, 1 other failure, 2 usage, 3 not found, 4 unavailable,
 		root.AddCommand(commands...)
 	}
 	section("Data", newPut(g), newGet(g), newLs(g), newPin(g), newShare(g), newCheck(g), newCert(g))
-	section("Nodes", newDevnet(g), newDaemon(g), newStatus(g), newSwarm(g), newScrub(g), newGC(g), newToken(g), newS3(g))
+	section("Nodes", newDevnet(g), newDaemon(g), newStatus(g), newHealth(g), newSwarm(g), newScrub(g), newGC(g), newToken(g), newS3(g))
 	section("Measuring", newPlan(), newBench(g))
 	root.AddCommand(newVersion(), newCompletion())
 	root.SetHelpCommand(newHelp())
@@ -71,9 +72,12 @@ func run(ctx context.Context) int {
 	understood := false
 	prepare(root, &understood)
 	command, err := root.ExecuteContextC(ctx)
+	code, told := errors.AsType[exitCode](err)
 	switch {
 	case err == nil:
 		return 0
+	case told:
+		return int(code)
 	case ctx.Err() != nil && errors.Is(err, context.Canceled):
 		warn("interrupted")
 		return exitInterrupted

@@ -32,18 +32,23 @@ The link to the web page holds the API token, so leave it out of what you share.
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (api.Status, error) {
 		page = loginLink(c.URL(), g.token)
-		waiting, cancel := context.WithTimeout(ctx, statusPatience)
-		defer cancel()
-		status, err := c.Status(waiting)
-		if err != nil && ctx.Err() == nil && waiting.Err() != nil {
-			err = fault.Unavailable.Errorf("the daemon at %s did not answer within %v: it may be frozen, so restart it", c.URL(), statusPatience)
-		}
-		return status, err
+		return askPromptly(ctx, c, (*client.Client).Status)
 	}, func(out *output, s api.Status) error {
 		showStatus(out, s)
 		out.row("Web page", page)
 		return nil
 	})
+}
+
+// askPromptly does not wait for ever on a daemon that is frozen.
+func askPromptly[T any](ctx context.Context, c *client.Client, ask func(*client.Client, context.Context) (T, error)) (T, error) {
+	waiting, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	answer, err := ask(c, waiting)
+	if err != nil && ctx.Err() == nil && waiting.Err() != nil {
+		err = fault.Unavailable.Errorf("the daemon at %s did not answer within %v: it may be frozen, so restart it", c.URL(), statusPatience)
+	}
+	return answer, err
 }
 
 // loginLink keeps the token in the fragment, which a browser never sends.

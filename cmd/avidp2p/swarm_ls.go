@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
 
@@ -49,6 +51,12 @@ func showSwarm(out *output, s api.Swarm) error {
 	table(len(s.Members), "NAME", "ROLE", "STATE", "ZONE", "SEATS", "USED", "PEER")
 	for _, m := range s.Members {
 		out.row(memberCells(m)...)
+	}
+	if notes := memberNotes(s); len(notes) > 0 {
+		out.row()
+		for _, note := range notes {
+			out.row(note)
+		}
 	}
 	table(len(s.Moves), "MOVING", "FROM", "TO", "WAITING FOR")
 	for _, m := range s.Moves {
@@ -99,6 +107,12 @@ func memberCells(m api.Member) []string {
 	if m.Leaving {
 		state = append(state, "leaving")
 	}
+	if m.Benched && m.Replaced && m.Seats == 0 {
+		state = append(state, "replaced")
+	}
+	if m.Duplicate {
+		state = append(state, "runs twice")
+	}
 	seats, used := fmt.Sprint(m.Seats), "-"
 	if m.Learning > 0 {
 		seats += fmt.Sprint("+", m.Learning)
@@ -107,4 +121,35 @@ func memberCells(m api.Member) []string {
 		used = units.FormatSize(m.Used) + " of " + units.FormatSize(m.Capacity)
 	}
 	return []string{name, strings.Join(role, ", "), strings.Join(state, ", "), cmp.Or(m.Zone, "-"), seats, used, m.PeerID}
+}
+
+// memberNotes explains what a word in the table cannot.
+func memberNotes(s api.Swarm) (notes []string) {
+	for _, m := range s.Members {
+		note := func(format string, args ...any) { notes = append(notes, m.Name+" "+fmt.Sprintf(format, args...)) }
+		if len(m.Accusers) > s.Tolerates {
+			note("fails the audits of %s: check its disk, or remove it.", fault.List(m.Accusers))
+		} else if len(m.Accusers) > 0 {
+			note("fails the audits of %s, which is no fault until %d seats agree.", fault.List(m.Accusers), s.Tolerates+1)
+		}
+		if m.Duplicate {
+			note("runs twice: stop one of the two daemons, and let it join from an empty home.")
+		}
+		if m.Forgotten > 0 {
+			note("has shares of at least %s that the other seats have forgotten: see `avidp2p status` there.", count(m.Forgotten, "lost stripe"))
+		}
+		moving := slices.ContainsFunc(s.Moves, func(move api.Move) bool { return move.From == m.Name })
+		switch {
+		case !m.Benched || m.Leaving:
+		case moving:
+			note("has been at fault for too long, and is being replaced.")
+		case m.Up && len(m.Faults) == 0:
+			note("gets seats again once it has been sound for another %v, or after `avidp2p swarm admit %s`.", time.Duration(m.Probation)*time.Second, shellWord(m.Name))
+		case m.Seats > 0:
+			note("has been at fault for too long, but its seats cannot move: add a node with room, or mend the other faults.")
+		default:
+			note("holds no seats while it is at fault. If it is gone for good, run `avidp2p swarm remove %s`.", shellWord(m.Name))
+		}
+	}
+	return notes
 }

@@ -244,6 +244,13 @@ paths:
       responses:
         "200": {description: The node., content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
         default: *problem
+  /v1/health:
+    get:
+      summary: Say how the swarm is
+      security: [{token: [read]}]
+      responses:
+        "200": {description: "The swarm's health, whatever its state.", content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
+        default: *problem
   /v1/scrub:
     post:
       summary: Check and repair every share on this node, and wait for that
@@ -457,12 +464,13 @@ components:
         epoch: {type: integer, format: int64}
         addresses: {type: array, items: {type: string}}
         state: {type: string}
+        health: {$ref: "#/components/schemas/Health"}
         seats: {type: integer, description: "N, the size of every group."}
         groups: {type: integer, description: "Counts those in which this node holds or is learning a seat."}
         trouble: {type: string, description: "Says why the node cannot store just now, if it cannot."}
         tolerates: {type: integer, description: "How many more seats the weakest group can lose. Every seat in faults counts as lost already. Below zero, data may be at risk."}
         available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}
-        faults: {type: object, additionalProperties: {type: string}, description: "Says, by node name, why a holder of seats cannot be relied on: down, failing, rebuilding, lacking shares or full."}
+        faults: {type: object, additionalProperties: {type: string}, description: "Says, by node name, why a holder of seats cannot be relied on: down, failing, failing audits, rebuilding, lacking shares or full."}
         refused_by: {type: array, items: {type: string}, description: "Names the nodes that turn this one away as no member."}
         duplicates: {type: array, items: {type: string}, description: "Names the nodes under whose identity two daemons are running."}
         set_aside: {type: array, items: {$ref: "#/components/schemas/SetAside"}, description: "Lists the damaged databases that are still in the data folder."}
@@ -484,6 +492,20 @@ components:
         traffic: {type: object, additionalProperties: {$ref: "#/components/schemas/Traffic"}, description: "Counts bytes to and from other nodes since the start, by operation."}
         votes: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts other seats' votes by how they first came: gossip or status."}
         lies: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts, by node name, the replies that failed verification."}
+    Health:
+      type: object
+      properties:
+        state: {type: string, description: "ok at the full margin, else degraded or unavailable."}
+        text: {type: string, description: "Says it all in one line, for people."}
+        margin: {type: integer, description: "How many more seats the weakest group can lose."}
+        full_margin: {type: integer, description: "How many a whole group can lose."}
+        concerns: {type: array, items: {$ref: "#/components/schemas/Concern"}, description: "The worst first. A healthy swarm can have some."}
+    Concern:
+      type: object
+      properties:
+        kind: {type: string, description: "unavailable, lost_stripes, down, failing_disk, failing_audits, full, admin_absent, replacing, rebuilding, liar, duplicate, nearly_full or replaced."}
+        node: {type: string, description: "Names the node that it is about, if it is about one."}
+        text: {type: string}
     SetAside:
       type: object
       properties:
@@ -635,7 +657,13 @@ components:
         seats: {type: integer, description: "Counts the seats that it holds, `learning` those that it is filling."}
         learning: {type: integer}
         up: {type: boolean}
-        faults: {type: array, items: {type: string}, description: "Why a storage node cannot be relied on, the worst first: down, failing, rebuilding, 'lacking shares' or full. Each counts in the margin."}
+        faults: {type: array, items: {type: string}, description: "Why a storage node cannot be relied on, the worst first: down, failing, failing audits, rebuilding, 'lacking shares' or full. Each counts in the margin."}
+        accusers: {type: array, items: {type: string}, description: "Names the seats that find it failing audits, in the group that has most of them. It is a fault once they are more than the swarm tolerates."}
+        duplicate: {type: boolean, description: "True if two daemons are running under its identity."}
+        benched: {type: boolean, description: "Marks a node that gets no seats, because it has been at fault for the admin's replace_after. Known only while the admin's node is up."}
+        replaced: {type: boolean, description: "True once some seats of a benched node have successors."}
+        probation: {type: integer, format: int64, description: "For how many more seconds a benched node must be sound before it is used again."}
+        forgotten: {type: integer, format: int64, description: "Counts the lost stripes of which it still has a share. A lower bound."}
         state: {type: string, description: "'down', or the node's own: forming, syncing, rebuilding, failing or ready. It and the figures after it are the node's own word."}
         epoch: {type: integer, format: int64}
         capacity: {type: integer, format: int64}

@@ -51,7 +51,7 @@ var leastCaller = map[string]string{
 	"GET /v1/checks/{cid}":       reader,
 	"GET /v1/certificates/{cid}": reader,
 
-	"GET /v1/status": reader,
+	"GET /v1/status": reader, "GET /v1/health": reader,
 	"POST /v1/scrub": admin,
 	"POST /v1/gc":    admin,
 

@@ -60,6 +60,7 @@ func (g *Gateway) routes() []route {
 		{"GET /v1/certificates/{cid}", "certificate", needsRead, nil, g.certificate},
 
 		{"GET /v1/status", "status", needsRead, nil, answer(g.status)},
+		{"GET /v1/health", "health", needsRead, nil, answer(g.health)},
 		{"POST /v1/scrub", "scrub", needsAdmin, nil, answer(g.Node.Scrub)},
 		{"POST /v1/gc", "gc", needsAdmin, nil, answer(g.Node.GC)},
 
@@ -170,6 +171,8 @@ func text(body string) handler {
 }
 
 func (g *Gateway) status(context.Context) (api.Status, error) { return g.Node.Status(), nil }
+
+func (g *Gateway) health(context.Context) (api.Health, error) { return g.Node.Status().Health, nil }
 
 func (g *Gateway) ready(w *reply, r *http.Request) error {
 	if err := g.Node.Ready(); err != nil {

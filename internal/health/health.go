@@ -3,8 +3,8 @@
 // swarm's condition, or decides to move, evict or drop, asks these two. It does no I/O.
 //
 // The invariant: once a fault has had time to show, no margin exceeds the true one.
-// A report is its node's own word, so a liar can pass for sound. It is then one of
-// the t that every other rule allows for.
+// A report is its node's own word, so a liar can pass for sound until audits show that
+// it lacks shares. Until then it is one of the t that every other rule allows for.
 package health
 
 import (
@@ -44,6 +44,26 @@ type Report struct {
 	// Informed is for how many seconds the node has known the past of all its seats, on
 	// the disk that it has now.
 	Informed int64 `cbor:"informed,omitempty"`
+	// Forgotten counts the stripes that the node has shares of, and that too few other seats
+	// remember for any of them to miss one. It is a lower bound.
+	Forgotten int64 `cbor:"forgotten,omitempty"`
+	// Accused lists the peers that fail the node's audits, and Unheard those that do not answer it.
+	Accused []sign.PublicKey `cbor:"accused,omitempty"`
+	Unheard []sign.PublicKey `cbor:"unheard,omitempty"`
+	// Bench lists the nodes that the admin's node gives no seats. From any other it means nothing.
+	Bench []Benched `cbor:"bench,omitempty"`
+
+	convicted bool
+}
+
+// Benched is a node that has been at fault for so long that it gets no seats.
+type Benched struct {
+	_    struct{} `cbor:",toarray"`
+	Node sign.PublicKey
+	// Replaced is set once some of its seats have gone to others, or are on their way.
+	Replaced bool
+	// Wait is for how many more seconds it must be sound before it is used again.
+	Wait uint32
 }
 
 // Seat names a seat of the swarm.
@@ -67,6 +87,8 @@ const (
 	Silent
 	// Failing is a node whose disk does not work.
 	Failing
+	// FailingAudits is a node that cannot show shares which it should have, as t+1 seats find.
+	FailingAudits
 	// Rebuilding is a node that is catching up, or fetching shares that it lacks.
 	Rebuilding
 	// Stuck is a node that has every share that can be had, and still lacks some.
@@ -76,7 +98,9 @@ const (
 )
 
 func (f Fault) String() string {
-	return [...]string{Sound: "sound", Silent: "down", Failing: "failing", Rebuilding: "rebuilding", Stuck: "lacking shares", Full: "full"}[f]
+	return [...]string{
+		Sound: "sound", Silent: "down", Failing: "failing", FailingAudits: "failing audits", Rebuilding: "rebuilding", Stuck: "lacking shares", Full: "full",
+	}[f]
 }
 
 // Any counts every fault. A margin that is shown to a user, or that lets shares be
@@ -101,6 +125,8 @@ func (r Reports) FaultOf(node sign.PublicKey, g swarm.GroupID, since uint64) Fau
 		return Silent
 	case report.Failing:
 		return Failing
+	case report.convicted:
+		return FailingAudits
 	case report.Epoch < since || !filled && !stuck:
 		return Rebuilding
 	case !filled:

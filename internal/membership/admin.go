@@ -38,7 +38,7 @@ func (ad *admin) RotateAdminKey(ctx context.Context) (api.Change, error) {
 	return api.Change{Epoch: d.Epoch(), Message: fmt.Sprintf("The admin key is now %s. Back up %s again: older copies cannot change the swarm.", d.Admin(), ad.home.KeysDir())}, nil
 }
 
-// Admit accepts an offer of storage, or calls off the draining of a member.
+// Admit accepts an offer of storage, or calls off the draining or the replacement of a member.
 func (ad *admin) Admit(ctx context.Context, req api.AdmitRequest) (api.Change, error) {
 	var m swarm.Member
 	d, err := ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
@@ -60,6 +60,7 @@ func (ad *admin) Admit(ctx context.Context, req api.AdmitRequest) (api.Change, e
 	if err != nil {
 		return api.Change{}, err
 	}
+	ad.mover.pardon(m.Node)
 	ad.syncer.syncWith(ctx, []sign.PublicKey{m.Node}, ad.timing.Glance)
 	return api.Change{Epoch: d.Epoch(), Message: fmt.Sprintf("%s is a storage node, and gets its part of the seats (see `avidp2p swarm ls`).", m.Name)}, nil
 }

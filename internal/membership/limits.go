@@ -11,6 +11,9 @@ const (
 	// A report lists every group at most once, in three bytes each, and maxFormer
 	// seats in six. Nodes of level 1 take no more, so this must not grow.
 	maxReportBytes, maxFormer = 8 << 10, 768
+	// A report names at most maxBench benched nodes. Each node that it names takes the
+	// room of formerPerNode former seats.
+	maxBench, formerPerNode = 40, 7
 	// An application is three keys, their signatures and two labels.
 	maxApplicationBytes = 1 << 10
 	// Exchanges with nodes that are not members, at a time. Members have one each.

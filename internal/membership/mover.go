@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/moves"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
@@ -21,10 +22,59 @@ type mover struct {
 
 	mu      sync.Mutex
 	planner *moves.Planner
+	faults  faultsFile
 }
 
-func newPlanner(t Timing) *moves.Planner {
-	return moves.NewPlanner(moves.Timing{Batch: t.Batch, Dead: t.Dead, Describe: t.Describe})
+// reset starts a planner that knows only these records.
+func (m *mover) reset(records moves.Records) {
+	t := m.timing
+	m.withPlanner(func(p *moves.Planner) {
+		*p = *moves.NewPlanner(moves.Timing{
+			Batch: t.Batch, Dead: t.Dead, Describe: t.Describe, ReplaceAfter: m.settings.ReplaceAfter,
+			MaxGap: 2 * (m.pause(m.epochs.current()) + m.idleWait() + t.Call),
+		})
+		p.Restore(records)
+		m.publish(p, false)
+	})
+}
+
+// pause is the least time between two rounds. Asking a large swarm more often would be most of what it does.
+func (m *mover) pause(d *swarm.Descriptor) time.Duration {
+	return m.timing.Busy * time.Duration(1+len(d.Members())/100)
+}
+
+// idleWait lets a short replace_after see several rounds.
+func (m *mover) idleWait() time.Duration {
+	if m.settings.ReplaceAfter == 0 {
+		return m.timing.Idle
+	}
+	return min(m.timing.Idle, m.settings.ReplaceAfter/8)
+}
+
+// publish puts the planner's records on the disk, and its bench in this node's reports.
+func (m *mover) publish(p *moves.Planner, now bool) {
+	m.faults.save(p.Records(), now)
+	m.surveyor.bench.Store(new(p.Bench()))
+}
+
+// pardon lets a benched node have seats again at once.
+func (m *mover) pardon(node sign.PublicKey) {
+	m.withPlanner(func(p *moves.Planner) {
+		p.Pardon(node)
+		m.publish(p, true)
+	})
+	m.issuer.nudge.Send()
+}
+
+func (m *mover) logBench(d *swarm.Descriptor, before, after moves.Survey) {
+	for _, member := range d.Members() {
+		_, was := before.Benched(member.Node)
+		if _, is := after.Benched(member.Node); is && !was {
+			m.log.Warn("a node has been at fault for replace_after, so its seats go to nodes that have room; it stays a member", "node", member.Name)
+		} else if was && !is {
+			m.log.Info("a node that was at fault is sound again, and gets its part of the seats", "node", member.Name)
+		}
+	}
 }
 
 func (m *mover) withPlanner(f func(*moves.Planner)) {
@@ -34,18 +84,17 @@ func (m *mover) withPlanner(f func(*moves.Planner)) {
 }
 
 func (m *mover) run(ctx context.Context) {
-	for {
+	defer m.withPlanner(func(p *moves.Planner) { m.publish(p, true) })
+	for ctx.Err() == nil {
 		changed, d := m.epochs.changed(), m.epochs.current()
-		// Asking a large swarm more often would be most of what it does.
-		pause := m.timing.Busy * time.Duration(1+len(d.Members())/100)
-		wait := m.timing.Idle
+		wait := m.idleWait()
 		if !m.issuer.acting(d) {
 			// What it knew goes stale while another node moves the seats.
-			m.withPlanner(func(p *moves.Planner) { *p = *newPlanner(m.timing) })
+			m.reset(nil)
 		} else if m.round(ctx, d) {
 			wait = 0
 		}
-		if !wake.Sleep(ctx, pause) {
+		if !wake.Sleep(ctx, m.pause(d)) {
 			return
 		}
 		select {
@@ -64,7 +113,12 @@ func (m *mover) round(ctx context.Context, d *swarm.Descriptor) (busy bool) {
 		return stores(member) || member.Node == m.self || m.host.Connected(member.Node)
 	})
 	var step moves.Step
-	m.withPlanner(func(p *moves.Planner) { step = p.Next(v.Survey, time.Now()) })
+	m.withPlanner(func(p *moves.Planner) {
+		before := moves.Survey{Bench: p.Bench()}
+		step = p.Next(v.Survey, time.Now())
+		m.logBench(d, before, moves.Survey{Bench: p.Bench()})
+		m.publish(p, false)
+	})
 	if ctx.Err() != nil || !step.Draft.Changed() && !m.issuer.forked.Load() {
 		m.complain(nil)
 		return step.Busy

@@ -8,7 +8,9 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/p2p"
 )
 
 // Overview asks every member how it is, and counts a slow one as down.
@@ -57,6 +59,12 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 
 func (s *Service) describeMembers(v survey) (members []api.Member) {
 	seats, learning := v.Load()
+	twice := map[sign.PublicKey]bool{}
+	if host, ok := s.host.(interface{ Duplicates() []p2p.Duplicate }); ok {
+		for _, duplicate := range host.Duplicates() {
+			twice[duplicate.Node] = true
+		}
+	}
 	for _, m := range v.Members() {
 		a, up := v.Reports[m.Node]
 		if !up {
@@ -69,11 +77,14 @@ func (s *Service) describeMembers(v survey) (members []api.Member) {
 			}
 		}
 		_, writes := v.Writer(m.Writer)
+		place, benched := v.Benched(m.Node)
 		members = append(members, api.Member{
 			PeerID: swarm.PeerID(m.Node), Name: m.Name, Zone: m.Zone, Role: m.Role.String(),
 			WriterKey: m.Writer.String(), MayWrite: writes, Admin: m.Node == v.AdminNode(), Self: m.Node == s.self,
 			Leaving: m.Leaving, Seats: seats[m.Node], Learning: learning[m.Node],
 			Up: up, Level: v.levels[m.Node], Faults: faults, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
+			Accusers: namesOf(v.Descriptor, v.Reports.Accusers(v.Descriptor, m.Node)), Forgotten: a.Forgotten, Duplicate: twice[m.Node],
+			Benched: benched, Replaced: place.Replaced, Probation: int64(place.Wait),
 			Addrs: append([]string{}, s.host.AddrsOf(m.Node)...),
 		})
 	}

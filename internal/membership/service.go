@@ -38,6 +38,7 @@ import (
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/moves"
 	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
@@ -94,7 +95,7 @@ func newService(home config.Home, o Options) *Service {
 	s.syncer.onRival = s.issuer.mendFork
 	s.offerer = &offerer{env: env, keys: s.keys, epochs: s.epochs, surveyor: s.surveyor}
 	s.offers = &offerBook{env: env, epochs: s.epochs, byNode: make(map[sign.PublicKey]offer)}
-	s.mover = &mover{env: env, epochs: s.epochs, surveyor: s.surveyor, issuer: s.issuer, planner: newPlanner(env.timing)}
+	s.mover = &mover{env: env, epochs: s.epochs, surveyor: s.surveyor, issuer: s.issuer, planner: moves.NewPlanner(moves.Timing{}), faults: faultsFile{env: env}}
 	s.admin = &admin{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, surveyor: s.surveyor, issuer: s.issuer, mover: s.mover, offers: s.offers}
 	return s
 }
@@ -122,6 +123,7 @@ func Start(ctx context.Context, home config.Home, o Options) (*Service, error) {
 	if err := s.open(ctx, o, invite); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	s.mover.reset(s.mover.faults.load())
 	reportMethod.Handle(s.host, s.surveyor.answerReport)
 	joinMethod.Handle(s.host, s.answerJoin)
 	offerMethod.Handle(s.host, s.offers.answerOffer)

@@ -27,6 +27,7 @@ type surveyor struct {
 	epochs   *epochs
 	syncer   *syncer
 	reporter atomic.Pointer[func() health.Report]
+	bench    atomic.Pointer[[]health.Benched]
 
 	mu sync.Mutex
 	// levels holds the Level of each member that answered when it was last asked, for as
@@ -53,8 +54,12 @@ func (s *surveyor) answerReport(context.Context, sign.PublicKey, struct{}, rpc.B
 func (s *surveyor) ownAccount() account {
 	a := account{Report: health.Report{State: "syncing"}, Name: s.settings.Name, Zone: s.settings.Zone, Level: swarm.NewestLevel}
 	if report := s.reporter.Load(); report != nil {
-		a.Report = tidy((*report)())
+		a.Report = (*report)()
 	}
+	if bench := s.bench.Load(); bench != nil {
+		a.Bench = *bench
+	}
+	a.Report = tidy(a.Report)
 	return a
 }
 
@@ -88,7 +93,7 @@ func (a account) valid() bool {
 		!slices.ContainsFunc(a.Former, func(s health.Seat) bool {
 			return s.Group >= swarm.MaxGroups || s.Index < 0 || s.Index >= encoding.MaxSeats
 		}) &&
-		min(a.Capacity, a.Used, a.Stripes, a.Missing, a.Informed) >= 0
+		min(a.Capacity, a.Used, a.Stripes, a.Missing, a.Informed, a.Forgotten) >= 0
 }
 
 // tidy returns r with its lists in order and short enough to send. A group that
@@ -102,9 +107,12 @@ func tidy(r health.Report) health.Report {
 	r.Former = slices.Compact(slices.SortedFunc(slices.Values(r.Former), func(a, b health.Seat) int {
 		return cmp.Or(cmp.Compare(a.Group, b.Group), cmp.Compare(a.Index, b.Index))
 	}))
-	r.Former = r.Former[:min(len(r.Former), maxFormer)]
+	r.Accused, r.Unheard, r.Bench = upTo(r.Accused, health.MaxNamed), upTo(r.Unheard, health.MaxNamed), upTo(r.Bench, maxBench)
+	r.Former = upTo(r.Former, maxFormer-formerPerNode*(len(r.Accused)+len(r.Unheard)+len(r.Bench)))
 	return r
 }
+
+func upTo[T any](list []T, most int) []T { return list[:min(len(list), most)] }
 
 // survey is what the members that are up say, with the format levels that they know.
 type survey struct {
@@ -123,6 +131,8 @@ func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience tim
 	for node, a := range askAll(ctx, nodes, patience, s.accountOf) {
 		v.Reports[node], v.Labels[node], v.levels[node] = a.Report, moves.Label{Name: a.Name, Zone: a.Zone}, max(a.Level, 1)
 	}
+	v.Reports.Convict(d)
+	v.Bench = v.Reports[d.AdminNode()].Bench
 	return v
 }
 

@@ -29,7 +29,7 @@ func (s Survey) Obstacle(g swarm.GroupID, l swarm.Learner) string {
 	f, report := s.faultOf(holder, g), s.Reports[holder]
 	// Such a holder stays a fault however long it is waited for, and two of them would
 	// wait for each other. Replacing it adds no fault, and it keeps its shares meanwhile.
-	if f == health.Failing || f == health.Rebuilding && report.Full && report.Missing > 0 {
+	if f == health.Failing || f == health.FailingAudits || f == health.Rebuilding && report.Full && report.Missing > 0 {
 		return ""
 	}
 	cost := 1
@@ -53,6 +53,8 @@ func (s Survey) awaited(node sign.PublicKey, f health.Fault) string {
 		return s.Name(node) + ", which is down, to return or be removed"
 	case health.Failing:
 		return s.Name(node) + ", which is failing, to be repaired or removed"
+	case health.FailingAudits:
+		return s.Name(node) + ", which is failing audits, to be repaired or removed"
 	case health.Full:
 		return s.Name(node) + ", which is full, to get room or be removed"
 	}

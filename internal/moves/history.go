@@ -33,7 +33,9 @@ type history struct {
 	cannotStore spell
 	// stalled lasts while the node has a seat to fill and its figures stay the same.
 	stalled spell
-	figures [4]int64
+	// unchanged lasts while they stay the same.
+	unchanged spell
+	figures   [4]int64
 	// groups holds every group that the node may have shares of. It is nil if that is
 	// not known, and then the node may have shares of any.
 	groups map[swarm.GroupID]bool
@@ -62,6 +64,7 @@ func (p *Planner) observe(s Survey, now time.Time) {
 		if answered {
 			h.figures = [...]int64{report.Stripes, report.Used, report.Missing, int64(len(report.Filled))}
 		}
+		h.unchanged.note(figures == h.figures, now)
 		h.stalled.note(learning[m.Node] && figures == h.figures, now)
 		// At level 1 a node may leave out Former though it has such shares.
 		if s.Level() > 1 && report.Epoch == s.Epoch() && !report.Failing && len(report.Former) == 0 {

@@ -97,9 +97,11 @@ func (p *Planner) leavers(s Survey, now time.Time) (released, dead []sign.Public
 // Evict gives a leaving node's seats to others at once, and reports whether none is
 // left. That takes a second epoch where a successor is a learner for another seat.
 func (s Survey) Evict(r *swarm.Draft, node sign.PublicKey) (done bool) {
-	r.PlanAround(slices.DeleteFunc(s.Placeable(), func(other sign.PublicKey) bool { return !s.unfit(other) }), func(g swarm.GroupID, l swarm.Learner) bool {
+	staying := slices.DeleteFunc(s.Placeable(), func(other sign.PublicKey) bool { return other == node })
+	r.PlanAmong(among(s.pool(staying)), slices.DeleteFunc(staying, func(other sign.PublicKey) bool { return !s.unfit(other) }), func(g swarm.GroupID, l swarm.Learner) bool {
 		return s.Group(g).Seats[l.Seat] == node && s.unfit(l.Node)
 	})
+	s.vet(r, nil, false)
 	done = true
 	for g, group := range r.Groups {
 		if seat := slices.Index(group.Seats, node); seat >= 0 && !r.Switch(swarm.GroupID(g), seat) {

@@ -82,7 +82,7 @@ func (w *world) drain(leaver sign.PublicKey) {
 }
 
 func (w *world) survey() Survey {
-	s := Survey{w.d, health.Reports{}, map[sign.PublicKey]Label{}}
+	s := Survey{Descriptor: w.d, Reports: health.Reports{}, Labels: map[sign.PublicKey]Label{}}
 	for _, m := range w.d.Members() {
 		r, label := health.Report{Epoch: w.d.Epoch()}, Label{}
 		for g := range swarm.GroupID(w.d.Groups()) {

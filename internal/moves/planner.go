@@ -16,6 +16,10 @@ type Timing struct {
 	Batch    time.Duration // after the members change, in case more changes follow
 	Dead     time.Duration // of silence or failing, after which a node is not waited for
 	Describe time.Duration // between epochs that nodes cause by describing themselves
+	// ReplaceAfter is the time at fault after which a node is benched, or 0 for never.
+	ReplaceAfter time.Duration
+	// MaxGap is the longest time between two surveys while the admin's node runs.
+	MaxGap time.Duration
 }
 
 // stalledAfter is how many times Dead a learner may be silent or make no progress.
@@ -29,22 +33,31 @@ type Planner struct {
 	history              map[sign.PublicKey]history
 	describing, dropping pacer
 
-	placeable []sign.PublicKey
-	regrouped time.Time // when placeable last changed
+	records  Records
+	blamed   map[sign.PublicKey]blame // by the last survey
+	surveyed time.Time
+
+	pool      []sign.PublicKey
+	regrouped time.Time // when pool last changed
 	described time.Time // when nodes' own words last caused an epoch
 	// idle is the last input for which a plan changed nothing. Plans are costly.
 	idle planInput
 }
 
 type planInput struct {
-	epoch   *swarm.Descriptor
-	avoid   []sign.PublicKey
-	dropped int
+	epoch       *swarm.Descriptor
+	pool, avoid []sign.PublicKey
+	vacancies   []health.Seat
+	dropped     int
+}
+
+func (a planInput) equal(b planInput) bool {
+	return a.epoch == b.epoch && a.dropped == b.dropped && slices.Equal(a.pool, b.pool) && slices.Equal(a.avoid, b.avoid) && slices.Equal(a.vacancies, b.vacancies)
 }
 
 // NewPlanner returns a planner that has seen no survey.
 func NewPlanner(t Timing) *Planner {
-	return &Planner{Timing: t, describing: pacer{}, dropping: pacer{}}
+	return &Planner{Timing: t, describing: pacer{}, dropping: pacer{}, records: Records{}}
 }
 
 // Step is the next epoch, which may change nothing.
@@ -62,6 +75,8 @@ type Step struct {
 // Next returns the step that follows a survey.
 func (p *Planner) Next(s Survey, now time.Time) Step {
 	p.observe(s, now)
+	p.keepRecords(s, now)
+	s.Bench = p.Bench()
 	p.describing.forgive(p.Describe, now)
 	p.dropping.forgive(p.Describe, now)
 	step := Step{Draft: s.Draft()}
@@ -130,12 +145,12 @@ func called(listed, wanted string) bool {
 
 // plan updates the learners, or reports that it is waiting to.
 func (p *Planner) plan(s Survey, r *swarm.Draft, now time.Time) (dropped []sign.PublicKey, waiting bool) {
-	nodes := s.Placeable()
-	if !slices.Equal(nodes, p.placeable) {
-		p.placeable, p.regrouped = nodes, now
+	nodes := s.pool(s.Placeable())
+	if !slices.Equal(nodes, p.pool) {
+		p.pool, p.regrouped = nodes, now
 	}
 	input, hopeless := p.obstructions(s, now)
-	if input.epoch == p.idle.epoch && input.dropped == p.idle.dropped && slices.Equal(input.avoid, p.idle.avoid) && !r.Changed() {
+	if input.equal(p.idle) && !r.Changed() {
 		return nil, false
 	}
 	// Nodes tend to come and go in batches, and one plan for all moves the least.
@@ -143,14 +158,16 @@ func (p *Planner) plan(s Survey, r *swarm.Draft, now time.Time) (dropped []sign.
 		return nil, true
 	}
 	before := slices.Clone(r.Groups)
-	r.PlanAround(input.avoid, func(g swarm.GroupID, l swarm.Learner) bool { return slices.Contains(hopeless[g], l) })
-	if !r.Changed() {
+	r.PlanAmong(among(nodes), input.avoid, func(g swarm.GroupID, l swarm.Learner) bool { return slices.Contains(hopeless[g], l) })
+	// A node that joins while there are just enough live ones has come to replace
+	// a dead one. What it copied from the others would be thrown away.
+	live := slices.DeleteFunc(slices.Clone(nodes), s.Silent)
+	early := len(live) <= s.Seats() && len(live) < len(nodes) && !s.draining()
+	if s.vet(r, input.vacancies, early && len(input.vacancies) > 0); !r.Changed() {
 		p.idle = input
 		return nil, false
 	}
-	// A node that joins while there are just enough live ones has come to replace
-	// a dead one. What it copied from the others would be thrown away.
-	if live := slices.DeleteFunc(slices.Clone(nodes), s.Silent); len(live) <= s.Seats() && len(live) < len(nodes) && !s.draining() {
+	if early && len(input.vacancies) == 0 {
 		r.Groups = before
 		return nil, true
 	}
@@ -167,7 +184,7 @@ func (p *Planner) plan(s Survey, r *swarm.Draft, now time.Time) (dropped []sign.
 // obstructions returns the nodes that should get no further seats, and each group's
 // learners that should be replaced.
 func (p *Planner) obstructions(s Survey, now time.Time) (planInput, [][]swarm.Learner) {
-	input, hopeless := planInput{epoch: s.Descriptor}, make([][]swarm.Learner, s.Groups())
+	input, hopeless := planInput{epoch: s.Descriptor, pool: p.pool, vacancies: s.vacancies(p.due)}, make([][]swarm.Learner, s.Groups())
 	replaced := make(map[sign.PublicKey]bool)
 	for g := range swarm.GroupID(s.Groups()) {
 		for _, l := range s.Group(g).Learners {
@@ -177,11 +194,11 @@ func (p *Planner) obstructions(s Survey, now time.Time) (planInput, [][]swarm.Le
 			}
 		}
 	}
-	draining := s.draining()
-	for _, node := range p.placeable {
+	draining, cramped := s.draining() || len(input.vacancies) > 0, s.cramped(p.pool, input.vacancies)
+	for _, node := range p.pool {
 		// A learner that was dropped must not take the drain back from its replacements.
 		_, dropped := p.dropping[node]
-		if s.unfit(node) || replaced[node] || p.dropping.waits(node, now) || dropped && draining {
+		if s.unfit(node) || replaced[node] || p.dropping.waits(node, now) || dropped && draining || slices.Contains(cramped, node) {
 			input.avoid = append(input.avoid, node)
 		}
 	}
@@ -189,10 +206,10 @@ func (p *Planner) obstructions(s Survey, now time.Time) (planInput, [][]swarm.Le
 }
 
 // hopeless reports whether a learner should make way. One that is merely silent or
-// stalled does so only where it holds up a leaving node. None does in a group with too
-// many faults: no other could do better there, and what it has copied may be needed.
+// stalled does so only where it holds up a leaving or a benched node. None does in a group
+// with too many faults: no other could do better there, and what it has copied may be needed.
 func (p *Planner) hopeless(s Survey, g swarm.GroupID, l swarm.Learner, now time.Time) bool {
-	past := p.history[l.Node]
-	stalled := past.stalled.lasted(stalledAfter*p.Dead, now) && health.Passing(s.learnerFault(l.Node, g)) && s.leaving(s.Group(g).Seats[l.Seat])
+	past, holder := p.history[l.Node], s.Group(g).Seats[l.Seat]
+	stalled := past.stalled.lasted(stalledAfter*p.Dead, now) && health.Passing(s.learnerFault(l.Node, g)) && (s.leaving(holder) || p.due(holder))
 	return (stalled || past.cannotStore.lasted(p.Dead, now)) && s.margin(g, health.Passing) >= 0
 }

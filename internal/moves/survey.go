@@ -20,6 +20,8 @@ type Survey struct {
 	*swarm.Descriptor
 	Reports health.Reports
 	Labels  map[sign.PublicKey]Label
+	// Bench holds the nodes that get no seats, because they have been at fault for too long.
+	Bench []health.Benched
 }
 
 // Label is the name and zone in a node's settings. An empty name keeps the listed one.
@@ -59,9 +61,16 @@ func (s Survey) Settled() bool {
 		return false
 	}
 	// A node that is only silent is still due its part of the seats.
-	r := s.Draft()
-	r.PlanAround(slices.DeleteFunc(s.Placeable(), func(node sign.PublicKey) bool { return !s.cannotStore(node) }), nil)
+	r, pool := s.Draft(), s.pool(s.Placeable())
+	vacancies := s.vacancies(func(node sign.PublicKey) bool { return s.benched(node) && s.unfit(node) })
+	avoid := slices.DeleteFunc(slices.Clone(pool), func(node sign.PublicKey) bool { return !s.cannotStore(node) })
+	r.PlanAmong(among(pool), append(avoid, s.cramped(pool, vacancies)...), nil)
+	s.vet(r, vacancies, false)
 	return !r.Changed()
+}
+
+func among(nodes []sign.PublicKey) func(sign.PublicKey) bool {
+	return func(node sign.PublicKey) bool { return slices.Contains(nodes, node) }
 }
 
 func (s Survey) moving() bool {
@@ -99,7 +108,8 @@ func (s Survey) margin(g swarm.GroupID, counts func(health.Fault) bool) int {
 }
 
 func (s Survey) cannotStore(node sign.PublicKey) bool {
-	return s.Reports[node].Failing || s.Reports[node].Full
+	r := s.Reports[node]
+	return r.Failing || r.Full || r.Convicted()
 }
 
 // unfit reports whether the node would be a poor choice for a further seat.

@@ -45,6 +45,9 @@ func (p Peer) Doubtful() bool { return p.down || p.Lagging }
 // Quiet reports whether it has answered nothing for so long.
 func (p Peer) Quiet(d time.Duration) bool { return time.Since(p.heard) >= d }
 
+// LiedWithin reports whether its last lie is less than d ago.
+func (p Peer) LiedWithin(d time.Duration) bool { return p.Lies > 0 && time.Since(p.liedAt) < d }
+
 func quietFor(d time.Duration) func(Peer) bool { return func(p Peer) bool { return p.Quiet(d) } }
 
 // Peers holds a Peer for each member that has been called.

@@ -28,13 +28,14 @@ type lastReport struct {
 	asking chan struct{}
 }
 
-// Survey returns the reports of the storage nodes that answer, this one's too. It takes
-// a moment at most, and is cheap enough for any request.
+// Survey returns the reports of the storage nodes that answer, this one's too, and that of
+// the admin's node. It takes a moment at most, and is cheap enough for any request.
 func (c *Client) Survey(ctx context.Context) health.Reports {
 	ctx, cancel := context.WithTimeout(ctx, surveyWait)
 	defer cancel()
-	nodes := map[sign.PublicKey]bool{}
-	for _, m := range c.Members.Current().Members() {
+	d := c.Members.Current()
+	nodes := map[sign.PublicKey]bool{d.AdminNode(): true}
+	for _, m := range d.Members() {
 		if m.Role == swarm.RoleStorage {
 			nodes[m.Node] = true
 		}
@@ -54,6 +55,7 @@ func (c *Client) Survey(ctx context.Context) health.Reports {
 			found[node] = health.Report{} // it is there, and has not said that it is sound
 		}
 	}
+	found.Convict(d)
 	return found
 }
 

@@ -117,6 +117,7 @@ func (s *Source) Status() api.Status {
 			status.Faults[member.Name] = health.Full.String()
 		}
 	}
+	status.Health = s.observe(d, reports).health()
 	p.Levels.FillStatus(&status)
 	return status
 }

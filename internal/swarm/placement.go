@@ -20,9 +20,14 @@ func (r *Draft) Plan() { r.PlanAround(nil, nil) }
 // are learning, and get another only where no other node can take it. A learner that
 // drop picks counts as one that has yet to be chosen. drop may be nil.
 func (r *Draft) PlanAround(avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
+	r.PlanAmong(func(sign.PublicKey) bool { return true }, avoid, drop)
+}
+
+// PlanAmong is PlanAround for only some of the placeable members. It treats the others as if they were leaving.
+func (r *Draft) PlanAmong(chosen func(sign.PublicKey) bool, avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
 	var nodes []Member
 	for _, m := range r.Members {
-		if m.Placeable() {
+		if m.Placeable() && chosen(m.Node) {
 			nodes = append(nodes, m)
 		}
 	}
