@@ -152,6 +152,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 			return err
 		}
 		served.Node, served.S3Ready, served.S3Metrics = withBuckets{d.Node, buckets, d.log}, buckets.Ready, buckets.Metrics()
+		served.S3Keys = buckets
 		log = log.With("s3", d.localURL(s3Socket))
 	}
 	server := gateway.New(served)
@@ -175,7 +176,7 @@ func (d *Daemon) serveS3(socket net.Listener, home config.Home, objects *object.
 	server, err := s3.New(s3.Options{
 		Store: d.Node.Writer, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
 		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, CacheDir: filepath.Join(home.CacheDir(), "s3", sign.Public(keys.Writer).String()), Log: d.log,
-		Domains: settings.S3Domains, Hosts: d.ownNames(settings, settings.S3Listen),
+		Domains: settings.S3Domains, Hosts: d.ownNames(settings, settings.S3Listen), PrivateReads: settings.PrivateReads,
 	})
 	if err != nil {
 		return nil, err

@@ -59,6 +59,7 @@ type Config struct {
 	// S3Ready returns nil while the node's S3 API, if it has one, can serve.
 	S3Ready   func() error
 	S3Metrics []prometheus.Collector
+	S3Keys    S3Keys
 	// Token is the node's own, whose role is admin.
 	Token string
 	// Auth has the further tokens and the shared links. If it is nil, they end with the gateway.

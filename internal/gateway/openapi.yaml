@@ -237,6 +237,26 @@ paths:
         "200": {description: What `avidp2p cert verify` reads., content: {application/octet-stream: {}}}
         default: *problem
 
+  /v1/s3/keys:
+    get:
+      summary: List the further S3 keys, without their secrets
+      description: These routes answer 409 on a node that does not serve S3.
+      responses:
+        "200": {description: The keys., content: {application/json: {schema: {$ref: "#/components/schemas/S3Keys"}}}}
+        default: *problem
+    post:
+      summary: Make an S3 key, and show its secret for the only time
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/S3KeyRequest"}}}}
+      responses: &s3key
+        "200": {description: The key., content: {application/json: {schema: {$ref: "#/components/schemas/S3Key"}}}}
+        default: *problem
+  /v1/s3/keys/{name}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: End an S3 key, and the URLs and forms that it signed
+      responses: *s3key
+
   /v1/status:
     get:
       summary: Describe this node
@@ -448,6 +468,25 @@ components:
       properties:
         name: {type: string}
         shares: {type: integer, description: "Counts the links that ended with the token."}
+    S3KeyRequest:
+      type: object
+      properties:
+        name: {type: string}
+        access: {type: string, description: "One of read, append and write."}
+        buckets: {type: array, items: {type: string}, description: "They need not exist yet. None means all."}
+    S3Key:
+      type: object
+      properties:
+        name: {type: string}
+        access_key: {type: string}
+        secret_key: {type: string, description: "Only when the key has just been made."}
+        access: {type: string}
+        buckets: {type: array, items: {type: string}, description: "Empty for a key to all buckets."}
+        created: {type: string, format: date-time}
+    S3Keys:
+      type: object
+      properties:
+        keys: {type: array, items: {$ref: "#/components/schemas/S3Key"}, description: "By name."}
     Link:
       type: object
       properties:

@@ -127,7 +127,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	} {
 		describe(t, want)
 	}
-	for _, service := range []reflect.Type{reflect.TypeFor[Node](), reflect.TypeFor[Swarm]()} {
+	for _, service := range []reflect.Type{reflect.TypeFor[Node](), reflect.TypeFor[Swarm](), reflect.TypeFor[S3Keys]()} {
 		for method := range service.Methods() {
 			for _, t := range slices.AppendSeq(slices.Collect(method.Type.Ins()), method.Type.Outs()) {
 				if t.Kind() == reflect.Struct {

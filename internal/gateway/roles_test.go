@@ -51,7 +51,12 @@ var leastCaller = map[string]string{
 	"GET /v1/checks/{cid}":       reader,
 	"GET /v1/certificates/{cid}": reader,
 
-	"GET /v1/status": reader, "GET /v1/health": reader,
+	"GET /v1/s3/keys":           admin,
+	"POST /v1/s3/keys":          admin,
+	"DELETE /v1/s3/keys/{name}": admin,
+
+	"GET /v1/status": reader,
+	"GET /v1/health": reader,
 	"POST /v1/scrub": admin,
 	"POST /v1/gc":    admin,
 

@@ -59,6 +59,10 @@ func (g *Gateway) routes() []route {
 		{"GET /v1/checks/{cid}", "check", needsRead, nil, g.check},
 		{"GET /v1/certificates/{cid}", "certificate", needsRead, nil, g.certificate},
 
+		{"GET /v1/s3/keys", "s3_key", needsAdmin, nil, answer(g.listS3Keys)},
+		{"POST /v1/s3/keys", "s3_key", needsAdmin, nil, act(g.createS3Key)},
+		{"DELETE /v1/s3/keys/{name}", "s3_key", needsAdmin, nil, g.removeS3Key},
+
 		{"GET /v1/status", "status", needsRead, nil, answer(g.status)},
 		{"GET /v1/health", "health", needsRead, nil, answer(g.health)},
 		{"POST /v1/scrub", "scrub", needsAdmin, nil, answer(g.Node.Scrub)},
@@ -98,7 +102,7 @@ func page(w *reply, r *http.Request) error {
 
 // notS3 tells an S3 client that it has the wrong port.
 func notS3(r *http.Request) error {
-	if !strings.HasPrefix(r.Header.Get("Authorization"), "AWS4-") {
+	if !strings.HasPrefix(r.Header.Get("Authorization"), "AWS") {
 		return nil
 	}
 	return fault.Malformed.Errorf("this is the HTTP API, not S3: start the daemon with --s3-listen HOST:PORT, and use that address")

@@ -23,12 +23,14 @@ import (
 type backend struct {
 	vgw.BackendUnsupported
 	// ctx ends with the server. A request's own context knows no more than that.
-	ctx        context.Context
-	catalog    *catalog.Catalog
-	owner      string
-	encrypt    bool
-	heartbeats *heartbeats
-	log        *slog.Logger
+	ctx          context.Context
+	catalog      *catalog.Catalog
+	owner        string
+	encrypt      bool
+	privateReads bool
+	level        func() int
+	heartbeats   *heartbeats
+	log          *slog.Logger
 }
 
 // GetBucketVersioning and GetObjectLockConfiguration are asked before every write.
@@ -57,6 +59,28 @@ func findBucket(view catalog.View, bucket string) error {
 
 func findObject(view catalog.View, bucket, key string) (item, error) {
 	return find(view, bucket, objectPrefix(bucket)+key, errNoSuchKey)
+}
+
+// findVersion takes "" for the current version.
+func findVersion(view catalog.View, bucket, key, version string) (item, error) {
+	if version != "" && version != "null" {
+		return item{}, errNoVersions
+	}
+	return findObject(view, bucket, key)
+}
+
+// hasVersions reports whether anything is stored under a key.
+func hasVersions(view catalog.View, bucket, key string) (bool, error) {
+	entry, err := view.Get(objectPrefix(bucket) + key)
+	return entry != nil, err
+}
+
+// needsLevel2 refuses to store what a gateway of the first release would not know.
+func (b *backend) needsLevel2(what string) error {
+	if b.level() >= 2 {
+		return nil
+	}
+	return invalidRequest("%s needs format level 2: upgrade every storage node, then run `avidp2p swarm upgrade` on the admin's node", what)
 }
 
 func findUpload(view catalog.View, bucket, key, id string) (item, error) {

@@ -1,11 +1,11 @@
 package s3
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"os"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,16 +16,15 @@ import (
 // chunked is fasthttp's content length of a body that has none.
 const chunked = -1
 
-// rawBody is a request's body as it comes off the connection, before versitygw
-// takes any aws-chunked framing off it.
+// rawBody is a request's body as it comes off the connection, with any
+// aws-chunked framing.
 type rawBody struct {
 	request *fasthttp.RequestCtx
 	length  int64
-	// limit bounds the framing, of which versitygw would buffer any amount.
-	limit int64
-	// signed chunks end with an empty one. versitygw never reads past it, but if
-	// the body ends before it, would accept the last chunk unchecked.
-	signed bool
+	// likely is the most that a body without a length is expected to have.
+	likely int64
+	// until, if set, is the deadline of all reads together.
+	until time.Time
 
 	mu    sync.Mutex // a heartbeat may read while the handler does not
 	read  int64
@@ -36,14 +35,13 @@ type rawBody struct {
 func newRawBody(request *fasthttp.RequestCtx) *rawBody {
 	header := &request.Request.Header
 	b := &rawBody{request: request, length: int64(header.ContentLength())}
-	b.signed = strings.HasPrefix(string(header.Peek("X-Amz-Content-Sha256")), "STREAMING-AWS4-")
 	size, err := strconv.ParseInt(string(header.Peek("X-Amz-Decoded-Content-Length")), 10, 64)
 	if err != nil {
 		size = b.length
 	}
-	// A chunk has at least 8 KiB, and under 128 bytes of framing.
+	// Common clients send chunks of at least 1 KiB, with 128 bytes of framing for 8 KiB.
 	size = min(size, maxPutBytes)
-	b.limit = size + size/64 + maxHeaderBytes
+	b.likely = size + size/64 + maxHeaderBytes
 	return b
 }
 
@@ -55,16 +53,13 @@ func (b *rawBody) Read(p []byte) (int, error) {
 		b.ahead = b.ahead[n:]
 		return n, nil
 	}
-	if b.read > b.limit {
-		return 0, invalidRequest("the body is longer than it was announced to be")
-	}
-	n := b.next(p, time.Now().Add(stallTimeout))
+	n := b.next(p, cmp.Or(b.until, time.Now().Add(stallTimeout)))
 	switch {
 	case n > 0 || b.err == nil:
 		return n, nil
 	case errors.Is(b.err, os.ErrDeadlineExceeded):
 		return 0, errStalled
-	case b.whole() && !b.signed:
+	case b.whole():
 		return 0, io.EOF
 	}
 	return 0, errIncompleteBody
@@ -76,8 +71,8 @@ func (b *rawBody) readAhead(memory *semaphore.Weighted) int64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	rest := b.length - b.read
-	if b.length == chunked || b.length > b.limit {
-		rest = b.limit - b.read
+	if b.length == chunked {
+		rest = b.likely - b.read
 	}
 	if b.read == 0 || b.err != nil || rest <= 0 || rest > maxReadAheadBytes || !memory.TryAcquire(rest) {
 		return 0

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"strings"
 
@@ -11,12 +12,18 @@ import (
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
-func (b *backend) CreateBucket(_ context.Context, in *sdk.CreateBucketInput, _ []byte) error {
+func (b *backend) CreateBucket(ctx context.Context, in *sdk.CreateBucketInput, _ []byte) error {
 	return b.catalog.Update(func(txn *catalog.Txn) error {
 		if findBucket(txn.View, *in.Bucket) == nil {
 			return s3err.GetBucketErr(s3err.ErrBucketAlreadyOwnedByYou, *in.Bucket)
 		}
+		// Every label of a host name starts and ends with a letter or digit. Buckets that
+		// were made without this rule stay usable.
+		if name := *in.Bucket; strings.Contains(name, "..") || strings.Contains(name, ".-") || strings.Contains(name, "-.") {
+			return s3err.GetBucketErr(s3err.ErrInvalidBucketName, name)
+		}
 		txn.Put(bucketPrefix+*in.Bucket, attributes{}.now().encode(), nil)
+		putFirstSettings(ctx, txn, *in.Bucket)
 		return nil
 	})
 }
@@ -44,7 +51,7 @@ func (b *backend) DeleteBucket(_ context.Context, bucket string) error {
 				return deleteUpload(txn, upload.Key)
 			}
 			txn.Delete(bucketPrefix + bucket)
-			return err
+			return cmp.Or(err, deleteSettings(txn, bucket))
 		})
 		if err != nil {
 			return err
@@ -53,7 +60,7 @@ func (b *backend) DeleteBucket(_ context.Context, bucket string) error {
 	return nil
 }
 
-func (b *backend) ListBuckets(_ context.Context, in s3response.ListBucketsInput) (s3response.ListAllMyBucketsResult, error) {
+func (b *backend) ListBuckets(ctx context.Context, in s3response.ListBucketsInput) (s3response.ListAllMyBucketsResult, error) {
 	result := s3response.ListAllMyBucketsResult{Owner: s3response.CanonicalUser{ID: b.owner, DisplayName: b.owner}, Prefix: in.Prefix}
 	view, err := b.catalog.View()
 	if err != nil {
@@ -63,6 +70,9 @@ func (b *backend) ListBuckets(_ context.Context, in s3response.ListBucketsInput)
 	for entry, err := range under(view, bucketPrefix+in.Prefix, bucketPrefix+in.ContinuationToken+"\x00") {
 		if err != nil {
 			return result, err
+		}
+		if !callerOf(ctx).Reaches(strings.TrimPrefix(entry.Key, bucketPrefix)) {
+			continue
 		}
 		if len(*buckets) == int(in.MaxBuckets) {
 			result.ContinuationToken = (*buckets)[len(*buckets)-1].Name

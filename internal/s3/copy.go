@@ -109,7 +109,7 @@ func (b *backend) CopyObject(ctx context.Context, in s3response.CopyObjectInput)
 		object.Tags = labels.Tags
 	}
 	object.attributes = object.now()
-	object.Upload = ""
+	object.Upload, object.Public = "", labels.Public
 	if err := b.commit(objectPrefix(*in.Bucket)+*in.Key, object, writable(request, *in.Bucket, *in.Key)); err != nil {
 		return out, err
 	}

@@ -57,6 +57,10 @@ func notImplemented(what string) error {
 	return apiError(http.StatusNotImplemented, "NotImplemented", "avidp2p does not support %.100s", what)
 }
 
+func denied(format string, args ...any) error {
+	return apiError(http.StatusForbidden, "AccessDenied", format, args...)
+}
+
 func invalidArgument(format string, args ...any) error {
 	return apiError(http.StatusBadRequest, "InvalidArgument", format, args...)
 }

@@ -58,6 +58,9 @@ func (object item) choose(byteRange string, number *int32) (s selection, err err
 
 // describeObject gives the answer to a GET, but for the bytes themselves.
 func describeObject(ctx context.Context, object item, in *sdk.GetObjectInput) (*sdk.GetObjectOutput, catalog.Data, error) {
+	if err := callerOf(ctx).mayRead(object.attributes); err != nil {
+		return nil, nil, err
+	}
 	err := object.satisfies(vgw.PreConditions{
 		IfMatch: in.IfMatch, IfNoneMatch: in.IfNoneMatch, IfModSince: in.IfModifiedSince, IfUnmodeSince: in.IfUnmodifiedSince,
 	})

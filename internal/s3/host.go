@@ -15,6 +15,9 @@ import (
 	"github.com/versity/versitygw/s3api/controllers"
 	"github.com/versity/versitygw/s3api/utils"
 	"github.com/versity/versitygw/s3response"
+
+	"github.com/avidp2p/avidp2p/internal/s3/access"
+	"github.com/avidp2p/avidp2p/internal/s3/signature"
 )
 
 // A client names the bucket either in the path or in the host name, and the
@@ -29,6 +32,8 @@ type host struct {
 	// foreign means that the settings do not explain name. It may be a proxy's, or
 	// hold a bucket.
 	foreign bool
+	// resource is the path as it was sent, behind the bucket if that is in the name.
+	resource string
 }
 
 type hostKey struct{}
@@ -108,10 +113,11 @@ func (n *hostNames) endsInEndpoint(bucket, domain string) bool {
 func (n *hostNames) intoPath(next fasthttp.RequestHandler) fasthttp.RequestHandler {
 	return func(request *fasthttp.RequestCtx) {
 		h := n.parse(string(request.Request.Header.Host()))
-		request.SetUserValue(hostKey{}, h)
-		if h.bucket != "" {
-			request.URI().SetPath("/" + h.bucket + string(request.URI().PathOriginal()))
+		if h.resource = string(request.URI().PathOriginal()); h.bucket != "" {
+			h.resource = "/" + h.bucket + h.resource
+			request.URI().SetPath(h.resource)
 		}
+		request.SetUserValue(hostKey{}, h)
 		next(request)
 	}
 }
@@ -171,13 +177,25 @@ func needsKey(c fiber.Ctx) bool {
 	return strings.HasSuffix(call, "Object") || strings.HasSuffix(call, "MultipartUpload") || strings.HasPrefix(call, "UploadPart")
 }
 
-// checkForeignHost refuses a signed request whose foreign host name may hold the
-// bucket. Reading its path as BUCKET/KEY would then overwrite, delete or serve
-// another bucket's object. Any other name is taken for a proxy's.
-func (s *Server) checkForeignHost(c fiber.Ctx, name string, on target) error {
+// teaches reports whether what a request shows about its host name is remembered. That
+// can get the name refused, so no stranger and no key that only reads may bring it about.
+func teaches(signer signature.Signer, who *caller) bool {
+	return signer.CoversHost && who.Right > access.Read
+}
+
+// checkForeignHost refuses a request whose foreign host name may hold the bucket.
+// Reading its path as BUCKET/KEY would then overwrite, delete or serve another
+// bucket's object. Any other name is taken for a proxy's.
+func (s *Server) checkForeignHost(c fiber.Ctx, name string, on target, learn bool) error {
+	refuse := func() error {
+		if learn {
+			s.hosts.remember(&s.hosts.withBucket, name)
+		}
+		return errForeignHost(name)
+	}
 	inPath := c.Params("bucket")
 	if inPath == "" && needsBucket(c) || on == onBucket && needsKey(c) {
-		s.hosts.remember(&s.hosts.withBucket, name)
+		return refuse()
 	}
 	if s.hosts.holdsBucket(name) {
 		return errForeignHost(name)
@@ -193,11 +211,10 @@ func (s *Server) checkForeignHost(c fiber.Ctx, name string, on target) error {
 	listsBuckets := inPath == "" && c.Query("x-id") == "ListBuckets"
 	for _, bucket := range bucketsIn(name) {
 		if bucket != inPath && !listsBuckets && findBucket(view, bucket) == nil {
-			s.hosts.remember(&s.hosts.withBucket, name)
-			return errForeignHost(name)
+			return refuse()
 		}
 	}
-	if s.hosts.remember(&s.hosts.proxies, name) {
+	if learn && s.hosts.remember(&s.hosts.proxies, name) {
 		s.backend.log.Info("taking an S3 host name for a proxy's; add it to s3_domains if it is", "host", name)
 	}
 	return nil
@@ -206,7 +223,8 @@ func (s *Server) checkForeignHost(c fiber.Ctx, name string, on target) error {
 // refuseUnrouted answers a request that names no call. To a client with the bucket in a
 // foreign host name it may be a good one, such as for the key "My Cat.jpg", and that must
 // be remembered. Only a signed request counts, so that a stranger has no name refused.
-func (s *Server) refuseUnrouted(c fiber.Ctx, h host, why error) error {
+func (s *Server) refuseUnrouted(c fiber.Ctx, body *rawBody, why error) error {
+	h := hostOf(c)
 	if !h.foreign {
 		return why
 	}
@@ -214,10 +232,15 @@ func (s *Server) refuseUnrouted(c fiber.Ctx, h host, why error) error {
 		c.Path(path)
 	}
 	length := c.Request().Header.ContentLength()
-	if streams := length > 0 || length == chunked; s.authenticate(c, streams) != nil { // so that no body is read
+	signer, err := s.authenticate(c, body, length > 0 || length == chunked) // so that no body is read
+	if err != nil || signer.ID == "" {
 		return why
 	}
-	return cmp.Or(s.checkForeignHost(c, h.name, onObject), why)
+	who, err := s.backend.admit(c, signer)
+	if err != nil {
+		return why
+	}
+	return cmp.Or(s.checkForeignHost(c, h.name, onObject, teaches(signer, who)), why)
 }
 
 func errForeignHost(name string) error {
@@ -225,14 +248,26 @@ func errForeignHost(name string) error {
 		"without any bucket, to s3_domains in the gateway's config.toml, or make the client use path style", name)
 }
 
+// objectURL returns the URL of a key in the request's bucket.
+func objectURL(c fiber.Ctx, key string) string {
+	u := url.URL{Scheme: "http", Host: string(c.Request().Header.Host()), Path: "/" + key}
+	if hostOf(c).bucket == "" {
+		u.Path = "/" + c.Params("bucket") + u.Path
+	}
+	if overTLS(c.RequestCtx().Conn()) || c.Get(fiber.HeaderXForwardedProto) == "https" {
+		u.Scheme = "https"
+	}
+	return u.String()
+}
+
 // locatedByHost corrects the URL of a completed upload, to which versitygw always
 // adds the bucket.
 func locatedByHost(complete controllers.Controller) controllers.Controller {
 	return func(c fiber.Ctx) (*controllers.Response, error) {
 		response, err := complete(c)
-		if bucket := hostOf(c).bucket; err == nil && bucket != "" {
+		if err == nil {
 			if result, ok := response.Data.(s3response.CompleteMultipartUploadResult); ok && result.Location != nil {
-				*result.Location = strings.Replace(*result.Location, c.Host()+"/"+bucket+"/", c.Host()+"/", 1)
+				*result.Location = objectURL(c, keyOf(c))
 			}
 		}
 		return response, err

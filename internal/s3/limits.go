@@ -11,6 +11,9 @@ const (
 	maxParts       = 10_000
 	maxDeletes     = 1000
 	maxTags        = 10
+	maxCORSRules   = 100
+	// maxSettingBytes bounds the CORS rules of a bucket, and its tags.
+	maxSettingBytes = 64 << 10
 )
 
 // What a client can make the gateway hold.

@@ -52,13 +52,13 @@ func operationOf(c fiber.Ctx) string {
 	switch method, onKey := c.Method(), c.Params("*") != ""; {
 	case method == http.MethodHead:
 		return "stat"
-	case method == http.MethodDelete, method == http.MethodPost && !onKey:
+	case method == http.MethodDelete, method == http.MethodPost && c.Request().URI().QueryArgs().Has("delete"):
 		return "delete"
 	case method == http.MethodGet && onKey:
 		return "get"
 	case method == http.MethodGet:
 		return "list"
-	case onKey && (method == http.MethodPut || method == http.MethodPost):
+	case onKey && method == http.MethodPut, method == http.MethodPost:
 		return "put"
 	}
 	return "other"

@@ -27,7 +27,7 @@ func (b *backend) CreateMultipartUpload(ctx context.Context, in s3response.Creat
 	}
 	upload.Algorithm, upload.Composite = in.ChecksumAlgorithm, in.ChecksumType == types.ChecksumTypeComposite
 	// Uploads of one key are listed by id, and are to be listed by age.
-	id := fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text())
+	id := fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text()) + callerOf(ctx).uploadMark()
 	out.Bucket, out.Key, out.UploadId = *in.Bucket, *in.Key, id
 	return out, b.commit(uploadKey(*in.Bucket, *in.Key, id), item{attributes: upload.now()}, func(view catalog.View) error {
 		return findBucket(view, *in.Bucket)

@@ -17,6 +17,7 @@ import (
 	"github.com/versity/versitygw/s3err"
 
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/s3/form"
 )
 
 // payload is the data of an object or a part. It ends with io.EOF only if its
@@ -29,6 +30,8 @@ type payload struct {
 	checksum   func() string
 	algorithm  types.ChecksumAlgorithm
 	err        error
+	// ofForm means that size is that of the whole form which has the data.
+	ofForm bool
 
 	// md5 is set at the end.
 	md5 []byte
@@ -44,6 +47,7 @@ func newPayload(request *fasthttp.RequestCtx, body io.Reader, size int64, algori
 		return nil, s3err.GetEntityTooLargeErr(size, maxPutBytes)
 	}
 	p := &payload{reader: body, size: size, algorithm: algorithm, checksum: func() string { return "" }}
+	_, p.ofForm = body.(*form.File)
 	if given := request.Request.Header.Peek("Content-Md5"); given != nil {
 		var err error
 		if p.wantMD5, err = base64.StdEncoding.DecodeString(string(given)); err != nil || len(p.wantMD5) != md5.Size {
@@ -71,13 +75,7 @@ func (p *payload) Read(buffer []byte) (n int, err error) {
 	if p.err != nil {
 		return 0, p.err
 	}
-	defer func() {
-		// versitygw panics on a chunk of negative size.
-		if recover() != nil {
-			n, err = 0, errIncompleteBody
-		}
-		p.err = err
-	}()
+	defer func() { p.err = err }()
 	n, err = p.reader.Read(buffer)
 	if p.read += int64(n); p.read > p.size {
 		return 0, s3err.GetAPIError(s3err.ErrContentLengthMismatch)
@@ -86,13 +84,21 @@ func (p *payload) Read(buffer []byte) (n int, err error) {
 	if !errors.Is(err, io.EOF) {
 		return n, err
 	}
-	if p.read < p.size {
+	if p.read < p.size && !p.ofForm {
 		return 0, errIncompleteBody
 	}
 	if p.md5 = p.hasher.sum(); p.wantMD5 != nil && !bytes.Equal(p.md5, p.wantMD5) {
 		return 0, s3err.GetBadDigestErr(base64.StdEncoding.EncodeToString(p.md5), hex.EncodeToString(p.wantMD5))
 	}
 	return n, io.EOF
+}
+
+// stored returns the size bytes to store, of which the first p.read are the data.
+func (p *payload) stored() io.Reader {
+	if p.ofForm {
+		return &padded{file: p, left: p.size}
+	}
+	return p
 }
 
 func (p *payload) close() { p.hasher.sum() }

@@ -14,6 +14,7 @@ import (
 	"github.com/versity/versitygw/s3api/utils"
 	"github.com/versity/versitygw/s3response"
 
+	"github.com/avidp2p/avidp2p/internal/s3/access"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
@@ -59,14 +60,18 @@ func labelsOf(request *fasthttp.RequestCtx) (attributes, error) {
 		return attributes{}, err
 	}
 	tags, err := parseTags(all["x-amz-tagging"])
-	return attributes{Headers: keptHeaders(request), Metadata: toFields(metadata), Tags: tags}, err
+	return attributes{Headers: keptHeaders(request), Metadata: toFields(metadata), Tags: tags, Public: all["x-amz-acl"] == access.PublicRead}, err
 }
 
 // writable returns a check of the bucket and of the request's conditions.
 func writable(request *fasthttp.RequestCtx, bucket, key string) func(catalog.View) error {
 	ifMatch := utils.GetStringPtr(utils.TrimQuotes(header(request, "If-Match")))
 	ifNoneMatch := utils.GetStringPtr(header(request, "If-None-Match"))
+	who := callerOf(request)
 	return func(view catalog.View) error {
+		if err := who.mayWrite(view, bucket, key); err != nil {
+			return err
+		}
 		if ifMatch == nil && ifNoneMatch == nil {
 			return findBucket(view, bucket)
 		}
@@ -88,11 +93,11 @@ func (b *backend) receive(request *fasthttp.RequestCtx, body io.Reader, size int
 		return item{}, nil, err
 	}
 	defer p.close()
-	data, release, err := b.catalog.Write(b.ctx, p, size)
+	data, release, err := b.catalog.Write(b.ctx, p.stored(), size)
 	if err != nil {
 		return item{}, nil, err
 	}
-	return item{p.describe().now(), data}, release, nil
+	return item{p.describe().now(), data.Slice(0, p.read)}, release, nil
 }
 
 // commit writes an item under a key of the catalog, if check agrees at that moment.
@@ -120,6 +125,7 @@ func (b *backend) PutObject(ctx context.Context, in s3response.PutObjectInput) (
 	}
 	defer release()
 	object.Headers, object.Metadata, object.Tags = labels.Headers, labels.Metadata, labels.Tags
+	object.Public = labels.Public
 	if err := b.commit(objectPrefix(*in.Bucket)+*in.Key, object, check); err != nil {
 		return out, err
 	}

@@ -76,7 +76,7 @@ func (g *gateway) send(requests ...[]byte) string {
 }
 
 // signChunks returns data in aws-chunked form, and the length of its last, empty chunk.
-func signChunks(r *http.Request, data []byte) (body []byte, last int) {
+func signChunks(r *http.Request, data []byte, chunkBytes int) (body []byte, last int) {
 	mac := func(key []byte, text string) []byte {
 		h := hmac.New(sha256.New, key)
 		h.Write([]byte(text))
@@ -88,7 +88,7 @@ func signChunks(r *http.Request, data []byte) (body []byte, last int) {
 		key = mac(key, part)
 	}
 	_, signature, _ := strings.Cut(r.Header.Get("Authorization"), "Signature=")
-	for _, chunk := range append(slices.Collect(slices.Chunk(data, 64<<10)), nil) {
+	for _, chunk := range append(slices.Collect(slices.Chunk(data, chunkBytes)), nil) {
 		signature = hex.EncodeToString(mac(key, fmt.Sprintf("AWS4-HMAC-SHA256-PAYLOAD\n%s\n%s\n%s\n%x\n%x",
 			date, strings.Join(scope, "/"), signature, sha256.Sum256(nil), sha256.Sum256(chunk))))
 		before := len(body)
@@ -110,7 +110,7 @@ func TestWrongBodyStoresNothing(t *testing.T) {
 		}
 		signed := func(announced int, spoil func(body []byte, last int) []byte) []byte {
 			r := g.sign(http.MethodPut, path, signedChunks, "X-Amz-Decoded-Content-Length", strconv.Itoa(announced))
-			body := spoil(signChunks(r, data))
+			body := spoil(signChunks(r, data, 64<<10))
 			return wire(r, len(body), body)
 		}
 		trailed := func(trailer string) []byte {
@@ -176,7 +176,7 @@ func TestUnreadBodyIsNotTakenForARequest(t *testing.T) {
 	hidden := bytes.Repeat(wire(g.sign(http.MethodDelete, "/"+*bucket+"/key", unsigned), 0, nil), 100)
 	next := wire(g.sign(http.MethodGet, "/"+*bucket+"/key", unsigned), 0, nil)
 	same(t, g.send(wire(g.sign(http.MethodPut, "/absent/key", unsigned), len(hidden), hidden), next), "NoSuchBucket OK")
-	same(t, g.send(wire(g.sign(http.MethodPut, "/absent?policy", unsigned), len(hidden), hidden), next), "NotImplemented OK")
+	same(t, g.send(wire(g.sign(http.MethodPut, "/absent?website", unsigned), len(hidden), hidden), next), "NotImplemented OK")
 }
 
 func TestLimitsOfARequest(t *testing.T) {
@@ -204,18 +204,18 @@ func TestUnsupportedCallsChangeNothing(t *testing.T) {
 		return code(g.PutObject(ctx, &in))
 	}
 	for i, got := range []string{
-		write(sdk.PutObjectInput{ACL: types.ObjectCannedACLPublicRead}),
+		write(sdk.PutObjectInput{ACL: types.ObjectCannedACLPublicReadWrite}),
 		write(sdk.PutObjectInput{WriteOffsetBytes: aws.Int64(3)}),
 		write(sdk.PutObjectInput{SSECustomerAlgorithm: new("AES256")}),
 		write(sdk.PutObjectInput{ServerSideEncryption: types.ServerSideEncryptionAwsKms}),
 		write(sdk.PutObjectInput{ObjectLockLegalHoldStatus: types.ObjectLockLegalHoldStatusOn}),
 		code(g.RenameObject(ctx, &sdk.RenameObjectInput{Bucket: bucket, Key: key, RenameSource: new("other")})),
 		code(g.DeleteObject(ctx, &sdk.DeleteObjectInput{Bucket: bucket, Key: key, VersionId: new("3")})),
-		code(g.GetObjectAcl(ctx, &sdk.GetObjectAclInput{Bucket: bucket, Key: key})),
+		code(g.PutObjectAcl(ctx, &sdk.PutObjectAclInput{Bucket: bucket, Key: key, GrantRead: new("id=other")})),
 		code(g.GetObjectTorrent(ctx, &sdk.GetObjectTorrentInput{Bucket: bucket, Key: key})),
 		code(g.RestoreObject(ctx, &sdk.RestoreObjectInput{Bucket: bucket, Key: key})),
 		code(g.ListObjectVersions(ctx, &sdk.ListObjectVersionsInput{Bucket: bucket})),
-		code(g.PutBucketPolicy(ctx, &sdk.PutBucketPolicyInput{Bucket: bucket, Policy: new("{}")})),
+		code(g.DeleteBucketWebsite(ctx, &sdk.DeleteBucketWebsiteInput{Bucket: bucket})),
 		code(g.PutBucketVersioning(ctx, &sdk.PutBucketVersioningInput{Bucket: bucket, VersioningConfiguration: &types.VersioningConfiguration{}})),
 		code(g.DeleteBucketLifecycle(ctx, &sdk.DeleteBucketLifecycleInput{Bucket: bucket})),
 		code(g.CreateBucket(ctx, &sdk.CreateBucketInput{Bucket: new("locked"), ObjectLockEnabledForBucket: new(true)})),

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"encoding/xml"
 	"errors"
 	"fmt"
@@ -14,19 +15,12 @@ import (
 	"github.com/gofiber/fiber/v3"
 	"github.com/versity/versitygw/auth"
 	"github.com/versity/versitygw/s3api/controllers"
-	"github.com/versity/versitygw/s3api/middlewares"
 	"github.com/versity/versitygw/s3api/utils"
 	"github.com/versity/versitygw/s3err"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/s3/signature"
 )
-
-// noUsers says that there is no account but the one that the keys name.
-type noUsers struct{ auth.IAMServiceSingle }
-
-func (noUsers) GetUserAccount(string) (auth.Account, error) {
-	return auth.Account{}, auth.ErrNoSuchUser
-}
 
 func (s *Server) handle(c fiber.Ctx) error {
 	defer s.metrics.begin(c)()
@@ -56,7 +50,8 @@ func (s *Server) unparsed(c fiber.Ctx, err error) error {
 }
 
 func (s *Server) respond(c fiber.Ctx, response *controllers.Response, err error) error {
-	if err == nil && response.Data != nil {
+	c.Set(fiber.HeaderXContentTypeOptions, "nosniff")
+	if err == nil && response.Data != nil && !isEncoded(response) {
 		// Left to versitygw, a page of long keys would be refused for its size.
 		var encoded []byte
 		encoded, err = xml.Marshal(response.Data)
@@ -77,6 +72,11 @@ func (s *Server) respond(c fiber.Ctx, response *controllers.Response, err error)
 	return controllers.ProcessController(c, outcome, "", &controllers.Services{})
 }
 
+func isEncoded(response *controllers.Response) bool {
+	_, encoded := response.Data.([]byte)
+	return encoded
+}
+
 func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err error) {
 	select {
 	case s.requests <- struct{}{}:
@@ -91,36 +91,43 @@ func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err
 		}
 	}()
 
-	utils.ContextKeyBodyReader.Set(c, body)
-	host := hostOf(c)
-	on, err := parsePath(c, host)
+	on, err := parsePath(c, hostOf(c))
 	if err != nil {
-		return nil, s.refuseUnrouted(c, host, err)
+		return nil, s.refuseUnrouted(c, body, err)
 	}
-	if c.Query("AWSAccessKeyId") != "" {
-		return nil, s3err.GetAPIError(s3err.ErrUnsupportedAuthorizationMechanism)
+	if c.Method() == http.MethodOptions {
+		// A browser asks whether it may make a call. It signs nothing, whatever the URL has.
+		utils.ContextKeyParsedAcl.Set(c, auth.ACL{})
+		return s.preflight(c)
+	}
+	if on != onService {
+		if err := s.cors(c); err != nil {
+			return nil, err
+		}
 	}
 	route, err := findRoute(s.routes, c, on)
 	if err != nil {
-		return nil, s.refuseUnrouted(c, host, err)
+		return nil, s.refuseUnrouted(c, body, err)
+	}
+	if route.form {
+		return s.serveForm(c, route, body)
 	}
 	if length := c.Request().Header.ContentLength(); !route.streams && length == chunked {
 		return nil, s3err.GetAPIError(s3err.ErrMissingContentLength)
 	} else if !route.streams && length > maxXMLBytes {
 		return nil, s3err.GetMaxMessageLengthExceeded(maxXMLBytes)
 	}
-	if err := s.authenticate(c, route.streams); err != nil {
+	signer, err := s.authenticate(c, body, route.streams)
+	if err != nil {
 		return nil, err
 	}
-	if host.foreign {
-		if err := s.checkForeignHost(c, host.name, on); err != nil {
-			return nil, err
-		}
+	if err := s.permit(c, route, signer); err != nil {
+		return nil, err
 	}
 	if err := s.backend.checkHeaders(c); err != nil {
 		return nil, err
 	}
-	if !route.streams {
+	if !route.streams && signer.ID != "" {
 		if len(c.BodyRaw()) < c.Request().Header.ContentLength() {
 			return nil, errIncompleteBody
 		}
@@ -129,6 +136,62 @@ func (s *Server) serve(c fiber.Ctx, body *rawBody) (_ *controllers.Response, err
 		}
 	}
 	return route.controller(c)
+}
+
+func (s *Server) serveForm(c fiber.Ctx, route route, body *rawBody) (*controllers.Response, error) {
+	posted, err := readForm(c, body)
+	if err != nil {
+		return nil, err
+	}
+	signer, err := s.keys.VerifyForm(posted.Fields)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.permit(c, route, signer); err != nil {
+		return nil, err
+	}
+	if err := formIntoPut(c, posted); err != nil {
+		return nil, err
+	}
+	if err := s.backend.checkHeaders(c); err != nil {
+		return nil, err
+	}
+	response, err := route.controller(c)
+	if err != nil {
+		return nil, err
+	}
+	return answerForm(c, posted, response), nil
+}
+
+// authenticate checks the signature, if there is one. If the body streams, the
+// controller gets it as a reader that checks the rest.
+func (s *Server) authenticate(c fiber.Ctx, body *rawBody, streams bool) (signature.Signer, error) {
+	request := signature.Request{Ctx: c, Resource: hostOf(c).resource}
+	if streams {
+		request.Data = body
+	}
+	signer, data, err := s.keys.Verify(request)
+	utils.ContextKeyBodyReader.Set(c, data)
+	return signer, err
+}
+
+// permit refuses a call that the signer may not make, or whose bucket is in doubt.
+func (s *Server) permit(c fiber.Ctx, r route, signer signature.Signer) error {
+	who, err := s.backend.admit(c, signer)
+	if err != nil {
+		return err
+	}
+	refusal := s.backend.authorize(c, r, who)
+	if host := hostOf(c); host.foreign && (refusal == nil || !who.anonymous()) {
+		return cmp.Or(s.checkForeignHost(c, host.name, r.target, teaches(signer, who)), refusal)
+	}
+	return refusal
+}
+
+// keyOf returns the key of a request whose path has been parsed, or "".
+func keyOf(c fiber.Ctx) string {
+	_, key, _ := strings.Cut(strings.TrimPrefix(c.Path(), "/"), "/")
+	return key
 }
 
 // parsePath unescapes the path, where versitygw looks for the key, and cleans
@@ -171,39 +234,4 @@ func checkKey(key string) error {
 		return invalidArgument("a key is UTF-8 text without the character U+0000")
 	}
 	return nil
-}
-
-// authenticate checks the signature for whichever region it names.
-func (s *Server) authenticate(c fiber.Ctx, streams bool) error {
-	scope, presigned := c.Get(fiber.HeaderAuthorization), utils.IsPresignedURLAuth(c)
-	if presigned {
-		scope = c.Query("X-Amz-Credential")
-	} else if scope == "" {
-		return apiError(http.StatusForbidden, "AccessDenied", "the request is not signed: use an S3 client, with the keys from `avidp2p s3 credentials`")
-	}
-	region := "us-east-1"
-	if fields := strings.Split(scope, "/"); len(fields) == 5 { // key, date, region, service, the rest
-		region = fields[2]
-	}
-	utils.ContextKeyRegion.Set(c, region)
-	utils.ContextKeyParsedAcl.Set(c, auth.ACL{Owner: s.root.Access})
-	if !presigned {
-		return middlewares.VerifyV4Signature(s.root, noUsers{}, region, streams, true, false)(c)
-	}
-	if err := middlewares.VerifyPresignedV4Signature(s.root, noUsers{}, region, streams)(c); err != nil {
-		return err
-	}
-	// Some SDKs move headers into the query of a URL that they presign. A checksum
-	// there is left out: they compute it before they know the body.
-	for name, value := range c.Request().URI().QueryArgs().All() {
-		if name := strings.ToLower(string(name)); strings.HasPrefix(name, "x-amz-") &&
-			!strings.Contains(name, "checksum") && isToken(name) && c.Get(name) == "" {
-			c.Request().Header.SetBytesV(name, value)
-		}
-	}
-	return nil
-}
-
-func isToken(name string) bool {
-	return !strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || r == ':' })
 }

@@ -2,15 +2,18 @@ package s3
 
 import (
 	"bytes"
-	"encoding/xml"
 	"net/http"
 	"slices"
 	"strings"
 
 	"github.com/gofiber/fiber/v3"
+	"github.com/versity/versitygw/auth"
 	"github.com/versity/versitygw/s3api/controllers"
 	"github.com/versity/versitygw/s3api/middlewares"
-	"github.com/versity/versitygw/s3response"
+	"github.com/versity/versitygw/s3api/utils"
+
+	"github.com/avidp2p/avidp2p/internal/s3/access"
+	"github.com/avidp2p/avidp2p/internal/s3/signature"
 )
 
 // target is what a request's path names.
@@ -30,12 +33,22 @@ type route struct {
 	needs, takes string
 	copies       bool
 	// streams means that the body is an object's data.
-	streams    bool
+	streams bool
+	// form means that the body is an HTML form, which has the signature.
+	form bool
+	// adds means that an append key may make the call.
+	adds bool
+	// public is what a policy must allow for anyone to make the call, or "" if none can.
+	public     access.Action
 	controller controllers.Controller
 }
 
+func (b *backend) controllers() controllers.S3ApiController {
+	return controllers.New(b, auth.IAMServiceSingle{}, nil, nil, nil, false, true, "", maxParts)
+}
+
 func (b *backend) routes() []route {
-	c := controllers.New(b, noUsers{}, nil, nil, nil, false, true, "", maxParts)
+	c := b.controllers()
 	const (
 		get, head, put = http.MethodGet, http.MethodHead, http.MethodPut
 		post, remove   = http.MethodPost, http.MethodDelete
@@ -43,36 +56,50 @@ func (b *backend) routes() []route {
 		reading        = "versionId partNumber response-cache-control response-content-disposition " +
 			"response-content-encoding response-content-language response-content-type response-expires"
 	)
-	return []route{
+	calls := []route{
 		{method: get, target: onService, takes: "prefix max-buckets continuation-token bucket-region", controller: c.ListBuckets},
 
-		{method: put, target: onBucket, controller: anyLocation(c.CreateBucket)},
-		{method: head, target: onBucket, controller: c.HeadBucket},
+		{method: put, target: onBucket, adds: true, controller: b.withFirstSettings(c.CreateBucket)},
+		{method: head, target: onBucket, public: access.ListBucket, controller: c.HeadBucket},
 		{method: remove, target: onBucket, controller: c.DeleteBucket},
-		{method: get, target: onBucket, needs: "location", controller: c.GetBucketLocation},
+		{method: get, target: onBucket, needs: "location", public: access.GetBucketLocation, controller: c.GetBucketLocation},
 		{method: get, target: onBucket, needs: "versioning", controller: b.inBucket(c.GetBucketVersioning)},
-		{method: get, target: onBucket, takes: listing + "marker max-keys", controller: c.ListObjects},
-		{method: get, target: onBucket, needs: "list-type", takes: listing + "continuation-token start-after max-keys fetch-owner", controller: c.ListObjectsV2},
+		{method: get, target: onBucket, takes: listing + "marker max-keys", public: access.ListBucket, controller: c.ListObjects},
+		{method: get, target: onBucket, needs: "list-type", takes: listing + "continuation-token start-after max-keys fetch-owner", public: access.ListBucket, controller: c.ListObjectsV2},
 		{method: get, target: onBucket, needs: "uploads", takes: listing + "key-marker upload-id-marker max-uploads", controller: c.ListMultipartUploads},
 		{method: post, target: onBucket, needs: "delete", controller: c.DeleteObjects},
 
-		{method: put, target: onObject, streams: true, controller: c.PutObject},
-		{method: put, target: onObject, copies: true, controller: anySource(c.CopyObject)},
-		{method: get, target: onObject, takes: reading, controller: c.GetObject},
-		{method: head, target: onObject, takes: reading, controller: c.HeadObject},
+		{method: put, target: onObject, streams: true, adds: true, controller: c.PutObject},
+		{method: put, target: onObject, copies: true, adds: true, controller: anySource(c.CopyObject)},
+		{method: get, target: onObject, takes: reading, public: access.GetObject, controller: c.GetObject},
+		{method: head, target: onObject, takes: reading, public: access.GetObject, controller: c.HeadObject},
 		{method: remove, target: onObject, takes: "versionId", controller: c.DeleteObject},
 		{method: get, target: onObject, needs: "attributes", takes: "versionId", controller: c.GetObjectAttributes},
-		{method: get, target: onObject, needs: "tagging", takes: "versionId", controller: c.GetObjectTagging},
+		{method: get, target: onObject, needs: "tagging", takes: "versionId", public: access.GetObjectTagging, controller: c.GetObjectTagging},
 		{method: put, target: onObject, needs: "tagging", takes: "versionId", controller: c.PutObjectTagging},
 		{method: remove, target: onObject, needs: "tagging", takes: "versionId", controller: c.DeleteObjectTagging},
 
-		{method: post, target: onObject, needs: "uploads", controller: c.CreateMultipartUpload},
-		{method: put, target: onObject, needs: "uploadId partNumber", streams: true, controller: c.UploadPart},
-		{method: put, target: onObject, needs: "uploadId partNumber", copies: true, controller: anySource(c.UploadPartCopy)},
+		{method: post, target: onObject, needs: "uploads", adds: true, controller: c.CreateMultipartUpload},
+		{method: put, target: onObject, needs: "uploadId partNumber", streams: true, adds: true, controller: c.UploadPart},
+		{method: put, target: onObject, needs: "uploadId partNumber", copies: true, adds: true, controller: anySource(c.UploadPartCopy)},
 		{method: get, target: onObject, needs: "uploadId", takes: "max-parts part-number-marker", controller: c.ListParts},
-		{method: post, target: onObject, needs: "uploadId", controller: locatedByHost(c.CompleteMultipartUpload)},
-		{method: remove, target: onObject, needs: "uploadId", controller: c.AbortMultipartUpload},
+		{method: post, target: onObject, needs: "uploadId", adds: true, controller: locatedByHost(c.CompleteMultipartUpload)},
+		{method: remove, target: onObject, needs: "uploadId", adds: true, controller: c.AbortMultipartUpload},
+
+		{method: post, target: onBucket, form: true, adds: true, controller: c.PutObject},
+		{method: get, target: onBucket, needs: "acl", controller: b.getBucketACL},
+		{method: put, target: onBucket, needs: "acl", controller: b.putBucketACL},
+		{method: get, target: onObject, needs: "acl", takes: "versionId", controller: b.getObjectACL},
+		{method: put, target: onObject, needs: "acl", takes: "versionId", controller: b.putObjectACL},
+		{method: get, target: onBucket, needs: "policyStatus", controller: b.policyStatus},
+		{method: get, target: onBucket, needs: "encryption", controller: b.inBucket(b.getEncryption)},
+		{method: put, target: onBucket, needs: "encryption", controller: b.inBucket(b.putEncryption)},
+		{method: remove, target: onBucket, needs: "encryption", controller: b.inBucket(deleteEncryption)},
 	}
+	for _, s := range []setting{policySetting, corsSetting, taggingSetting, ownershipSetting} {
+		calls = append(calls, b.settingRoutes(s)...)
+	}
+	return calls
 }
 
 // findRoute matches the query exactly. S3 tells calls apart by it alone, so
@@ -80,10 +107,11 @@ func (b *backend) routes() []route {
 func findRoute(routes []route, c fiber.Ctx, on target) (route, error) {
 	var names []string
 	method, copies := c.Method(), c.Get(copySource) != ""
+	presignedV2 := utils.IsPresignedURLAuthV2(c)
 	for name := range c.Request().URI().QueryArgs().All() {
 		copies = copies || strings.EqualFold(string(name), copySource)
 		// These sign a URL, or annotate it.
-		if !bytes.HasPrefix(bytes.ToLower(name), []byte("x-")) {
+		if !bytes.HasPrefix(bytes.ToLower(name), []byte("x-")) && (!presignedV2 || !signature.InURLV2(string(name))) {
 			names = append(names, string(name))
 		}
 	}
@@ -113,14 +141,16 @@ func (b *backend) checkHeaders(c fiber.Ctx) error {
 		supported := true
 		switch name {
 		case "x-amz-acl":
-			supported = slices.Contains([]string{"", "private", "bucket-owner-read", "bucket-owner-full-control"}, value)
+			if err := b.checkACLHeader(c); err != nil {
+				return err
+			}
 		case "x-amz-server-side-encryption":
 			supported = value == "AES256" && b.encrypt
 		case "x-amz-bucket-object-lock-enabled":
 			supported = strings.EqualFold(value, "false")
 		case "x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner":
 			if value != b.owner {
-				return apiError(http.StatusForbidden, "AccessDenied", "the bucket's owner is the access key")
+				return denied("the bucket's owner is the access key from `avidp2p s3 credentials`")
 			}
 		default:
 			supported = !slices.ContainsFunc(unsupportedHeaders, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
@@ -133,23 +163,6 @@ func (b *backend) checkHeaders(c fiber.Ctx) error {
 		return errNoVersions
 	}
 	return nil
-}
-
-// anyLocation drops the location that a new bucket asks for: a swarm is in all.
-func anyLocation(create controllers.Controller) controllers.Controller {
-	return func(c fiber.Ctx) (*controllers.Response, error) {
-		if body := c.BodyRaw(); len(body) > 0 {
-			var configuration s3response.CreateBucketConfiguration
-			if xml.Unmarshal(body, &configuration) != nil {
-				return nil, errMalformedXML
-			}
-			if len(configuration.TagSet) > 0 {
-				return nil, notImplemented("tags on buckets")
-			}
-			c.Request().ResetBody()
-		}
-		return create(c)
-	}
 }
 
 // inBucket is for a controller that does not look for the bucket itself.

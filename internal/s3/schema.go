@@ -54,6 +54,8 @@ type attributes struct {
 	Headers  fields `cbor:"h,omitempty"`
 	Metadata fields `cbor:"m,omitempty"`
 	Tags     fields `cbor:"g,omitempty"`
+	// Public means that the object's ACL is public-read.
+	Public bool `cbor:"pub,omitempty"`
 
 	// Upload is the id of the upload that made the object.
 	Upload string `cbor:"u,omitempty"`

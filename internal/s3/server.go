@@ -1,5 +1,6 @@
-// Package s3 serves the S3 API from the swarm. versitygw checks signatures and
-// speaks the protocol; package catalog keeps the buckets.
+// Package s3 serves the S3 API from the swarm. versitygw speaks the protocol, package
+// signature finds out who asks, package access says what they may do, and package
+// catalog keeps the buckets.
 //
 // A write is answered with success only once it is durable in the swarm, and a
 // refused one changes nothing. Whatever is not supported answers NotImplemented
@@ -17,6 +18,7 @@ import (
 	"filippo.io/age"
 	"github.com/gofiber/fiber/v3"
 	"github.com/valyala/fasthttp"
+	"github.com/versity/versitygw/s3api/controllers"
 	"github.com/versity/versitygw/s3api/middlewares"
 	"golang.org/x/sync/semaphore"
 
@@ -24,6 +26,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/avidp2p/avidp2p/internal/s3/signature"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
@@ -51,22 +54,27 @@ type Options struct {
 	// CacheDir is the folder for the catalog's local copy. Without one, that stays in memory.
 	CacheDir string
 
+	// PrivateReads lets nothing be public, whatever policies and ACLs say.
+	PrivateReads bool
+
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 }
 
 // Server is an S3 endpoint. There is one at a time for each writer key.
 type Server struct {
-	backend  *backend
-	root     middlewares.RootUserConfig
-	routes   []route
-	hosts    *hostNames
-	requests chan struct{}
-	http     *fasthttp.Server
-	sockets  sockets
-	metrics  metrics
-	cancel   context.CancelFunc
-	closing  sync.Once
+	backend   *backend
+	keys      signature.Keys
+	cors      fiber.Handler
+	preflight controllers.Controller
+	routes    []route
+	hosts     *hostNames
+	requests  chan struct{}
+	http      *fasthttp.Server
+	sockets   sockets
+	metrics   metrics
+	cancel    context.CancelFunc
+	closing   sync.Once
 }
 
 // New returns at once, and takes the buckets over from any other gateway with
@@ -95,12 +103,18 @@ func New(o Options) (*Server, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Server{
 		backend: &backend{ctx: ctx, owner: o.AccessKey, encrypt: o.Encrypt, log: o.Log},
-		root:    middlewares.RootUserConfig{Access: o.AccessKey, Secret: o.SecretKey},
 		hosts:   newHostNames(o.Domains, o.Hosts),
 		cancel:  cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
 	}
 	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")
 	s.backend.heartbeats = &heartbeats{heartbeatInterval, o.Store.Congested, semaphore.NewWeighted(allReadAheadBytes)}
+	s.backend.privateReads, s.backend.level = o.PrivateReads, o.Store.Level
+	s.keys = signature.Keys{MainID: o.AccessKey, MainSecret: o.SecretKey, Further: func(id string) (string, error) {
+		key, err := s.backend.furtherKey(id)
+		return key.Secret, err
+	}}
+	s.cors = middlewares.ApplyBucketCORS(s.backend, middlewares.BucketFromPath, "")
+	s.preflight = s.backend.controllers().CORSOptions
 	s.routes = s.backend.routes()
 	s.http = s.newHTTP()
 	s.backend.catalog = catalog.Open(catalog.Options{

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"crypto/tls"
 	"errors"
 	"net"
 	"sync"
@@ -41,7 +42,7 @@ func (s *sockets) stopListening() {
 func (s *sockets) hangUp() {
 	s.mu.Lock()
 	for c := range s.conns {
-		c.Conn.Close()
+		c.socket().Close()
 	}
 	s.mu.Unlock()
 	s.served.Wait()
@@ -90,6 +91,19 @@ type conn struct {
 	asked   bool
 }
 
+func overTLS(c net.Conn) bool {
+	watched, ok := c.(*conn)
+	return ok && watched.socket() != watched.Conn
+}
+
+// socket returns what lies under any TLS. Closing that never waits for the client.
+func (c *conn) socket() net.Conn {
+	if secure, ok := c.Conn.(*tls.Conn); ok {
+		return secure.NetConn()
+	}
+	return c.Conn
+}
+
 func (c *conn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	c.asked = c.asked || n > 0
@@ -113,6 +127,7 @@ func (c *conn) Write(p []byte) (int, error) {
 }
 
 func (c *conn) Close() error {
+	err := c.Conn.Close() // outside the lock, since TLS first says farewell
 	s := c.sockets
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -120,5 +135,5 @@ func (c *conn) Close() error {
 		delete(s.conns, c)
 		s.served.Done()
 	}
-	return c.Conn.Close()
+	return err
 }
