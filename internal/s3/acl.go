@@ -144,16 +144,11 @@ func (b *backend) putObjectACL(c fiber.Ctx) (*controllers.Response, error) {
 		return nil, err
 	}
 	bucket, key := c.Params("bucket"), keyOf(c)
-	return &controllers.Response{}, b.catalog.Update(func(txn *catalog.Txn) error {
-		object, err := findObject(txn.View, bucket, key)
-		if err != nil {
-			return err
-		}
-		object.Public = public
-		txn.Put(objectPrefix(bucket)+key, object.encode(), object.data)
-		if public {
-			return aclsCount(txn.View, bucket, errACLsOff)
+	_, err = b.amend(bucket, key, c.Query("versionId"), func(h *history, v *version) error {
+		if v.Public = public; public {
+			return aclsCount(h.view, bucket, errACLsOff)
 		}
 		return nil
 	})
+	return &controllers.Response{}, err
 }

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"reflect"
 	"strings"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/valyala/fasthttp"
@@ -15,6 +16,7 @@ import (
 	"github.com/versity/versitygw/s3response"
 
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
 // backend is what versitygw's controllers call. They fill in every pointer of
@@ -28,12 +30,15 @@ type backend struct {
 	owner        string
 	encrypt      bool
 	privateReads bool
-	level        func() int
+	swarm        stripe.Store
+	now          func() time.Time
+	upkeep       upkeep
 	heartbeats   *heartbeats
 	log          *slog.Logger
 }
 
-// GetBucketVersioning and GetObjectLockConfiguration are asked before every write.
+// GetBucketVersioning and GetObjectLockConfiguration are asked before every write, for a check
+// of locks that is not atomic. These answers leave that check to the write's transaction.
 
 func (*backend) GetBucketVersioning(context.Context, string) (s3response.GetBucketVersioningOutput, error) {
 	return s3response.GetBucketVersioningOutput{}, nil
@@ -61,26 +66,13 @@ func findObject(view catalog.View, bucket, key string) (item, error) {
 	return find(view, bucket, objectPrefix(bucket)+key, errNoSuchKey)
 }
 
-// findVersion takes "" for the current version.
-func findVersion(view catalog.View, bucket, key, version string) (item, error) {
-	if version != "" && version != "null" {
-		return item{}, errNoVersions
+// findVersion takes "" for the latest version, and refuses a delete marker.
+func findVersion(view catalog.View, bucket, key, id string) (item, error) {
+	f, err := lookUp(view, bucket, key, id)
+	if err == nil && f.Marker {
+		err = errMarker(id)
 	}
-	return findObject(view, bucket, key)
-}
-
-// hasVersions reports whether anything is stored under a key.
-func hasVersions(view catalog.View, bucket, key string) (bool, error) {
-	entry, err := view.Get(objectPrefix(bucket) + key)
-	return entry != nil, err
-}
-
-// needsLevel2 refuses to store what a gateway of the first release would not know.
-func (b *backend) needsLevel2(what string) error {
-	if b.level() >= 2 {
-		return nil
-	}
-	return invalidRequest("%s needs format level 2: upgrade every storage node, then run `avidp2p swarm upgrade` on the admin's node", what)
+	return f.item, err
 }
 
 func findUpload(view catalog.View, bucket, key, id string) (item, error) {
@@ -104,28 +96,6 @@ func (b *backend) viewBucket(bucket string) (catalog.View, error) {
 		return catalog.View{}, err
 	}
 	return view, findBucket(view, bucket)
-}
-
-func (b *backend) viewObject(bucket, key string) (item, error) {
-	view, err := b.catalog.View()
-	if err != nil {
-		return item{}, err
-	}
-	return findObject(view, bucket, key)
-}
-
-// holdObject keeps the object's data in the swarm until release is called.
-func (b *backend) holdObject(bucket, key string) (_ item, release func(), _ error) {
-	view, release, err := b.catalog.Hold(objectPrefix(bucket) + key)
-	if err != nil {
-		return item{}, nil, err
-	}
-	object, err := findObject(view, bucket, key)
-	if err != nil {
-		release()
-		return item{}, nil, err
-	}
-	return object, release, nil
 }
 
 // precheck refuses a write before its body is stored. It asks the swarm only

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/versity/versitygw/s3err"
 	"github.com/versity/versitygw/s3response"
 
@@ -13,6 +14,13 @@ import (
 )
 
 func (b *backend) CreateBucket(ctx context.Context, in *sdk.CreateBucketInput, _ []byte) error {
+	var created attributes
+	if *in.ObjectLockEnabledForBucket {
+		if err := b.needsLevel2("object lock"); err != nil {
+			return err
+		}
+		created.Locking, created.Versioning = true, types.BucketVersioningStatusEnabled
+	}
 	return b.catalog.Update(func(txn *catalog.Txn) error {
 		if findBucket(txn.View, *in.Bucket) == nil {
 			return s3err.GetBucketErr(s3err.ErrBucketAlreadyOwnedByYou, *in.Bucket)
@@ -22,7 +30,7 @@ func (b *backend) CreateBucket(ctx context.Context, in *sdk.CreateBucketInput, _
 		if name := *in.Bucket; strings.Contains(name, "..") || strings.Contains(name, ".-") || strings.Contains(name, "-.") {
 			return s3err.GetBucketErr(s3err.ErrInvalidBucketName, name)
 		}
-		txn.Put(bucketPrefix+*in.Bucket, attributes{}.now().encode(), nil)
+		txn.Put(bucketPrefix+*in.Bucket, created.now().encode(), nil)
 		putFirstSettings(ctx, txn, *in.Bucket)
 		return nil
 	})
@@ -46,11 +54,17 @@ func (b *backend) DeleteBucket(_ context.Context, bucket string) error {
 			} else if object != nil {
 				return s3err.GetBucketErr(s3err.ErrBucketNotEmpty, bucket)
 			}
+			if version, err := first(txn.View, versionPrefix(bucket)); err != nil {
+				return err
+			} else if version != nil {
+				return s3err.GetBucketErr(s3err.ErrVersionedBucketNotEmpty, bucket)
+			}
 			upload, err := first(txn.View, uploadPrefix(bucket))
 			if deleted = upload == nil; !deleted {
 				return deleteUpload(txn, upload.Key)
 			}
 			txn.Delete(bucketPrefix + bucket)
+			txn.Delete(lifecyclePrefix + bucket)
 			return cmp.Or(err, deleteSettings(txn, bucket))
 		})
 		if err != nil {

@@ -27,27 +27,37 @@ func (b *backend) CompleteMultipartUpload(ctx context.Context, in *sdk.CompleteM
 		return out, "", err
 	}
 	check := writable(requestOf(ctx), bucket, key)
-	var object item
-	err = b.catalog.Update(func(txn *catalog.Txn) error {
+	var partsLeft bool
+	object, err := b.change(bucket, key, func(txn *catalog.Txn, h *history) (version, error) {
 		upload, err := findUpload(txn.View, bucket, key, id)
 		if err != nil {
-			if made, missing := findObject(txn.View, bucket, key); missing == nil && made.Upload == id && id != "" && made.etag() == etag {
-				object, err = made, nil
+			if made, _ := h.newest(func(v version) bool { return v.Upload == id && id != "" && v.etag() == etag }); made != nil {
+				return *made, nil
 			}
-			return err
+			return version{}, err
 		}
 		if err := check(txn.View); err != nil {
-			return err
+			return version{}, err
 		}
-		if object, err = assemble(txn.View, upload, in); err != nil {
-			return err
+		assembled, err := assemble(txn.View, upload, in)
+		if err != nil {
+			return version{}, err
 		}
-		txn.Put(objectPrefix(bucket)+key, object.encode(), object.data)
-		return deleteUpload(txn, uploadKey(bucket, key, id))
+		txn.Delete(uploadKey(bucket, key, id))
+		if partsLeft = h.versioned() && len(assembled.Parts) > manyParts; partsLeft {
+			txn.Put(partsTaskPrefix+id, nil, nil)
+		} else if err := deleteParts(txn, id); err != nil {
+			return version{}, err
+		}
+		return h.add(assembled, b.now())
 	})
 	if err != nil {
 		return out, "", err
 	}
+	if partsLeft {
+		_ = b.finishTask(b.ctx, partsTaskPrefix+id) // or else upkeep does
+	}
+	b.announceWrite(requestOf(ctx), object)
 	out.Bucket, out.Key, out.ETag = in.Bucket, in.Key, new(object.etag())
 	if object.Algorithm != "" {
 		out.ChecksumType = new(object.checksumType())

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/url"
 	"strings"
+	"time"
 
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
@@ -20,7 +21,8 @@ import (
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
-// A copy refers to the data of its source, so none is stored again.
+// A copy refers to the data of its source, so none is stored again unless the copy asks for
+// another class.
 
 const copySource = "X-Amz-Copy-Source"
 
@@ -36,30 +38,54 @@ func anySource(next controllers.Controller) controllers.Controller {
 	}
 }
 
-// holdSource finds the object that x-amz-copy-source names, and holds its data.
-func (b *backend) holdSource(ctx context.Context, conditions vgw.PreConditions) (_ item, release func(), _ error) {
+// sourceOf reads x-amz-copy-source.
+func sourceOf(ctx context.Context) (bucket, key, id string, _ error) {
 	source := ctx.Value(sourceKey{}).(string)
-	path, version, _ := strings.Cut(source, "?versionId=")
-	if version != "" && version != "null" {
-		return item{}, nil, errNoVersions
-	}
+	path, id, named := strings.Cut(source, "?versionId=")
 	path, err := url.PathUnescape(path)
 	if err != nil {
-		return item{}, nil, s3err.GetInvalidArgumentErr(s3err.InvalidArgCopySourceEncoding, source)
+		return "", "", "", s3err.GetInvalidArgumentErr(s3err.InvalidArgCopySourceEncoding, source)
 	}
-	bucket, key, _ := strings.Cut(path, "/")
-	object, release, err := b.holdObject(bucket, key)
+	if bucket, key, _ = strings.Cut(path, "/"); bucket == "" || named && id == "" {
+		return "", "", "", invalidArgument("x-amz-copy-source is BUCKET/KEY, or BUCKET/KEY?versionId=ID")
+	}
+	return bucket, key, id, checkNamedKey(key)
+}
+
+// holdSource finds the version that x-amz-copy-source names, and holds its data.
+func (b *backend) holdSource(ctx context.Context, modifiedSince, unmodifiedSince *time.Time) (_ found, release func(), _ error) {
+	bucket, key, id, err := sourceOf(ctx)
 	if err != nil {
-		return item{}, nil, err
+		return found{}, nil, err
 	}
-	if err = object.satisfies(conditions); err != nil {
+	source, release, err := b.holdVersion(bucket, key, id)
+	if err != nil {
+		return found{}, nil, err
+	}
+	switch err = source.satisfies(requestOf(ctx), copySource+"-", modifiedSince, unmodifiedSince); {
+	case source.Marker && id == "":
+		err = errNoSuchKey
+	case source.Marker:
+		err = invalidRequest("the source of a copy cannot be a delete marker")
+	case errors.Is(err, s3err.GetAPIError(s3err.ErrNotModified)):
+		err = s3err.GetAPIError(s3err.ErrPreconditionFailed)
+	}
+	if err != nil {
 		release()
-		if errors.Is(err, s3err.GetAPIError(s3err.ErrNotModified)) {
-			err = s3err.GetAPIError(s3err.ErrPreconditionFailed)
-		}
-		return item{}, nil, err
+		return found{}, nil, err
 	}
-	return object, release, nil
+	if source.versioned {
+		requestOf(ctx).Response.Header.Set("x-amz-copy-source-version-id", source.shownID())
+	}
+	return source, release, nil
+}
+
+// changesNothing reports whether a copy would put an object onto itself as it is.
+func changesNothing(ctx context.Context, in s3response.CopyObjectInput, labels attributes) bool {
+	bucket, key, id, _ := sourceOf(ctx)
+	return bucket == *in.Bucket && key == *in.Key && id == "" && labels.lockFields == lockFields{} &&
+		in.MetadataDirective != types.MetadataDirectiveReplace && in.TaggingDirective != types.TaggingDirectiveReplace &&
+		in.StorageClass == "" && in.ChecksumAlgorithm == "" && header(requestOf(ctx), "x-amz-server-side-encryption") == ""
 }
 
 // digest reads held data for its MD5, and its checksum if there is an algorithm.
@@ -86,33 +112,43 @@ func (b *backend) CopyObject(ctx context.Context, in s3response.CopyObjectInput)
 	if err != nil {
 		return out, err
 	}
-	object, release, err := b.holdSource(ctx, vgw.PreConditions{
-		IfMatch: in.CopySourceIfMatch, IfNoneMatch: in.CopySourceIfNoneMatch,
-		IfModSince: in.CopySourceIfModifiedSince, IfUnmodeSince: in.CopySourceIfUnmodifiedSince,
-	})
+	check := writable(request, *in.Bucket, *in.Key)
+	if err := b.precheckWrite(*in.Bucket, labels, check); err != nil {
+		return out, err
+	}
+	source, release, err := b.holdSource(ctx, in.CopySourceIfModifiedSince, in.CopySourceIfUnmodifiedSince)
 	if err != nil {
 		return out, err
 	}
 	defer release()
-	if in.ChecksumAlgorithm != "" && in.ChecksumAlgorithm != object.Algorithm {
-		whole, err := b.digest(object.data, in.ChecksumAlgorithm)
-		if err != nil {
+	if changesNothing(ctx, in, labels) {
+		return out, s3err.GetAPIError(s3err.ErrInvalidCopyDest)
+	}
+	digest := source.attributes
+	if in.ChecksumAlgorithm != "" && in.ChecksumAlgorithm != source.Algorithm {
+		if digest, err = b.digest(source.data, in.ChecksumAlgorithm); err != nil {
 			return out, err
 		}
-		whole.Headers, whole.Metadata, whole.Tags = object.Headers, object.Metadata, object.Tags
-		object.attributes = whole
 	}
-	if in.MetadataDirective == types.MetadataDirectiveReplace {
-		object.Headers, object.Metadata = labels.Headers, labels.Metadata
+	copied := item{attributes: labels.withDigest(digest)}
+	if in.MetadataDirective != types.MetadataDirectiveReplace {
+		copied.Headers, copied.Metadata = source.Headers, source.Metadata
 	}
-	if in.TaggingDirective == types.TaggingDirectiveReplace {
-		object.Tags = labels.Tags
+	if in.TaggingDirective != types.TaggingDirectiveReplace {
+		copied.Tags = source.Tags
 	}
-	object.attributes = object.now()
-	object.Upload, object.Public = "", labels.Public
-	if err := b.commit(objectPrefix(*in.Bucket)+*in.Key, object, writable(request, *in.Bucket, *in.Key)); err != nil {
+	if in.StorageClass == "" {
+		copied.Class = source.Class
+	}
+	if copied.data, release, err = b.dataForCopy(request, source.item, copied.Class); err != nil {
 		return out, err
 	}
+	defer release()
+	object, err := b.addVersion(*in.Bucket, *in.Key, copied, check)
+	if err != nil {
+		return out, err
+	}
+	b.announceWrite(request, object)
 	out.CopyObjectResult = &s3response.CopyObjectResult{
 		ETag: new(object.etag()), LastModified: new(object.modified()), ChecksumType: object.checksumType(),
 	}
@@ -125,11 +161,7 @@ func (object item) knownDigest(offset, length int64, algorithm types.ChecksumAlg
 	if algorithm != "" && algorithm != object.Algorithm {
 		return attributes{}, false
 	}
-	parts := object.Parts
-	if len(parts) == 0 {
-		parts = []part{{Size: object.data.Size(), MD5: object.MD5, Checksum: object.Checksum}}
-	}
-	for _, p := range parts {
+	for _, p := range object.partsOrWhole() {
 		if offset == 0 && p.Size == length {
 			known := attributes{MD5: p.MD5}
 			if algorithm != "" {
@@ -147,10 +179,7 @@ func (b *backend) UploadPartCopy(ctx context.Context, in *sdk.UploadPartCopyInpu
 	if err != nil {
 		return out, err
 	}
-	source, release, err := b.holdSource(ctx, vgw.PreConditions{
-		IfMatch: in.CopySourceIfMatch, IfNoneMatch: in.CopySourceIfNoneMatch,
-		IfModSince: in.CopySourceIfModifiedSince, IfUnmodeSince: in.CopySourceIfUnmodifiedSince,
-	})
+	source, release, err := b.holdSource(ctx, in.CopySourceIfModifiedSince, in.CopySourceIfUnmodifiedSince)
 	if err != nil {
 		return out, err
 	}
@@ -169,10 +198,15 @@ func (b *backend) UploadPartCopy(ctx context.Context, in *sdk.UploadPartCopyInpu
 			return out, err
 		}
 	}
+	if copied.data, release, err = b.dataForCopy(requestOf(ctx), item{source.attributes, copied.data}, upload.Class); err != nil {
+		return out, err
+	}
+	defer release()
 	copied.attributes = digest.now()
 	if err := b.commit(partKey(*in.UploadId, *in.PartNumber), copied, check); err != nil {
 		return out, err
 	}
+	b.announceEncryption(requestOf(ctx), copied.data)
 	out.ETag, out.LastModified = new(copied.etag()), copied.modified()
 	setChecksum(&out, copied.Algorithm, copied.Checksum)
 	return out, nil

@@ -3,67 +3,178 @@ package s3
 import (
 	"context"
 	"encoding/xml"
-	"errors"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
-	vgw "github.com/versity/versitygw/backend"
-	"github.com/versity/versitygw/s3api/utils"
+	"github.com/valyala/fasthttp"
 	"github.com/versity/versitygw/s3err"
 	"github.com/versity/versitygw/s3response"
 
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
-// deleteObject succeeds on a key that does not exist, as S3 does.
-func deleteObject(txn *catalog.Txn, bucket string, id types.ObjectIdentifier) error {
-	if version := aws.ToString(id.VersionId); version != "" && version != "null" {
-		return errNoVersions
+// delete removes the version that id names. If it names none, it hides the key behind a marker,
+// or removes it where there has never been versioning. It succeeds on what does not exist, as S3 does.
+func (h *history) delete(id types.ObjectIdentifier, now time.Time, bypass bool) (types.DeletedObject, error) {
+	deleted, named := types.DeletedObject{Key: id.Key, VersionId: id.VersionId}, aws.ToString(id.VersionId)
+	if err := checkVersionID(named); err != nil {
+		return deleted, err
 	}
-	key := aws.ToString(id.Key)
-	object, err := findObject(txn.View, bucket, key)
-	if errors.Is(err, errNoSuchKey) {
-		return nil
-	} else if err != nil {
-		return err
+	v, err := h.find(named)
+	if err == nil && named == "" && isConditional(id) {
+		v, err = h.newest(func(v version) bool { return !v.Marker })
 	}
-	conditions := vgw.ObjectDeletePreconditions{IfMatchLastModTime: id.LastModifiedTime, IfMatchSize: id.Size}
-	if etag := utils.TrimQuotes(aws.ToString(id.ETag)); etag != "*" {
-		conditions.IfMatch = utils.GetStringPtr(etag)
+	if err == nil && v != nil {
+		err = v.deletable(id)
 	}
-	if err := vgw.EvaluateObjectDeletePreconditions(object.etag(), object.modified(), object.data.Size(), conditions); err != nil {
-		return err
+	switch {
+	case err != nil:
+		return deleted, err
+	case named == "" && h.versioned() && (v != nil || !isConditional(id)):
+		v = new(version)
+		*v, err = h.add(item{attributes: attributes{versionFields: versionFields{Marker: true}}}, now)
+	case v != nil:
+		err = h.remove(*v, now, bypass)
 	}
-	txn.Delete(objectPrefix(bucket) + key)
-	return nil
+	if err == nil && v != nil && v.Marker {
+		deleted.DeleteMarker, deleted.DeleteMarkerVersionId = new(true), new(v.shownID())
+	}
+	return deleted, err
 }
 
-func (b *backend) DeleteObject(_ context.Context, in *sdk.DeleteObjectInput) (*sdk.DeleteObjectOutput, error) {
-	id := types.ObjectIdentifier{Key: in.Key, ETag: in.IfMatch, LastModifiedTime: in.IfMatchLastModifiedTime, Size: in.IfMatchSize}
-	return &sdk.DeleteObjectOutput{}, b.catalog.Update(func(txn *catalog.Txn) error {
-		return deleteObject(txn, *in.Bucket, id)
-	})
+// deletion is the outcome for one key or version.
+type deletion struct {
+	types.DeletedObject
+	err error
 }
 
-func (b *backend) DeleteObjects(ctx context.Context, in *sdk.DeleteObjectsInput) (result s3response.DeleteResult, _ error) {
-	var options struct{ Quiet bool } // versitygw overlooks it
-	if len(in.Delete.Objects) > maxDeletes || xml.Unmarshal(requestOf(ctx).Request.Body(), &options) != nil {
-		return result, errMalformedXML
-	}
-	err := b.catalog.Update(func(txn *catalog.Txn) error {
-		result = s3response.DeleteResult{}
-		if err := findBucket(txn.View, *in.Bucket); err != nil {
-			return err
+// deleteAll returns an outcome for each id. A deletion can move a version of many parts, so it
+// may take several transactions.
+func (b *backend) deleteAll(bucket string, ids []types.ObjectIdentifier, bypass bool) ([]deletion, error) {
+	var keys []string
+	byKey := map[string][]int{}
+	for i, id := range ids {
+		key := aws.ToString(id.Key)
+		if byKey[key] = append(byKey[key], i); len(byKey[key]) == 1 {
+			keys = append(keys, key)
 		}
-		for _, id := range in.Delete.Objects {
-			if err := deleteObject(txn, *in.Bucket, id); err != nil {
-				result.Error = append(result.Error, s3err.ObjectDeleteError(id.Key, id.VersionId, s3Error(err)))
-			} else if !options.Quiet {
-				result.Deleted = append(result.Deleted, types.DeletedObject{Key: id.Key, VersionId: id.VersionId})
+	}
+	outcomes := make([]deletion, len(ids))
+	return outcomes, b.changeEach(bucket, keys, func(txn *catalog.Txn, h *history) error {
+		for _, i := range byKey[h.key] {
+			if outcomes[i].err = checkNamedKey(h.key); outcomes[i].err == nil {
+				outcomes[i].DeletedObject, outcomes[i].err = h.delete(ids[i], b.now(), bypass)
+			}
+			if outcomes[i].err == nil && aws.ToString(ids[i].VersionId) != "" {
+				txn.Frees()
 			}
 		}
 		return nil
 	})
-	return result, err
+}
+
+// checkNamedKey is for a key that does not come from a path.
+func checkNamedKey(key string) error {
+	if key == "" {
+		return invalidArgument("the key is missing")
+	}
+	return checkKey(key)
+}
+
+// changeEach runs edit on the histories of distinct keys, as many to a transaction as fit.
+func (b *backend) changeEach(bucket string, keys []string, edit func(*catalog.Txn, *history) error) error {
+	for more := true; more; more = len(keys) > 0 {
+		var done int
+		err := b.catalog.Update(func(txn *catalog.Txn) error {
+			found, err := readBucket(txn.View, bucket)
+			weight := 0
+			for done = 0; err == nil && done < len(keys); done++ {
+				h := &history{view: txn.View, bucket: bucket, key: keys[done], settings: found.bucketFields}
+				if err = edit(txn, h); err != nil {
+					break
+				}
+				// The changes are weighed in a transaction that is thrown away.
+				var added int
+				if added, err = h.save(&catalog.Txn{View: txn.View}, b.now()); err != nil || done > 0 && weight+added > transactionBytes {
+					break
+				}
+				weight += added
+				_, err = h.save(txn, b.now())
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		keys = keys[done:]
+	}
+	return nil
+}
+
+func bypassesGovernance(request *fasthttp.RequestCtx) bool {
+	return strings.EqualFold(header(request, "x-amz-bypass-governance-retention"), "true")
+}
+
+// conditionsOfDelete reads the headers itself, because versitygw drops a condition that it
+// cannot read, and the object would then go regardless.
+func conditionsOfDelete(request *fasthttp.RequestCtx) (id types.ObjectIdentifier, _ error) {
+	id.ETag = new(headerList(request, "If-Match"))
+	if text := header(request, "x-amz-if-match-size"); text != "" {
+		size, err := strconv.ParseInt(text, 10, 64)
+		if id.Size = &size; err != nil {
+			return id, invalidArgument("x-amz-if-match-size is not a number")
+		}
+	}
+	if text := header(request, "x-amz-if-match-last-modified-time"); text != "" {
+		date, err := http.ParseTime(text)
+		if err != nil {
+			date, err = time.Parse(time.RFC3339, text)
+		}
+		if id.LastModifiedTime = &date; err != nil {
+			return id, invalidArgument("x-amz-if-match-last-modified-time is not a date")
+		}
+	}
+	return id, nil
+}
+
+func (b *backend) DeleteObject(ctx context.Context, in *sdk.DeleteObjectInput) (*sdk.DeleteObjectOutput, error) {
+	id, err := conditionsOfDelete(requestOf(ctx))
+	if err != nil {
+		return nil, err
+	}
+	id.Key, id.VersionId = in.Key, in.VersionId
+	outcomes, err := b.deleteAll(*in.Bucket, []types.ObjectIdentifier{id}, bypassesGovernance(requestOf(ctx)))
+	if err != nil {
+		return nil, err
+	}
+	out := &sdk.DeleteObjectOutput{VersionId: in.VersionId, DeleteMarker: outcomes[0].DeleteMarker}
+	if out.DeleteMarker != nil {
+		out.VersionId = outcomes[0].DeleteMarkerVersionId
+	}
+	return out, outcomes[0].err
+}
+
+func (b *backend) DeleteObjects(ctx context.Context, in *sdk.DeleteObjectsInput) (result s3response.DeleteResult, _ error) {
+	var options struct{ Quiet bool } // versitygw overlooks it
+	ids := in.Delete.Objects
+	if len(ids) > maxDeletes || xml.Unmarshal(requestOf(ctx).Request.Body(), &options) != nil {
+		return result, errMalformedXML
+	}
+	outcomes, err := b.deleteAll(*in.Bucket, ids, bypassesGovernance(requestOf(ctx)))
+	if err != nil {
+		return result, err
+	}
+	for i, outcome := range outcomes {
+		if outcome.err != nil {
+			result.Error = append(result.Error, s3err.ObjectDeleteError(ids[i].Key, ids[i].VersionId, s3Error(outcome.err)))
+		} else if !options.Quiet {
+			result.Deleted = append(result.Deleted, outcome.DeletedObject)
+		}
+	}
+	return result, nil
 }

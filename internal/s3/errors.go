@@ -17,7 +17,6 @@ var (
 	errIncompleteBody = s3err.GetAPIError(s3err.ErrIncompleteBody)
 	errMalformedXML   = s3err.GetAPIError(s3err.ErrMalformedXML)
 	errStalled        = apiError(http.StatusBadRequest, "RequestTimeout", "the request stalled for %v", stallTimeout)
-	errNoVersions     = notImplemented("versioning")
 )
 
 // s3Error is the one place where a failure becomes an S3 error.

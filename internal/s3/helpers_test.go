@@ -93,7 +93,7 @@ type gateway struct {
 func launch(t testing.TB, store *stripetest.Store) *gateway {
 	g := &gateway{t: t, store: store, server: must(New(Options{
 		Store: store, Objects: must(object.New(store, object.Options{})), AccessKey: accessKey, SecretKey: secretKey,
-		Identity: identity, Class: encoding.Compact, Encrypt: true, Log: slog.New(slog.DiscardHandler),
+		Identity: identity, Now: store.Now, Class: encoding.Compact, Encrypt: true, Log: slog.New(slog.DiscardHandler),
 		Domains: []string{"localhost", "store.test", "eu.store.test"}, Hosts: []string{"attic"},
 	}))}
 	g.url = "http://" + g.serve(must(net.Listen("tcp", "127.0.0.1:0")))

@@ -11,7 +11,12 @@ const (
 	maxParts       = 10_000
 	maxDeletes     = 1000
 	maxTags        = 10
-	maxCORSRules   = 100
+
+	maxRules         = 1000
+	maxRuleID        = 255
+	maxKeptVersions  = 100
+	maxRetentionDays = 36_500
+	maxCORSRules     = 100
 	// maxSettingBytes bounds the CORS rules of a bucket, and its tags.
 	maxSettingBytes = 64 << 10
 )
@@ -41,6 +46,24 @@ const (
 	acceptPause = 50 * time.Millisecond
 	// closeTimeout is what requests in flight get when the gateway stops.
 	closeTimeout = 5 * time.Second
+)
+
+// Versions, locks and lifecycle rules.
+const (
+	// maxLifecycleBytes bounds a bucket's rules, which are read for each answer about an object.
+	maxLifecycleBytes = 256 << 10
+	// A call on many keys starts another transaction after transactionBytes. It counts
+	// entryBytes for each change and each extent, as the catalog does at most.
+	transactionBytes, entryBytes = 2 << 20, 128
+	// An upload with more than manyParts parts is completed in two transactions, if the version
+	// that it displaces may have as many.
+	manyParts = 1000
+	// Lifecycle rules search so many versions in one snapshot, and remove so many of a key at once.
+	searchedAtOnce, expiriesAtOnce = 10_000, 500
+	// Upkeep pauses for upkeepEvery, or for upkeepPauses times as long as its last pass took.
+	upkeepEvery, upkeepPauses = time.Minute, 50
+	// shownFailures bounds the messages in the report of a recovery.
+	shownFailures = 10
 )
 
 // MD5 runs beside a large upload, and may lag this many chunks behind it.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/base64"
+	"iter"
 	"net/url"
 	"strings"
 
@@ -34,18 +35,22 @@ type page struct {
 	truncated bool
 }
 
-// page jumps over the keys of a common prefix, so its cost does not depend on
-// how many there are.
 func (l listing) page(view catalog.View) (page, error) {
+	return l.pageOf(func(start string) iter.Seq2[*catalog.Entry, error] { return under(view, l.base+l.prefix, l.base+start) })
+}
+
+// pageOf takes the entries from a name on. It jumps over the keys of a common prefix, so its
+// cost does not depend on how many there are.
+func (l listing) pageOf(from func(start string) iter.Seq2[*catalog.Entry, error]) (page, error) {
 	var p page
 	for start := l.after + "\x00"; l.limit > 0; {
 		var common string
-		for entry, err := range under(view, l.base+l.prefix, l.base+start) {
+		for entry, err := range from(start) {
 			if err != nil {
 				return p, err
 			}
 			name := entry.Key[len(l.base):]
-			key, _, _ := strings.Cut(name, "\x00") // an upload's id follows
+			key, _, _ := strings.Cut(name, "\x00") // the id of an upload or a version follows
 			rest, ok := strings.CutPrefix(key, l.prefix)
 			if !ok {
 				return p, nil
@@ -172,7 +177,7 @@ func (b *backend) describePage(l listing, p page, spell *spelling, withOwner boo
 		}
 		objects[i] = s3response.Object{
 			Key: new(spell.of(entry.Key[len(l.base):])), Size: new(object.data.Size()), ETag: new(object.etag()),
-			LastModified: new(object.modified()), StorageClass: types.ObjectStorageClassStandard, Owner: owner,
+			LastModified: new(object.modified()), StorageClass: types.ObjectStorageClass(object.storageClass()), Owner: owner,
 			ChecksumType: object.checksumType(),
 		}
 		if object.Algorithm != "" {
@@ -215,7 +220,7 @@ func (b *backend) ListMultipartUploads(ctx context.Context, in *sdk.ListMultipar
 		}
 		key, id, _ := strings.Cut(entry.Key[len(l.base):], "\x00")
 		result.Uploads = append(result.Uploads, s3response.Upload{
-			Key: spell.of(key), UploadID: id, Initiated: upload.modified(), StorageClass: types.StorageClassStandard,
+			Key: spell.of(key), UploadID: id, Initiated: upload.modified(), StorageClass: upload.storageClass(),
 			Owner: owner, Initiator: s3response.Initiator(owner),
 			ChecksumAlgorithm: upload.Algorithm, ChecksumType: upload.checksumType(),
 		})

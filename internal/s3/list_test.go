@@ -94,7 +94,7 @@ func TestKeysAreOpaque(t *testing.T) {
 	g = g.crash()
 	for _, key := range keys {
 		g.expect(key, []byte(key))
-		must(g.CopyObject(ctx, &sdk.CopyObjectInput{Bucket: bucket, Key: &key, CopySource: new(*bucket + "/" + url.PathEscape(key))}))
+		must(g.CopyObject(ctx, &sdk.CopyObjectInput{Bucket: bucket, Key: &key, MetadataDirective: "REPLACE", CopySource: new(*bucket + "/" + url.PathEscape(key))}))
 	}
 	slices.Sort(keys)
 	for _, encoding := range []types.EncodingType{"", types.EncodingTypeUrl} {

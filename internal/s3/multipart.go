@@ -29,9 +29,15 @@ func (b *backend) CreateMultipartUpload(ctx context.Context, in s3response.Creat
 	// Uploads of one key are listed by id, and are to be listed by age.
 	id := fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text()) + callerOf(ctx).uploadMark()
 	out.Bucket, out.Key, out.UploadId = *in.Bucket, *in.Key, id
-	return out, b.commit(uploadKey(*in.Bucket, *in.Key, id), item{attributes: upload.now()}, func(view catalog.View) error {
-		return findBucket(view, *in.Bucket)
-	})
+	created := item{attributes: upload.now()}
+	if err := b.commit(uploadKey(*in.Bucket, *in.Key, id), created, lockable(*in.Bucket, upload.lockFields)); err != nil {
+		return out, err
+	}
+	b.announceEncryption(requestOf(ctx), nil)
+	if view, err := b.catalog.Peek(); err == nil {
+		announceAbortion(requestOf(ctx), view, *in.Bucket, *in.Key, created)
+	}
+	return out, nil
 }
 
 // openUpload also returns a check that the upload is still open.
@@ -55,7 +61,7 @@ func (b *backend) UploadPart(ctx context.Context, in *sdk.UploadPartInput) (*sdk
 	if upload.Algorithm != "" && algorithm != upload.Algorithm {
 		return nil, s3err.GetChecksumTypeMismatchErr(upload.Algorithm, algorithm)
 	}
-	received, release, err := b.receive(requestOf(ctx), in.Body, *in.ContentLength, algorithm)
+	received, release, err := b.receive(requestOf(ctx), in.Body, *in.ContentLength, algorithm, upload.Class)
 	if err != nil {
 		return nil, err
 	}
@@ -63,12 +69,13 @@ func (b *backend) UploadPart(ctx context.Context, in *sdk.UploadPartInput) (*sdk
 	if err := b.commit(partKey(*in.UploadId, *in.PartNumber), received, check); err != nil {
 		return nil, err
 	}
+	b.announceEncryption(requestOf(ctx), received.data)
 	out := &sdk.UploadPartOutput{ETag: new(received.etag())}
 	setChecksum(out, received.Algorithm, received.Checksum)
 	return out, nil
 }
 
-func (b *backend) ListParts(_ context.Context, in *sdk.ListPartsInput) (out s3response.ListPartsResult, _ error) {
+func (b *backend) ListParts(ctx context.Context, in *sdk.ListPartsInput) (out s3response.ListPartsResult, _ error) {
 	view, err := b.catalog.View()
 	if err != nil {
 		return out, err
@@ -81,10 +88,11 @@ func (b *backend) ListParts(_ context.Context, in *sdk.ListPartsInput) (out s3re
 	if err != nil {
 		return out, invalidArgument("part-number-marker is not a number")
 	}
+	announceAbortion(requestOf(ctx), view, *in.Bucket, *in.Key, upload)
 	owner := s3response.Owner{ID: b.owner, DisplayName: b.owner}
 	out = s3response.ListPartsResult{
 		Bucket: *in.Bucket, Key: *in.Key, UploadID: *in.UploadId, Owner: owner, Initiator: s3response.Initiator(owner),
-		ChecksumAlgorithm: upload.Algorithm, ChecksumType: upload.checksumType(), StorageClass: types.StorageClassStandard,
+		ChecksumAlgorithm: upload.Algorithm, ChecksumType: upload.checksumType(), StorageClass: upload.storageClass(),
 		PartNumberMarker: after, NextPartNumberMarker: after, MaxParts: int(*in.MaxParts),
 	}
 	for entry, err := range under(view, partPrefix(*in.UploadId), partKey(*in.UploadId, int32(min(after, maxParts)+1))) {
@@ -124,6 +132,10 @@ func (b *backend) AbortMultipartUpload(_ context.Context, in *sdk.AbortMultipart
 func deleteUpload(txn *catalog.Txn, key string) error {
 	txn.Delete(key)
 	_, id, _ := strings.Cut(key, "\x00")
+	return deleteParts(txn, id)
+}
+
+func deleteParts(txn *catalog.Txn, id string) error {
 	for entry, err := range under(txn.View, partPrefix(id), "") {
 		if err != nil {
 			return err

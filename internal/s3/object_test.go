@@ -186,7 +186,7 @@ func TestDeletingABucketFreesItsSpace(t *testing.T) {
 
 	loud := must(g.DeleteObjects(ctx, &sdk.DeleteObjectsInput{Bucket: bucket, Delete: &types.Delete{Objects: ids[:10]}}))
 	same(t, len(loud.Deleted), 9)
-	same(t, *loud.Errors[0].Code, "NotImplemented")
+	same(t, *loud.Errors[0].Code, "InvalidArgument")
 	quiet := must(g.DeleteObjects(ctx, &sdk.DeleteObjectsInput{Bucket: bucket, Delete: &types.Delete{Objects: ids[10:], Quiet: new(true)}}))
 	same(t, len(quiet.Deleted)+len(quiet.Errors), 0)
 	must(g.DeleteBucket(ctx, &sdk.DeleteBucketInput{Bucket: bucket}))

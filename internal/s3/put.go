@@ -1,8 +1,8 @@
 package s3
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -10,7 +10,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/fxamacker/cbor/v2"
 	"github.com/valyala/fasthttp"
-	vgw "github.com/versity/versitygw/backend"
 	"github.com/versity/versitygw/s3api/utils"
 	"github.com/versity/versitygw/s3response"
 
@@ -44,7 +43,7 @@ func keptHeaders(request *fasthttp.RequestCtx) fields {
 	return kept
 }
 
-// labelsOf returns the headers, metadata and tags that a request gives its object.
+// labelsOf returns all that a request says about its object, but for the data.
 // versitygw would overlook the metadata in a presigned URL.
 func labelsOf(request *fasthttp.RequestCtx) (attributes, error) {
 	all := map[string]string{}
@@ -59,48 +58,37 @@ func labelsOf(request *fasthttp.RequestCtx) (attributes, error) {
 	if err != nil {
 		return attributes{}, err
 	}
-	tags, err := parseTags(all["x-amz-tagging"])
-	return attributes{Headers: keptHeaders(request), Metadata: toFields(metadata), Tags: tags, Public: all["x-amz-acl"] == access.PublicRead}, err
+	labels := attributes{Headers: keptHeaders(request), Metadata: toFields(metadata), Public: all["x-amz-acl"] == access.PublicRead}
+	if labels.Tags, err = parseTags(all["x-amz-tagging"]); err != nil {
+		return labels, err
+	}
+	if labels.Class, err = requestedClass(request); err != nil {
+		return labels, err
+	}
+	labels.lockFields, err = requestedLock(request)
+	return labels, err
 }
 
-// writable returns a check of the bucket and of the request's conditions.
-func writable(request *fasthttp.RequestCtx, bucket, key string) func(catalog.View) error {
-	ifMatch := utils.GetStringPtr(utils.TrimQuotes(header(request, "If-Match")))
-	ifNoneMatch := utils.GetStringPtr(header(request, "If-None-Match"))
-	who := callerOf(request)
-	return func(view catalog.View) error {
-		if err := who.mayWrite(view, bucket, key); err != nil {
-			return err
-		}
-		if ifMatch == nil && ifNoneMatch == nil {
-			return findBucket(view, bucket)
-		}
-		old, err := findObject(view, bucket, key)
-		if err != nil && !errors.Is(err, errNoSuchKey) {
-			return err
-		}
-		if ifMatch != nil && *ifMatch == "*" {
-			return err
-		}
-		return vgw.EvaluateObjectPutPreconditions(old.etag(), ifMatch, ifNoneMatch, err == nil)
-	}
+// precheckWrite refuses the write of an object that its transaction would refuse now.
+func (b *backend) precheckWrite(bucket string, labels attributes, check func(catalog.View) error) error {
+	return b.precheck(func(view catalog.View) error { return cmp.Or(check(view), lockable(bucket, labels.lockFields)(view)) })
 }
 
 // receive stores a request's body, until release is called.
-func (b *backend) receive(request *fasthttp.RequestCtx, body io.Reader, size int64, algorithm types.ChecksumAlgorithm) (_ item, release func(), _ error) {
+func (b *backend) receive(request *fasthttp.RequestCtx, body io.Reader, size int64, algorithm types.ChecksumAlgorithm, class types.StorageClass) (_ item, release func(), _ error) {
 	p, err := newPayload(request, body, size, algorithm)
 	if err != nil {
 		return item{}, nil, err
 	}
 	defer p.close()
-	data, release, err := b.catalog.Write(b.ctx, p.stored(), size)
+	data, release, err := b.catalog.WriteIn(b.ctx, b.classOf(class), p.stored(), size)
 	if err != nil {
 		return item{}, nil, err
 	}
 	return item{p.describe().now(), data.Slice(0, p.read)}, release, nil
 }
 
-// commit writes an item under a key of the catalog, if check agrees at that moment.
+// commit writes an upload or a part, if check agrees at that moment.
 func (b *backend) commit(key string, it item, check func(catalog.View) error) error {
 	encoded := it.encode()
 	return b.catalog.Update(func(txn *catalog.Txn) error {
@@ -116,19 +104,20 @@ func (b *backend) PutObject(ctx context.Context, in s3response.PutObjectInput) (
 		return out, err
 	}
 	check := writable(request, *in.Bucket, *in.Key)
-	if err := b.precheck(check); err != nil {
+	if err := b.precheckWrite(*in.Bucket, labels, check); err != nil {
 		return out, err
 	}
-	object, release, err := b.receive(request, in.Body, *in.ContentLength, in.ChecksumAlgorithm)
+	object, release, err := b.receive(request, in.Body, *in.ContentLength, in.ChecksumAlgorithm, labels.Class)
 	if err != nil {
 		return out, err
 	}
 	defer release()
-	object.Headers, object.Metadata, object.Tags = labels.Headers, labels.Metadata, labels.Tags
-	object.Public = labels.Public
-	if err := b.commit(objectPrefix(*in.Bucket)+*in.Key, object, check); err != nil {
+	object.attributes = labels.withDigest(object.attributes)
+	written, err := b.addVersion(*in.Bucket, *in.Key, object, check)
+	if err != nil {
 		return out, err
 	}
+	b.announceWrite(request, written)
 	out.ETag, out.ChecksumType = object.etag(), object.checksumType()
 	setChecksum(&out, object.Algorithm, object.Checksum)
 	return out, nil

@@ -208,17 +208,11 @@ func TestUnsupportedCallsChangeNothing(t *testing.T) {
 		write(sdk.PutObjectInput{WriteOffsetBytes: aws.Int64(3)}),
 		write(sdk.PutObjectInput{SSECustomerAlgorithm: new("AES256")}),
 		write(sdk.PutObjectInput{ServerSideEncryption: types.ServerSideEncryptionAwsKms}),
-		write(sdk.PutObjectInput{ObjectLockLegalHoldStatus: types.ObjectLockLegalHoldStatusOn}),
 		code(g.RenameObject(ctx, &sdk.RenameObjectInput{Bucket: bucket, Key: key, RenameSource: new("other")})),
-		code(g.DeleteObject(ctx, &sdk.DeleteObjectInput{Bucket: bucket, Key: key, VersionId: new("3")})),
 		code(g.PutObjectAcl(ctx, &sdk.PutObjectAclInput{Bucket: bucket, Key: key, GrantRead: new("id=other")})),
 		code(g.GetObjectTorrent(ctx, &sdk.GetObjectTorrentInput{Bucket: bucket, Key: key})),
 		code(g.RestoreObject(ctx, &sdk.RestoreObjectInput{Bucket: bucket, Key: key})),
-		code(g.ListObjectVersions(ctx, &sdk.ListObjectVersionsInput{Bucket: bucket})),
 		code(g.DeleteBucketWebsite(ctx, &sdk.DeleteBucketWebsiteInput{Bucket: bucket})),
-		code(g.PutBucketVersioning(ctx, &sdk.PutBucketVersioningInput{Bucket: bucket, VersioningConfiguration: &types.VersioningConfiguration{}})),
-		code(g.DeleteBucketLifecycle(ctx, &sdk.DeleteBucketLifecycleInput{Bucket: bucket})),
-		code(g.CreateBucket(ctx, &sdk.CreateBucketInput{Bucket: new("locked"), ObjectLockEnabledForBucket: new(true)})),
 	} {
 		if got != "NotImplemented" {
 			t.Errorf("call %d: %q", i, got)

@@ -63,7 +63,14 @@ func (b *backend) routes() []route {
 		{method: head, target: onBucket, public: access.ListBucket, controller: c.HeadBucket},
 		{method: remove, target: onBucket, controller: c.DeleteBucket},
 		{method: get, target: onBucket, needs: "location", public: access.GetBucketLocation, controller: c.GetBucketLocation},
-		{method: get, target: onBucket, needs: "versioning", controller: b.inBucket(c.GetBucketVersioning)},
+		{method: get, target: onBucket, needs: "versioning", controller: b.getVersioning},
+		{method: put, target: onBucket, needs: "versioning", controller: b.putVersioning},
+		{method: get, target: onBucket, needs: "versions", takes: listing + "key-marker version-id-marker max-keys", public: access.ListBucketVersions, controller: b.listVersions},
+		{method: get, target: onBucket, needs: "object-lock", controller: b.getLockConfiguration},
+		{method: put, target: onBucket, needs: "object-lock", controller: b.putLockConfiguration},
+		{method: get, target: onBucket, needs: "lifecycle", controller: b.getLifecycle},
+		{method: put, target: onBucket, needs: "lifecycle", controller: b.putLifecycle},
+		{method: remove, target: onBucket, needs: "lifecycle", controller: b.deleteLifecycle},
 		{method: get, target: onBucket, takes: listing + "marker max-keys", public: access.ListBucket, controller: c.ListObjects},
 		{method: get, target: onBucket, needs: "list-type", takes: listing + "continuation-token start-after max-keys fetch-owner", public: access.ListBucket, controller: c.ListObjectsV2},
 		{method: get, target: onBucket, needs: "uploads", takes: listing + "key-marker upload-id-marker max-uploads", controller: c.ListMultipartUploads},
@@ -74,10 +81,14 @@ func (b *backend) routes() []route {
 		{method: get, target: onObject, takes: reading, public: access.GetObject, controller: c.GetObject},
 		{method: head, target: onObject, takes: reading, public: access.GetObject, controller: c.HeadObject},
 		{method: remove, target: onObject, takes: "versionId", controller: c.DeleteObject},
-		{method: get, target: onObject, needs: "attributes", takes: "versionId", controller: c.GetObjectAttributes},
-		{method: get, target: onObject, needs: "tagging", takes: "versionId", public: access.GetObjectTagging, controller: c.GetObjectTagging},
+		{method: get, target: onObject, needs: "attributes", takes: "versionId", controller: withPartsCount(c.GetObjectAttributes)},
+		{method: get, target: onObject, needs: "tagging", takes: "versionId", public: access.GetObjectTagging, controller: sortedTags(c.GetObjectTagging)},
 		{method: put, target: onObject, needs: "tagging", takes: "versionId", controller: c.PutObjectTagging},
 		{method: remove, target: onObject, needs: "tagging", takes: "versionId", controller: c.DeleteObjectTagging},
+		{method: get, target: onObject, needs: "retention", takes: "versionId", controller: b.getRetention},
+		{method: put, target: onObject, needs: "retention", takes: "versionId", controller: b.putRetention},
+		{method: get, target: onObject, needs: "legal-hold", takes: "versionId", controller: b.getLegalHold},
+		{method: put, target: onObject, needs: "legal-hold", takes: "versionId", controller: b.putLegalHold},
 
 		{method: post, target: onObject, needs: "uploads", adds: true, controller: c.CreateMultipartUpload},
 		{method: put, target: onObject, needs: "uploadId partNumber", streams: true, adds: true, controller: c.UploadPart},
@@ -147,7 +158,8 @@ func (b *backend) checkHeaders(c fiber.Ctx) error {
 		case "x-amz-server-side-encryption":
 			supported = value == "AES256" && b.encrypt
 		case "x-amz-bucket-object-lock-enabled":
-			supported = strings.EqualFold(value, "false")
+			supported = strings.EqualFold(value, "false") || strings.EqualFold(value, "true")
+		case "x-amz-object-lock-mode", "x-amz-object-lock-retain-until-date", "x-amz-object-lock-legal-hold":
 		case "x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner":
 			if value != b.owner {
 				return denied("the bucket's owner is the access key from `avidp2p s3 credentials`")
@@ -159,10 +171,10 @@ func (b *backend) checkHeaders(c fiber.Ctx) error {
 			return notImplemented("the header " + name + " as given")
 		}
 	}
-	if id := c.Query("versionId"); id != "" && id != "null" {
-		return errNoVersions
+	if query := c.Request().URI().QueryArgs(); query.Has("versionId") && len(query.Peek("versionId")) == 0 {
+		return invalidArgument("the version id is empty")
 	}
-	return nil
+	return checkVersionID(c.Query("versionId"))
 }
 
 // inBucket is for a controller that does not look for the bucket itself.

@@ -18,13 +18,22 @@ import (
 // The catalog's keys. A bucket's name has no slash and a key has no zero byte,
 // so each of these sorts as S3 lists it.
 
-const bucketPrefix = "b"
+const (
+	bucketPrefix    = "b"
+	lifecyclePrefix = "l"
+	// A task is work that a request has begun and that must be finished.
+	taskPrefix      = "q"
+	lockTaskPrefix  = taskPrefix + "l"
+	partsTaskPrefix = taskPrefix + "p"
+)
 
-func objectPrefix(bucket string) string { return "o" + bucket + "/" }
-func uploadPrefix(bucket string) string { return "u" + bucket + "/" }
-func partPrefix(uploadID string) string { return "p" + uploadID + "/" }
+func objectPrefix(bucket string) string  { return "o" + bucket + "/" }
+func versionPrefix(bucket string) string { return "v" + bucket + "/" }
+func uploadPrefix(bucket string) string  { return "u" + bucket + "/" }
+func partPrefix(uploadID string) string  { return "p" + uploadID + "/" }
 
-func uploadKey(bucket, key, id string) string { return uploadPrefix(bucket) + key + "\x00" + id }
+func versionKey(bucket, key, id string) string { return versionPrefix(bucket) + key + "\x00" + id }
+func uploadKey(bucket, key, id string) string  { return uploadPrefix(bucket) + key + "\x00" + id }
 
 func partKey(uploadID string, number int32) string {
 	return partPrefix(uploadID) + string(binary.BigEndian.AppendUint16(nil, uint16(number)))
@@ -60,6 +69,12 @@ type attributes struct {
 	// Upload is the id of the upload that made the object.
 	Upload string `cbor:"u,omitempty"`
 	Parts  []part `cbor:"p,omitempty"`
+	// Class is the storage class that S3 shows, or "" for STANDARD.
+	Class types.StorageClass `cbor:"sc,omitempty"`
+
+	versionFields
+	lockFields
+	bucketFields
 }
 
 type part struct {
@@ -123,6 +138,20 @@ func (a attributes) checksumType() types.ChecksumType {
 type item struct {
 	attributes
 	data catalog.Data
+}
+
+// partsOrWhole takes an object that was written at once for its only part.
+func (object item) partsOrWhole() []part {
+	if len(object.Parts) > 0 {
+		return object.Parts
+	}
+	return []part{{Size: object.data.Size(), MD5: object.MD5, Checksum: object.Checksum}}
+}
+
+// withDigest returns a copy with the MD5s and checksums of d.
+func (a attributes) withDigest(d attributes) attributes {
+	a.MD5, a.Algorithm, a.Checksum, a.Composite, a.Parts = d.MD5, d.Algorithm, d.Checksum, d.Composite, d.Parts
+	return a
 }
 
 func decode(entry *catalog.Entry) (item, error) {

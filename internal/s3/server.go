@@ -14,6 +14,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"time"
 
 	"filippo.io/age"
 	"github.com/gofiber/fiber/v3"
@@ -22,6 +23,7 @@ import (
 	"github.com/versity/versitygw/s3api/middlewares"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
@@ -57,6 +59,8 @@ type Options struct {
 	// PrivateReads lets nothing be public, whatever policies and ACLs say.
 	PrivateReads bool
 
+	// Now reads the wall clock, for locks and lifecycle rules. It defaults to time.Now.
+	Now func() time.Time
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 }
@@ -75,6 +79,7 @@ type Server struct {
 	metrics   metrics
 	cancel    context.CancelFunc
 	closing   sync.Once
+	upkeep    sync.WaitGroup
 }
 
 // New returns at once, and takes the buckets over from any other gateway with
@@ -99,6 +104,9 @@ func New(o Options) (*Server, error) {
 	if o.Log == nil {
 		o.Log = slog.Default()
 	}
+	if o.Now == nil {
+		o.Now = time.Now
+	}
 
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Server{
@@ -108,7 +116,7 @@ func New(o Options) (*Server, error) {
 	}
 	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")
 	s.backend.heartbeats = &heartbeats{heartbeatInterval, o.Store.Congested, semaphore.NewWeighted(allReadAheadBytes)}
-	s.backend.privateReads, s.backend.level = o.PrivateReads, o.Store.Level
+	s.backend.privateReads, s.backend.swarm, s.backend.now = o.PrivateReads, o.Store, o.Now
 	s.keys = signature.Keys{MainID: o.AccessKey, MainSecret: o.SecretKey, Further: func(id string) (string, error) {
 		key, err := s.backend.furtherKey(id)
 		return key.Secret, err
@@ -121,6 +129,7 @@ func New(o Options) (*Server, error) {
 		Store: o.Store, Objects: o.Objects, Secret: []byte(identity.String()),
 		Class: o.Class, Gamma: o.Gamma, Encrypt: o.Encrypt, CacheDir: o.CacheDir, Log: o.Log,
 	})
+	s.upkeep.Go(func() { s.backend.keepUp(upkeepEvery) })
 	return s, nil
 }
 
@@ -162,9 +171,14 @@ func (s *Server) Serve(l net.Listener) error {
 // and else the reason.
 func (s *Server) Ready() error { return s.backend.catalog.Err() }
 
-// Collect does now, and waits for, the unpinning and repacking that otherwise
-// run in the background.
-func (s *Server) Collect(ctx context.Context) error { return s.backend.catalog.Collect(ctx) }
+// Collect does now, and waits for, the lifecycle rules, unpinning and repacking that
+// otherwise run in the background.
+func (s *Server) Collect(ctx context.Context) error { return s.backend.collect(ctx) }
+
+// Recover brings back every version whose compliance lock still holds.
+func (s *Server) Recover(ctx context.Context, options api.S3RecoverOptions) (api.S3Recovery, error) {
+	return s.backend.recover(ctx, options)
+}
 
 // Close gives requests in flight a few seconds, then cuts them off and returns
 // once nothing uses the store any more.
@@ -178,6 +192,7 @@ func (s *Server) Close() error {
 		}
 		s.cancel()
 		s.backend.catalog.Close()
+		s.upkeep.Wait()
 		s.sockets.hangUp()
 	})
 	return nil

@@ -2,11 +2,14 @@ package s3
 
 import (
 	"context"
+	"slices"
+	"strings"
 
+	"github.com/gofiber/fiber/v3"
 	vgw "github.com/versity/versitygw/backend"
+	"github.com/versity/versitygw/s3api/controllers"
 	"github.com/versity/versitygw/s3err"
-
-	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/versity/versitygw/s3response"
 )
 
 // parseTags reads the header x-amz-tagging.
@@ -18,21 +21,40 @@ func parseTags(text string) (fields, error) {
 	return toFields(tags), err
 }
 
-func (b *backend) GetObjectTagging(_ context.Context, bucket, key, _ string) (map[string]string, error) {
-	object, err := b.viewObject(bucket, key)
-	return object.Tags.strings(), err
+// sortedTags orders an answer's tags by their keys. versitygw takes them from a map.
+func sortedTags(next controllers.Controller) controllers.Controller {
+	return func(c fiber.Ctx) (*controllers.Response, error) {
+		response, err := next(c)
+		if out, ok := response.Data.(s3response.Tagging); ok {
+			slices.SortFunc(out.TagSet.Tags, func(a, b s3response.Tag) int { return strings.Compare(a.Key, b.Key) })
+		}
+		return response, err
+	}
 }
 
-func (b *backend) PutObjectTagging(_ context.Context, bucket, key, _ string, tags map[string]string) error {
-	return b.catalog.Update(func(txn *catalog.Txn) error {
-		object, err := findObject(txn.View, bucket, key)
-		if err != nil {
-			return err
-		}
-		object.Tags = toFields(tags)
-		txn.Put(objectPrefix(bucket)+key, object.encode(), object.data)
+// announceTagged leaves out the id that a request has given, which versitygw repeats by itself.
+func (f found) announceTagged(ctx context.Context, id string) error {
+	f.versioned = f.versioned && (id == "" || f.Marker)
+	return f.announce(requestOf(ctx), id)
+}
+
+func (b *backend) GetObjectTagging(ctx context.Context, bucket, key, id string) (map[string]string, error) {
+	f, err := b.viewVersion(bucket, key, id)
+	if err != nil {
+		return nil, err
+	}
+	return f.Tags.strings(), f.announceTagged(ctx, id)
+}
+
+func (b *backend) PutObjectTagging(ctx context.Context, bucket, key, id string, tags map[string]string) error {
+	f, err := b.amend(bucket, key, id, func(_ *history, v *version) error {
+		v.Tags = toFields(tags)
 		return nil
 	})
+	if err != nil {
+		return err
+	}
+	return f.announceTagged(ctx, id)
 }
 
 func (b *backend) DeleteObjectTagging(ctx context.Context, bucket, key, version string) error {

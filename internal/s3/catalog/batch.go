@@ -43,7 +43,7 @@ func (b *batch) fill(requests []*request, limit int) int {
 		if r.err = cmp.Or(failed, refusal); r.err != nil {
 			continue
 		}
-		r.deletes = !slices.ContainsFunc(txn.changes, func(ch change) bool { return ch.entry != nil })
+		r.deletes = txn.frees || !slices.ContainsFunc(txn.changes, func(ch change) bool { return ch.entry != nil })
 		var weight int
 		if weight, r.err = txn.weigh(); r.err != nil {
 			continue

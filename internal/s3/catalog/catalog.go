@@ -78,6 +78,10 @@ type Catalog struct {
 	workers sync.WaitGroup
 	// tried is closed when the first attempt to load has ended.
 	tried chan struct{}
+	// loaded is closed when service starts. Until then the loader takes requests to start over.
+	loaded      chan struct{}
+	startOver   chan startOver
+	startedOver bool
 
 	// These are set before err first becomes nil.
 	code encoding.Code
@@ -144,7 +148,7 @@ func Open(opts Options) *Catalog {
 func open(opts Options, tuning tuning) *Catalog {
 	c := &Catalog{
 		opts: opts, tuning: tuning, keys: newKeys(opts.Secret),
-		tried:  make(chan struct{}),
+		tried: make(chan struct{}), loaded: make(chan struct{}), startOver: make(chan startOver),
 		queued: wake.New(), logFull: wake.New(), garbage: wake.New(),
 		checkpointing: make(turn, 1), repacking: make(turn, 1), unpinning: make(turn, 1), reserving: make(turn, 1),
 		err:  errLoading,
@@ -154,6 +158,7 @@ func open(opts Options, tuning tuning) *Catalog {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.workers.Go(func() {
 		if c.start() {
+			close(c.loaded)
 			c.workers.Go(c.checkpointLoop)
 			c.workers.Go(c.tidyLoop)
 			c.commitLoop()

@@ -176,7 +176,11 @@ func (c *Catalog) writeRecord(b *batch, name string) error {
 	}
 	defer upload.Abort()
 	b.pack.Pin = upload.ID()
-	payload := c.keys.sealRecord(b.payload, b.pack.Salt, b.record())
+	r := b.record()
+	if c.opts.Store.Level() >= newestVersion {
+		r.Version = newestVersion
+	}
+	payload := c.keys.sealRecord(b.payload, b.pack.Salt, r)
 	b.pack.Size = int64(len(payload))
 	if b.pack.Root, err = upload.Put(c.ctx, c.code, kzgfree.Data, payload); err != nil {
 		return err

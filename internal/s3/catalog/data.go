@@ -16,6 +16,11 @@ import (
 // Write reads r, which must end after size bytes, for an Update to refer to.
 // Unless one has done so, the data is dropped when release is called.
 func (c *Catalog) Write(ctx context.Context, r io.Reader, size int64) (data Data, release func(), err error) {
+	return c.WriteIn(ctx, c.opts.Class, r, size)
+}
+
+// WriteIn is Write with a class. Data that travels in the log has the log's class.
+func (c *Catalog) WriteIn(ctx context.Context, class encoding.Class, r io.Reader, size int64) (data Data, release func(), err error) {
 	if err := c.Err(); err != nil {
 		return nil, nil, err
 	}
@@ -27,7 +32,7 @@ func (c *Catalog) Write(ctx context.Context, r io.Reader, size int64) (data Data
 	if c.opts.Encrypt {
 		salt = newSalt()
 	}
-	b, err := c.writeBlob(ctx, r, size, dataPin, salt)
+	b, err := c.writeBlobIn(ctx, class, r, size, dataPin, salt)
 	if err != nil {
 		return nil, nil, c.explain(err)
 	}
@@ -55,13 +60,17 @@ func readLoose(r io.Reader, size int64) (Data, error) {
 // writeBlob stores r under a pin of its own; size is 0 if unknown. The caller
 // gets the first reference.
 func (c *Catalog) writeBlob(ctx context.Context, r io.Reader, size int64, name string, salt []byte) (*blob, error) {
+	return c.writeBlobIn(ctx, c.opts.Class, r, size, name, salt)
+}
+
+func (c *Catalog) writeBlobIn(ctx context.Context, class encoding.Class, r io.Reader, size int64, name string, salt []byte) (*blob, error) {
 	upload, err := c.opts.Store.Begin(ctx, time.Time{})
 	if err != nil {
 		return nil, err
 	}
 	defer upload.Abort()
-	options := object.WriteOptions{Class: c.opts.Class, Size: size}
-	if c.opts.Class == encoding.Regenerating {
+	options := object.WriteOptions{Class: class, Size: size}
+	if class == encoding.Regenerating {
 		options.Gamma = c.opts.Gamma
 	}
 	label, err := c.opts.Objects.Write(ctx, upload, cipher.StreamReader{S: c.keys.stream(salt, 0), R: r}, options)

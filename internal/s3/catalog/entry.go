@@ -123,7 +123,11 @@ func (ch change) weight() int {
 type Txn struct {
 	View
 	changes []change
+	frees   bool
 }
+
+// Frees lets a transaction that also puts entries use the room that is kept for deletions.
+func (t *Txn) Frees() { t.frees = true }
 
 // Put sets a key. The data must come from this transaction's View, or be held
 // until Update returns.

@@ -14,7 +14,10 @@ import (
 
 const (
 	version = 1
-	magic   = "avs3"
+	// Records have newestVersion from that format level of the swarm on. Their form is the same,
+	// but the entries may mean what a gateway that reads only version 1 would not honour.
+	newestVersion = 2
+	magic         = "avs3"
 	// A log stripe starts with the magic, the version, its salt and the length of
 	// its inline data.
 	prefixSize = len(magic) + 1 + saltSize + 4
@@ -150,7 +153,7 @@ func (set changeSet) decode(self *blob) ([]change, error) {
 // followed by the inline data in the clear.
 func (k keys) sealRecord(payload, salt []byte, r record) []byte {
 	prefix, data := payload[:0], payload[prefixSize:]
-	prefix = append(append(append(prefix, magic...), version), salt...)
+	prefix = append(append(append(prefix, magic...), byte(r.Version)), salt...)
 	prefix = binary.BigEndian.AppendUint32(prefix, uint32(len(data)))
 	k.stream(salt, int64(prefixSize)).XORKeyStream(data, data)
 	aead, nonce := k.record(salt)
@@ -162,8 +165,8 @@ func (k keys) openRecord(payload []byte) (record, []byte, error) {
 	if len(payload) <= len(magic) || string(payload[:len(magic)]) != magic {
 		return record{}, nil, errors.New("not a log stripe")
 	}
-	if err := codec.CheckVersion(uint(payload[len(magic)]), version); err != nil {
-		return record{}, nil, err
+	if v := uint(payload[len(magic)]); v != version && v != newestVersion {
+		return record{}, nil, codec.CheckVersion(v, newestVersion)
 	}
 	if len(payload) < prefixSize {
 		return record{}, nil, errors.New("cut short")
@@ -184,7 +187,10 @@ func (k keys) openRecord(payload []byte) (record, []byte, error) {
 }
 
 func parseRecord(data []byte) (record, error) {
-	r, err := codec.UnmarshalVersioned[record](data, maxEncodedBytes, version)
+	r, err := codec.UnmarshalVersioned[record](data, maxEncodedBytes, newestVersion)
+	if errors.Is(err, codec.ErrVersion) {
+		r, err = codec.UnmarshalVersioned[record](data, maxEncodedBytes, version)
+	}
 	if err != nil {
 		return record{}, err
 	}

@@ -67,8 +67,7 @@ func TestFrameVector(t *testing.T) {
 
 func TestUnknownVersionsAreRefused(t *testing.T) {
 	payload, later := vector("log-stripe"), vectorRecord
-	payload[len(magic)]++
-	later.Version++
+	payload[len(magic)], later.Version = newestVersion+1, newestVersion+1
 	_, _, stripeErr := vectorKeys.openRecord(payload)
 	_, recordErr := parseRecord(codec.Marshal(later))
 	_, frameErr := parseFrame(codec.Marshal(frame{Version: version + 1}))

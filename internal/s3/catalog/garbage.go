@@ -106,9 +106,16 @@ func (c *Catalog) tidy() error {
 // confirmed cannot be a later term's own, and a later term inherits no pin that
 // this one has no reference to.
 func (c *Catalog) sweep(ctx context.Context) error {
+	view, err := c.Peek()
+	if err != nil {
+		return err
+	}
+	if kept, err := view.Get(KeptKey); kept != nil || err != nil {
+		return err
+	}
 	var orphans []avid.PinID
 	var failed error
-	err := c.eachPin(ctx, func(pin stripe.Pin) {
+	err = c.eachPin(ctx, func(pin stripe.Pin) {
 		unused, err := c.examine(pin.ID)
 		if failed = cmp.Or(failed, err); unused {
 			orphans = append(orphans, pin.ID)
@@ -201,7 +208,8 @@ func (c *Catalog) unpin(ctx context.Context) error {
 				break
 			}
 			group.Go(func() error {
-				if err := c.opts.Store.Unpin(ctx, pin); err != nil && !fault.NotFound.Is(err) {
+				// Only a thief of the keys makes a retained pin here. A later sweep finds it again.
+				if err := c.opts.Store.Unpin(ctx, pin); err != nil && !fault.NotFound.Is(err) && !fault.Retained.Is(err) {
 					return err
 				}
 				c.mu.Lock()

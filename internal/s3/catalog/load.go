@@ -11,7 +11,6 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
-	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -21,14 +20,11 @@ func (c *Catalog) start() bool {
 	defer tried()
 	for pause := c.tuning.retryAfter; c.ctx.Err() == nil; pause = min(2*pause, maxRetryPause) {
 		err := c.load()
-		if fault.Invalid.Is(err) || fault.Malformed.Is(err) {
-			c.stop(fault.Invalid.Errorf("%w", err))
-		}
 		if c.report(err) {
 			return true
 		}
 		tried()
-		wake.Sleep(c.ctx, pause)
+		c.awaitRetry(err, pause)
 	}
 	return false
 }
@@ -40,7 +36,10 @@ func (c *Catalog) report(err error) bool {
 	if c.ctx.Err() != nil {
 		return false
 	}
-	if err != nil {
+	if isUnreadable(err) {
+		err = fault.Invalid.Errorf("%w; `avidp2p s3 recover` brings back the versions that are locked", err)
+		c.opts.Log.Error("the S3 endpoint cannot serve", "error", err)
+	} else if err != nil {
 		// A swarm that is still forming is no news; anything else is, once.
 		reason := fault.Unavailable.Errorf("the catalog is not loaded yet: %w", err)
 		if !fault.Unavailable.Is(err) && reason.Error() != c.err.Error() {
@@ -105,8 +104,13 @@ func (c *Catalog) create() (kzgfree.CID, error) {
 	if earlier {
 		return kzgfree.CID{}, fault.Invalid.Errorf("the swarm has S3 data of this writer but no head for it: bring back the nodes that are down (see avidp2p status), then restart this gateway")
 	}
+	return c.writeFirst(nil)
+}
+
+func (c *Catalog) writeFirst(requests []*request) (kzgfree.CID, error) {
 	b := newBatch(state{index: newIndex(nil), first: 1})
-	err = c.writeRecord(b, startPin)
+	b.fill(requests, c.tuning.batchBytes)
+	err := c.writeRecord(b, startPin)
 	return b.pack.Root, err
 }
 

@@ -1,0 +1,259 @@
+package s3
+
+import (
+	"cmp"
+	"crypto/rand"
+	"encoding/xml"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/gofiber/fiber/v3"
+	"github.com/versity/versitygw/s3api/controllers"
+
+	"github.com/avidp2p/avidp2p/internal/codec"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+)
+
+// lifecycle is a bucket's rules, as S3 writes them and as the catalog stores them. An element
+// that these types lack is refused: a rule without one of its conditions would delete too much.
+type lifecycle struct {
+	XMLName xml.Name        `xml:"LifecycleConfiguration" cbor:"-"`
+	Version uint            `xml:"-" cbor:"v"`
+	Rules   []rule          `xml:"Rule" cbor:"rules"`
+	Other   unknownElements `xml:",any" cbor:"-"`
+}
+
+type rule struct {
+	ID     string
+	Status string
+	// Prefix is the older form of a filter.
+	Prefix      *string         `cbor:",omitempty"`
+	Filter      *filter         `cbor:",omitempty"`
+	Expiration  *expiration     `cbor:",omitempty"`
+	Noncurrent  *noncurrent     `xml:"NoncurrentVersionExpiration" cbor:",omitempty"`
+	Abort       *abort          `xml:"AbortIncompleteMultipartUpload" cbor:",omitempty"`
+	Transitions []expiration    `xml:"Transition" cbor:"-"`
+	Other       unknownElements `xml:",any" cbor:"-"`
+}
+
+type filter struct {
+	Prefix  *string         `cbor:",omitempty"`
+	Tags    []tag           `xml:"Tag" cbor:",omitempty"`
+	Greater *int64          `xml:"ObjectSizeGreaterThan" cbor:",omitempty"`
+	Less    *int64          `xml:"ObjectSizeLessThan" cbor:",omitempty"`
+	And     *filter         `cbor:",omitempty"`
+	Other   unknownElements `xml:",any" cbor:"-"`
+}
+
+type tag struct{ Key, Value string }
+
+type expiration struct {
+	Days    *int32          `cbor:",omitempty"`
+	Date    *string         `cbor:",omitempty"`
+	Markers *bool           `xml:"ExpiredObjectDeleteMarker" cbor:",omitempty"`
+	Other   unknownElements `xml:",any" cbor:"-"`
+}
+
+type noncurrent struct {
+	Days  *int32          `xml:"NoncurrentDays" cbor:",omitempty"`
+	Keep  *int32          `xml:"NewerNoncurrentVersions" cbor:",omitempty"`
+	Other unknownElements `xml:",any" cbor:"-"`
+}
+
+type abort struct {
+	Days  int32           `xml:"DaysAfterInitiation"`
+	Other unknownElements `xml:",any" cbor:"-"`
+}
+
+const (
+	lifecycleVersion = 1
+	inRule           = "a lifecycle rule"
+)
+
+// parseLifecycle gives each rule an id.
+func parseLifecycle(body []byte) (lifecycle, error) {
+	l := lifecycle{Version: lifecycleVersion}
+	if xml.Unmarshal(body, &l) != nil || len(l.Rules) == 0 {
+		return l, errMalformedXML
+	}
+	if len(l.Rules) > maxRules {
+		return l, invalidArgument("a bucket has at most %d lifecycle rules", maxRules)
+	}
+	ids := map[string]bool{}
+	for i := range l.Rules {
+		r := &l.Rules[i]
+		if r.ID = cmp.Or(r.ID, rand.Text()); ids[r.ID] || len(r.ID) > maxRuleID {
+			return l, invalidArgument("each rule needs an id of its own, of at most %d bytes", maxRuleID)
+		}
+		ids[r.ID] = true
+		if err := r.check(); err != nil {
+			return l, err
+		}
+	}
+	return l, l.Other.refuse("a bucket's lifecycle")
+}
+
+func (r rule) check() error {
+	if r.Status != "Enabled" && r.Status != "Disabled" || r.Prefix != nil && r.Filter != nil {
+		return errMalformedXML
+	}
+	for _, transition := range r.Transitions {
+		if _, err := transition.date(); err != nil {
+			return err
+		}
+	}
+	if len(r.Transitions) > 0 {
+		return notImplemented("Transition in " + inRule)
+	}
+	if err := cmp.Or(r.Other.refuse(inRule), r.Filter.check(), r.Expiration.check(), r.Noncurrent.check(), r.Abort.check()); err != nil {
+		return err
+	}
+	switch {
+	case r.Expiration == nil && r.Noncurrent == nil && r.Abort == nil:
+		return invalidRequest("a lifecycle rule needs at least one action")
+	case !r.selection().byKeyAlone() && (r.Abort != nil || r.Expiration != nil && aws.ToBool(r.Expiration.Markers)):
+		return invalidRequest("uploads and delete markers have no tags and no size: give them a rule that filters by prefix alone")
+	}
+	return nil
+}
+
+func (f *filter) check() error {
+	if f == nil {
+		return nil
+	}
+	if err := f.Other.refuse(inRule); err != nil {
+		return err
+	}
+	// Several conditions belong in And, and then none beside it.
+	conditions := len(f.Tags) + count(f.Prefix != nil, f.Greater != nil, f.Less != nil, f.And != nil)
+	if conditions > 1 || f.And != nil && f.And.And != nil {
+		return errMalformedXML
+	}
+	all := cmp.Or(f.And, f)
+	for i, t := range all.Tags {
+		if t.Key == "" || i >= maxTags || slices.ContainsFunc(all.Tags[:i], func(other tag) bool { return other.Key == t.Key }) {
+			return invalidRequest("a filter has at most %d tags, each with a key of its own", maxTags)
+		}
+	}
+	if least := aws.ToInt64(all.Greater); least < 0 || all.Less != nil && *all.Less <= least {
+		return invalidRequest("no object has the size that the filter asks for")
+	}
+	return all.Other.refuse(inRule)
+}
+
+func count(conditions ...bool) (n int) {
+	for _, holds := range conditions {
+		if holds {
+			n++
+		}
+	}
+	return n
+}
+
+func checkDays(days int32) error {
+	if days < 1 {
+		return invalidArgument("a lifecycle rule counts whole days, at least one")
+	}
+	return nil
+}
+
+func (e *expiration) date() (time.Time, error) {
+	if e.Date == nil {
+		return time.Time{}, nil
+	}
+	date, err := time.Parse(time.RFC3339, *e.Date)
+	if err != nil || !date.Equal(date.Truncate(day)) {
+		return date, invalidArgument("the date of a lifecycle rule is a midnight in UTC, such as 2030-01-31T00:00:00Z")
+	}
+	return date, nil
+}
+
+func (e *expiration) check() error {
+	if e == nil {
+		return nil
+	}
+	_, err := e.date()
+	if e.Days != nil {
+		err = checkDays(*e.Days)
+	}
+	if count(e.Days != nil, e.Date != nil, aws.ToBool(e.Markers)) > 1 || e.Days == nil && e.Date == nil && e.Markers == nil {
+		err = errMalformedXML
+	}
+	return cmp.Or(e.Other.refuse(inRule), err)
+}
+
+func (n *noncurrent) check() error {
+	switch {
+	case n == nil:
+		return nil
+	case len(n.Other) > 0:
+		return n.Other.refuse(inRule)
+	case n.Keep != nil && (*n.Keep < 1 || *n.Keep > maxKeptVersions):
+		return invalidArgument("NewerNoncurrentVersions lies between 1 and %d", maxKeptVersions)
+	case n.Keep != nil && n.Days == nil:
+		return nil
+	}
+	return checkDays(aws.ToInt32(n.Days))
+}
+
+func (a *abort) check() error {
+	if a == nil {
+		return nil
+	}
+	return cmp.Or(a.Other.refuse(inRule), checkDays(a.Days))
+}
+
+// readLifecycle returns no rules for a bucket that has none.
+func readLifecycle(view catalog.View, bucket string) (lifecycle, error) {
+	entry, err := view.Get(lifecyclePrefix + bucket)
+	if entry == nil {
+		return lifecycle{}, err
+	}
+	l, err := codec.UnmarshalVersioned[lifecycle](entry.Meta, maxLifecycleBytes, lifecycleVersion)
+	if err != nil {
+		return lifecycle{}, fault.Invalid.Errorf("cannot read the lifecycle rules of the bucket %s; set them again: %w", bucket, err)
+	}
+	return l, nil
+}
+
+func (b *backend) getLifecycle(c fiber.Ctx) (*controllers.Response, error) {
+	view, err := b.viewBucket(c.Params("bucket"))
+	if err != nil {
+		return nil, err
+	}
+	l, err := readLifecycle(view, c.Params("bucket"))
+	if err == nil && len(l.Rules) == 0 {
+		err = apiError(http.StatusNotFound, "NoSuchLifecycleConfiguration", "the bucket has no lifecycle rules")
+	}
+	return &controllers.Response{Data: l}, err
+}
+
+func (b *backend) putLifecycle(c fiber.Ctx) (*controllers.Response, error) {
+	return &controllers.Response{}, b.setLifecycle(c.Params("bucket"), c.BodyRaw())
+}
+
+func (b *backend) setLifecycle(bucket string, body []byte) error {
+	l, err := parseLifecycle(body)
+	if err = cmp.Or(err, b.needsLevel2("a lifecycle rule")); err != nil {
+		return err
+	}
+	encoded := codec.Marshal(l)
+	if len(encoded) > maxLifecycleBytes {
+		return invalidArgument("the lifecycle rules take over %d KiB: use fewer, or shorter prefixes", maxLifecycleBytes>>10)
+	}
+	return b.catalog.Update(func(txn *catalog.Txn) error {
+		txn.Put(lifecyclePrefix+bucket, encoded, nil)
+		return findBucket(txn.View, bucket)
+	})
+}
+
+func (b *backend) deleteLifecycle(c fiber.Ctx) (*controllers.Response, error) {
+	bucket := c.Params("bucket")
+	return &controllers.Response{MetaOpts: &controllers.MetaOptions{Status: http.StatusNoContent}}, b.catalog.Update(func(txn *catalog.Txn) error {
+		txn.Delete(lifecyclePrefix + bucket)
+		return findBucket(txn.View, bucket)
+	})
+}
