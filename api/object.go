@@ -14,6 +14,9 @@ type Pin struct {
 	Encrypted   bool      `json:"encrypted"`
 	Created     time.Time `json:"created"`
 	RetainUntil time.Time `json:"retain_until,omitzero"`
+	// Former marks a pin under keys that the node has but no longer writes with. Other
+	// machines see it only if they have those keys too.
+	Former bool `json:"former,omitempty"`
 }
 
 // Pins is a page of pins. Next asks for the page after it, and is "" on the last.

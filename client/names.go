@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -60,6 +61,27 @@ func (c *Client) Resolve(ctx context.Context, ref string) (string, error) {
 	}
 	root, path, err := checkPath(root, path)
 	return strings.TrimSuffix(root+"/"+path, "/"), err
+}
+
+// PruneOptions says which versions a prune keeps. Set KeepLast, KeepWithin or both: a version
+// that either keeps stays.
+type PruneOptions struct {
+	KeepLast   int
+	KeepWithin time.Duration
+	// DryRun only reports what would be removed.
+	DryRun bool
+}
+
+// Prune removes old versions of a name. The latest always stays, and so does one that is retained.
+func (c *Client) Prune(ctx context.Context, name string, o PruneOptions) (api.Pruned, error) {
+	query := url.Values{"name": {name}, "dry-run": {strconv.FormatBool(o.DryRun)}}
+	if o.KeepLast != 0 {
+		query.Set("keep-last", strconv.Itoa(o.KeepLast))
+	}
+	if o.KeepWithin != 0 {
+		query.Set("keep-within", o.KeepWithin.String())
+	}
+	return call[api.Pruned](ctx, c, http.MethodPost, "/v1/prune", query)
 }
 
 func (c *Client) finder(ctx context.Context) names.Finder {

@@ -29,10 +29,10 @@ that the object was stored, but not when, nor that it still is.`,
 func newCertGet(g *globals) *cobra.Command {
 	var to destination
 	command := &cobra.Command{
-		Use:               "get CID",
+		Use:               "get NAME[@WHEN]|CID",
 		Short:             "Collect the seats' signatures for an object",
 		Example:           "  avidp2p cert get CID -o report.cert",
-		Args:              takes("CID"),
+		Args:              takes("CID or NAME"),
 		ValidArgsFunction: g.completeCID,
 		RunE: func(command *cobra.Command, args []string) error {
 			c, err := g.connect()

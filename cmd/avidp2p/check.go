@@ -16,15 +16,15 @@ const weakestShown = 10
 
 func newCheck(g *globals) *cobra.Command {
 	return query(g, &cobra.Command{
-		Use:   "check CID",
+		Use:   "check NAME[@WHEN]|CID",
 		Short: "Show an object's health, seat by seat, without downloading it",
 		Long: `Show an object's health, seat by seat, without downloading it.
 
 Every seat must prove a random element of each stripe. That finds missing shares
 and silent seats at once, but damage within a share only by chance: each node's
 scrub finds that. The exit code is 4 if the object cannot be read now.`,
-		Example:           "  avidp2p check CID",
-		Args:              takes("CID"),
+		Example:           "  avidp2p check Photos",
+		Args:              takes("CID or NAME"),
 		ValidArgsFunction: g.completeCID,
 	}, func(ctx context.Context, c *client.Client, args []string) (api.Check, error) {
 		return c.Check(ctx, args[0])

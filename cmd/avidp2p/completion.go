@@ -2,10 +2,12 @@ package main
 
 import (
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
@@ -36,15 +38,18 @@ func newCompletion() *cobra.Command {
 	}
 }
 
-// completeCID offers the pinned CIDs, each with its name.
+// completeCID offers the pinned CIDs, each with its name, and the names.
 func (g *globals) completeCID(command *cobra.Command, args []string, typed string) (found []cobra.Completion, _ cobra.ShellCompDirective) {
 	c, err := g.connect()
 	if err != nil || len(args) > 0 {
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
 	for pin, err := range c.Pins(command.Context()) {
-		if err != nil || len(found) == maxCompletions {
+		if err != nil || len(found) >= maxCompletions {
 			break
+		}
+		if name := client.QuoteName(pin.Name); name != "" && strings.HasPrefix(name, typed) && !slices.Contains(found, name) {
+			found = append(found, name)
 		}
 		if strings.HasPrefix(pin.CID, typed) {
 			found = append(found, cobra.CompletionWithDesc(pin.CID, fault.Printable(pin.Name)))

@@ -14,10 +14,11 @@ import (
 
 func newLs(g *globals) *cobra.Command {
 	return query(g, &cobra.Command{
-		Use:               "ls CID[/PATH]",
+		Use:               "ls NAME[@WHEN][/PATH]|CID[/PATH]",
 		Short:             "List a directory, or describe a file",
-		Example:           "  avidp2p ls CID\n  avidp2p ls CID/2024 --json",
-		Args:              takes("CID"),
+		Long:              "List a directory, or describe a file.\n\n" + nameHelp,
+		Example:           "  avidp2p ls Photos\n  avidp2p ls Photos@2031-12-31/2024\n  avidp2p ls CID/2024 --json",
+		Args:              takes("CID or NAME"),
 		ValidArgsFunction: g.completeCID,
 	}, func(ctx context.Context, c *client.Client, args []string) (api.Listing, error) {
 		ref, err := c.Resolve(ctx, args[0])

@@ -1,8 +1,10 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -12,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/names"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/units"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -76,4 +79,34 @@ func (g *Gateway) listVersions(w *reply, r *http.Request) error {
 		return err
 	}
 	return sendJSON(w, http.StatusOK, api.Pins{Pins: describePins(versions)})
+}
+
+var pruneParams = []string{"name", "keep-last", "keep-within", "dry-run"}
+
+func (g *Gateway) prune(w *reply, r *http.Request) (err error) {
+	var keep names.Keep
+	if text := r.Form.Get("keep-last"); text != "" {
+		if keep.Last, err = strconv.Atoi(text); err != nil || keep.Last < 1 {
+			return fault.Malformed.Errorf("keep-last is a number from 1 on, not %.40q", text)
+		}
+	}
+	if text := r.Form.Get("keep-within"); text != "" {
+		if keep.Within, err = units.ParseDuration(text); err != nil {
+			return err
+		}
+	}
+	// A bare dry-run must not be taken for the default, which removes.
+	dryRun, err := strconv.ParseBool(cmp.Or(r.Form.Get("dry-run"), strconv.FormatBool(r.Form.Has("dry-run"))))
+	if err != nil {
+		return fault.Malformed.Errorf("dry-run is true or false, not %.40q", r.Form.Get("dry-run"))
+	}
+	run := g.Objects.Prune
+	if dryRun {
+		run = g.Objects.PlanPrune
+	}
+	pruned, err := run(r.Context(), r.Form.Get("name"), keep)
+	if err != nil {
+		return err
+	}
+	return sendJSON(w, http.StatusOK, api.Pruned{Kept: describePins(pruned.Kept), Removed: describePins(pruned.Removed), DryRun: dryRun})
 }

@@ -219,6 +219,19 @@ paths:
       responses:
         "200": {description: "All of them, on one page. There may be none.", content: {application/json: {schema: {$ref: "#/components/schemas/Pins"}}}}
         default: *problem
+  /v1/prune:
+    post:
+      summary: Remove old versions of a name
+      description: Give keep-last, keep-within or both. A version stays if either keeps it, if it is the latest, or if it is retained.
+      security: [{token: [write]}]
+      parameters:
+        - {name: name, in: query, required: true, schema: {type: string}, description: "The name itself, without the prefix name: or a date."}
+        - {name: keep-last, in: query, schema: {type: integer, minimum: 1}, description: Keep so many of the latest versions.}
+        - {name: keep-within, in: query, schema: {type: string}, description: "Keep the versions that are younger than this, such as 90d."}
+        - {name: dry-run, in: query, schema: {type: boolean}, description: Only report what would be removed.}
+      responses:
+        "200": {description: Done., content: {application/json: {schema: {$ref: "#/components/schemas/Pruned"}}}}
+        default: *problem
 
   /v1/checks/{cid}:
     parameters: *root
@@ -585,6 +598,13 @@ components:
         encrypted: {type: boolean}
         created: {type: string, format: date-time}
         retain_until: {type: string, format: date-time}
+        former: {type: boolean, description: "Set if the pin is under keys that the node has but no longer writes with."}
+    Pruned:
+      type: object
+      properties:
+        kept: {type: array, items: {$ref: "#/components/schemas/Pin"}}
+        removed: {type: array, items: {$ref: "#/components/schemas/Pin"}}
+        dry_run: {type: boolean, description: "Means that `removed` is only what would be removed."}
     Pins:
       type: object
       properties:

@@ -47,6 +47,7 @@ var leastCaller = map[string]string{
 	"GET /v1/pins":               reader,
 	"PUT /v1/pins/{id}":          writer,
 	"DELETE /v1/pins/{id}":       writer,
+	"POST /v1/prune":             writer,
 	"GET /v1/versions":           reader,
 	"GET /v1/checks/{cid}":       reader,
 	"GET /v1/certificates/{cid}": reader,

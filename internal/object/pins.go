@@ -28,7 +28,7 @@ func DescribePin(p stripe.Pin) api.Pin {
 	return api.Pin{
 		CID: p.Root.String(), Pin: p.ID.String(), Name: strings.ToValidUTF8(p.Name, "\uFFFD"), Size: p.Size, Class: p.Class.String(),
 		Directory: p.Kind.Base() == kzgfree.Directory, Encrypted: p.Kind.IsEncrypted(),
-		Created: p.Created.UTC(), RetainUntil: p.RetainUntil.UTC(),
+		Created: p.Created.UTC(), RetainUntil: p.RetainUntil.UTC(), Former: p.Former,
 	}
 }
 
@@ -158,7 +158,7 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 func (s *Service) retainedPin(ctx context.Context, label stripe.Label, until time.Time) (best *stripe.Pin, err error) {
 	pins, err := s.pinsOf(ctx, label.Space, label.Root)
 	for _, pin := range pins {
-		if pin.Name == label.Name && !pin.RetainUntil.Before(until) {
+		if !pin.Former && pin.Name == label.Name && !pin.RetainUntil.Before(until) {
 			best, until = &pin, pin.RetainUntil
 		}
 	}

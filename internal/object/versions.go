@@ -1,7 +1,6 @@
 package object
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"slices"
@@ -28,11 +27,18 @@ func (s *Service) Versions(ctx context.Context, name string) (versions []stripe.
 			break
 		}
 	}
-	// Every machine must come to the same order, or two prunes could each keep what the other removes.
-	slices.SortFunc(versions, func(a, b stripe.Pin) int {
-		return cmp.Or(a.Created.Compare(b.Created), bytes.Compare(a.ID[:], b.ID[:]))
-	})
+	sortVersions(versions)
 	return versions, nil
+}
+
+// sortVersions gives every machine the same order, or two prunes could each keep what the other removes.
+func sortVersions(versions []stripe.Pin) {
+	slices.SortFunc(versions, func(a, b stripe.Pin) int {
+		if byDate := a.Created.Compare(b.Created); byDate != 0 {
+			return byDate
+		}
+		return cmp.Compare(a.ID.String(), b.ID.String())
+	})
 }
 
 // nameOf decrypts a pin's name. Each look-up by name needs them all, and each costs a key exchange.

@@ -61,6 +61,9 @@ type Store interface {
 	// fail. Call it before answering a put with another upload's pin. It is an error if
 	// the pin is gone or its retention has ended.
 	Secure(ctx context.Context, id avid.PinID) error
+	// Confirm returns nil if a listed pin is past the point where its upload could still be
+	// undone. Call it before removing other pins on the strength of that one.
+	Confirm(ctx context.Context, id avid.PinID) error
 	// Unpin removes a sealed pin for good, and with it the stripes that no other
 	// pin holds. It is NotFound if the writer has no such pin. If it is refused, the pin
 	// stays. If it is Unavailable, the pin may go all the same.
@@ -93,7 +96,8 @@ type Upload interface {
 	// unless they are retained. If it fails, call Abort.
 	Seal(ctx context.Context, label Label) (Pin, error)
 	// Abort unpins, in the background and until it succeeds. After a successful
-	// Seal it does nothing, so it can be deferred.
+	// Seal it does nothing, so it can be deferred. A user's pin with a name, whose
+	// Seal failed after it had left, is completed instead: a prune may count on it.
 	Abort()
 }
 
@@ -116,6 +120,9 @@ type Pin struct {
 	ID          avid.PinID
 	Created     time.Time
 	RetainUntil time.Time // zero if none; whole seconds
+	// Former marks a pin of a writer key that the node no longer makes pins with. The
+	// node's other machines may not see it, so it cannot stand in for a new pin.
+	Former bool
 }
 
 // Query selects pins.

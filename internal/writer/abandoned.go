@@ -36,6 +36,8 @@ type orphan struct {
 	// maybeSealed spares the pin if its seal is found. It is set after a crash, which may
 	// have come between a seal and the note of it.
 	maybeSealed bool
+	// version is the pin's seal, if that has left and a prune may count on it.
+	version *rules.Seal
 }
 
 func startAbandoned(p *pins, disk Disk, tasks *task.Group, log *slog.Logger) *abandoned {
@@ -134,6 +136,13 @@ func (a *abandoned) due() (orphans []orphan) {
 }
 
 func (a *abandoned) settle(ctx context.Context, o orphan) error {
+	// Looking for the seal would not do, since it may still be on its way. Only one that the
+	// seats refuse is given up.
+	if o.version != nil {
+		if err := a.pins.keepSeal(ctx, *o.version); err == nil || fault.Unavailable.Is(err) || ctx.Err() != nil {
+			return err
+		}
+	}
 	// This comes before the look for a seal, so that a Secure either is seen or fails.
 	unpin, err := a.pins.prepareUnpin(ctx, o.grant)
 	if err != nil {

@@ -4,9 +4,11 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -32,11 +34,19 @@ func newSealer(p *pins, log *slog.Logger) *sealer {
 }
 
 // seal returns nil once a seal is at a quorum. It looks for twins only if some stripe of the
-// pin was stored before, which saves a new object a round trip.
-func (s *sealer) seal(ctx context.Context, seal rules.Seal, repeated bool) error {
-	own := seal.Body()
-	if len(own.Space) > 0 {
+// pin was stored before, which saves a new object a round trip. It leaves the signed seal in
+// sent before that goes out.
+func (s *sealer) seal(ctx context.Context, own record.Seal, repeated bool, sent *atomic.Pointer[rules.Seal]) error {
+	send := func() error {
+		seal, err := record.Sign(s.pins.key, s.pins.swarm, own)
+		if err != nil {
+			return err
+		}
+		sent.Store(&seal)
 		return s.pins.keepSeal(ctx, seal)
+	}
+	if len(own.Space) > 0 {
+		return send()
 	}
 	// Taking turns is not needed for safety. It lets the later put see the earlier one.
 	leave, err := s.awaitTurn(ctx, own.Root)
@@ -50,7 +60,8 @@ func (s *sealer) seal(ctx context.Context, seal rules.Seal, repeated bool) error
 			return err
 		}
 	}
-	if err := s.pins.keepSeal(ctx, seal); err != nil {
+	own.Created = rules.DateAfterTwins(own, before)
+	if err := send(); err != nil {
 		return err
 	}
 	for _, grant := range rules.Replaced(own, before, s.pins.now()) {

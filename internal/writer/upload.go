@@ -21,6 +21,7 @@ import (
 // uploads makes new pins.
 type uploads struct {
 	reading   *reader
+	dating    *clock
 	sealing   *sealer
 	abandoned *abandoned
 	disk      Disk
@@ -37,8 +38,10 @@ type upload struct {
 	noted func() *datastore.Write
 	// repeated is set once a stripe turns out to be stored already. Until then, the pin
 	// can have no twin.
-	repeated              atomic.Bool
-	used, sealSent, ended atomic.Bool
+	repeated    atomic.Bool
+	used, ended atomic.Bool
+	// sent is the seal, once it may have left.
+	sent atomic.Pointer[rules.Seal]
 	// since is its place in the queue for the line, and readied counts the calls of Ready.
 	since   atomic.Pointer[time.Time]
 	readied atomic.Int64
@@ -129,30 +132,35 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 }
 
 func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
-	p := u.sealing.pins
-	body := newSeal(label, p.now())
+	body := newSeal(label, u.sealing.pins.now())
 	if body.Grant = u.grant.Body(); body.Grant.IsBound() {
 		body.Created = u.boundCreated
-	}
-	seal, err := record.Sign(p.key, p.swarm, body)
-	if err != nil {
-		return stripe.Pin{}, err
+	} else if rules.IsVersion(body) {
+		now, err := u.dating.date(ctx)
+		if err != nil {
+			return stripe.Pin{}, err
+		}
+		body.Created = now.UnixNano()
 	}
 	if err := u.noted().Wait(); err != nil {
 		return stripe.Pin{}, err
 	}
-	u.sealSent.Store(true)
-	if err := u.sealing.seal(ctx, seal, u.repeated.Load()); err != nil {
+	if err := u.sealing.seal(ctx, body, u.repeated.Load(), &u.sent); err != nil {
 		return stripe.Pin{}, err
 	}
 	u.ended.Store(true)
 	u.abandoned.end(u.ID())
-	return pinOf(seal), nil
+	return pinOf(*u.sent.Load()), nil
 }
 
 func (u *upload) Abort() {
 	if grant := u.grant.Body(); !u.ended.Swap(true) && u.used.Load() {
 		// Another put may be counting on a retained pin that it has seen. See Secure.
-		u.abandoned.add(orphan{grant: grant, pin: u.ID(), maybeSealed: grant.RetainUntil != 0 && u.sealSent.Load()})
+		sent := u.sent.Load()
+		o := orphan{grant: grant, pin: u.ID(), maybeSealed: grant.RetainUntil != 0 && sent != nil}
+		if sent != nil && grant.RetainUntil == 0 && rules.IsVersion(sent.Body()) {
+			o.version, o.maybeSealed = sent, true
+		}
+		u.abandoned.add(o)
 	}
 }

@@ -83,7 +83,7 @@ func Start(o Options) *Writer {
 	w.pins = &pins{signer: s, now: o.Now}
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
 	w.unfinished = abandoned.finishUnpin
-	w.uploads = &uploads{reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
+	w.uploads = &uploads{dating: &clock{pins: w.pins}, reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
 	return w
 }
 

@@ -199,6 +199,17 @@ func (s *Store) Secure(ctx context.Context, id avid.PinID) error {
 	})
 }
 
+// Confirm implements stripe.Store.
+func (s *Store) Confirm(ctx context.Context, id avid.PinID) error {
+	return do(ctx, s, Call{Op: OpPin}, func() error {
+		u, err := s.sealedPin(id)
+		if err == nil {
+			u.confirmed = true
+		}
+		return err
+	})
+}
+
 // Unpin implements stripe.Store.
 func (s *Store) Unpin(ctx context.Context, id avid.PinID) error {
 	return do(ctx, s, Call{Op: OpUnpin}, func() error {

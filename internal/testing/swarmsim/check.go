@@ -14,6 +14,7 @@ import (
 // checkPromises fails unless each acknowledged put still has a pin, and can be read
 // from the shares that exist.
 func (t *truth) checkPromises() {
+	t.checkPrunes()
 	for _, p := range t.ledger.bindingPromises() {
 		what := fmt.Sprintf("%s, acknowledged as pin %s", short(p.pin.subject.root), short(p.pin.id))
 		if p.retained() && !t.lives(p.pin) {

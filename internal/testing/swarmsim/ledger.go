@@ -42,6 +42,8 @@ type pin struct {
 	// subject is known once the pin's seal may have been sent.
 	subject subject
 	sealed  bool
+	// Its Seal ran between these times.
+	sealBegan, sealEnded time.Time
 	// gone is when an unpin of it was acknowledged.
 	gone moment
 	// orphaned is set if its gateway can no longer clean up after it.
@@ -86,6 +88,8 @@ type removal struct {
 	ended moment
 	// refused is set if the owner was told that it did nothing.
 	refused bool
+	// pruned is the pin, if a prune chose it.
+	pruned *pin
 }
 
 // retained reports whether nobody at all may remove the promised pin yet.

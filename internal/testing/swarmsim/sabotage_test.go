@@ -35,7 +35,7 @@ var sabotages = []sabotage{
 	{"a put gives up its pin for a later twin", []edit{
 		{"internal/writer/seal.go", "	leave, err := s.awaitTurn(ctx, own.Root)", `
 			if SABOTAGED {
-				if err := s.pins.keepSeal(ctx, seal); err != nil {
+				if err := send(); err != nil {
 					return err
 				}
 				twins, _, _ := s.pins.page(ctx, stripe.Query{Root: &own.Root})
@@ -48,6 +48,14 @@ var sabotages = []sabotage{
 			}
 			leave, err := s.awaitTurn(ctx, own.Root)`},
 	}, "race,leave", []string{"an acknowledged pin is gone", "an acknowledged pin is not listed", "a read denies an acknowledged pin"}},
+
+	{"a version is dated by its gateway's clock", []edit{
+		{"internal/writer/upload.go", "if rules.IsVersion(body) {", "if rules.IsVersion(body) && !SABOTAGED {"},
+	}, "prune,clock", []string{"a prune removes the latest version"}},
+
+	{"a version whose client has left is taken back", []edit{
+		{"internal/writer/upload.go", "rules.IsVersion(sent.Body())", "rules.IsVersion(sent.Body()) && !SABOTAGED"},
+	}, "prune,leave", []string{"a prune removes the latest version"}},
 
 	{"an unpin is signed that may be refused", []edit{
 		{"internal/writer/unpin.go", "	unpin, err := p.prepareUnpin(ctx, grant)", `

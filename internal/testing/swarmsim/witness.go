@@ -22,7 +22,9 @@ type witness struct {
 // client is the user behind a request, and travels in its context.
 type client struct {
 	// unpins is set if the user has asked for the unpins of this request.
-	unpins  bool
+	unpins bool
+	// prunes is set if the user has left the choice of pins to the gateway.
+	prunes  bool
 	leaveAt string
 	leave   func()
 }
@@ -100,6 +102,9 @@ func (s witness) Unpin(ctx context.Context, id avid.PinID) error {
 		if p = l.byID[id]; c.unpins || p.subject.space != "" {
 			r.subject, l.removals = p.subject, append(l.removals, &r)
 		}
+		if c.prunes {
+			r.pruned = p
+		}
 	})
 	err := s.write(func() error { return s.Store.Unpin(ctx, id) }, func() { p.gone = l.now() })
 	s.world.locked(func() { r.ended, r.refused = l.now(), fault.Retained.Is(err) || fault.NotFound.Is(err) })
@@ -163,7 +168,10 @@ func (u witnessedUpload) store(ctx context.Context, cid kzgfree.CID, call func()
 func (u witnessedUpload) Seal(ctx context.Context, label stripe.Label) (sealed stripe.Pin, err error) {
 	reach(ctx, "seal")
 	l, began := &u.world.ledger, moment(0)
-	u.world.locked(func() { u.pin.subject, began = subjectOf(u.writer, u.pin.id, label), l.now() })
+	u.world.locked(func() {
+		u.pin.subject, u.pin.sealBegan, began = subjectOf(u.writer, u.pin.id, label), time.Now(), l.now()
+	})
+	defer u.world.locked(func() { u.pin.sealEnded = time.Now() })
 	err = u.write(func() (err error) {
 		sealed, err = u.Upload.Seal(ctx, label)
 		return err

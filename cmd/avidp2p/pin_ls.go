@@ -1,0 +1,117 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/client"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/names"
+	"github.com/avidp2p/avidp2p/internal/units"
+)
+
+func newPinLs(g *globals) *cobra.Command {
+	var long bool
+	command := query(g, &cobra.Command{
+		Use:     "ls [NAME]",
+		Aliases: []string{"list"},
+		Short:   "List your pins, or the versions of one name, the oldest first",
+		Long: `List your pins, or the versions of one name, the oldest first.
+
+A name that has several versions is shown as NAME@WHEN, which get, ls, check, share
+and pin rm take as it stands.`,
+		Example:           "  avidp2p pin ls --long\n  avidp2p pin ls Photos\n  avidp2p pin ls --json | jq -r '.pins[].cid'",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: g.completeCID,
+	}, listPins, func(out *output, result api.Pins) error {
+		row := func(cid, pin string, rest ...string) {
+			if long {
+				rest = append([]string{pin}, rest...)
+			}
+			out.row(append([]string{cid}, rest...)...)
+		}
+		if len(result.Pins) > 0 {
+			row("CID", "PIN", "SIZE", "CLASS", "CREATED", "NAME")
+		}
+		titles := titlesOf(result.Pins)
+		for _, p := range result.Pins {
+			row(p.CID, p.Pin, units.FormatSize(p.Size), p.Class, when(p.Created), titles[p.Pin])
+		}
+		return nil
+	})
+	command.Flags().BoolVarP(&long, "long", "l", false, "also show each pin's id")
+	return command
+}
+
+func listPins(ctx context.Context, c *client.Client, args []string) (api.Pins, error) {
+	if len(args) == 0 {
+		pins, err := collect(c.Pins(ctx))
+		slices.SortStableFunc(pins, byDate)
+		return api.Pins{Pins: pins}, err
+	}
+	name, err := names.Unquote(args[0])
+	if err != nil {
+		return api.Pins{}, err
+	}
+	versions, err := c.Versions(ctx, name)
+	if err == nil && len(versions) == 0 {
+		err = fault.NotFound.Errorf("no pin is named %.80q; `avidp2p pin ls` lists all of yours", name)
+	}
+	return api.Pins{Pins: versions}, err
+}
+
+func byDate(a, b api.Pin) int {
+	return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Pin, b.Pin))
+}
+
+// titlesOf returns the last column of each pin, by its id. The pins are in order.
+func titlesOf(pins []api.Pin) map[string]string {
+	byName, titles := map[string][]api.Pin{}, map[string]string{}
+	for _, pin := range pins {
+		byName[pin.Name] = append(byName[pin.Name], pin)
+	}
+	for name, versions := range byName {
+		labels := names.Labels(name, versions, time.Local)
+		for i, pin := range versions {
+			switch quoted := names.Quote(name); {
+			case name == "":
+				titles[pin.Pin] = strings.TrimSpace(remarks(pin))
+			case len(versions) > 1:
+				titles[pin.Pin] = labels[i] + remarks(pin, fmt.Sprintf("version %d of %d", i+1, len(versions)))
+			case quoted != name:
+				titles[pin.Pin] = name + remarks(pin, "type it as "+quoted)
+			default:
+				titles[pin.Pin] = name + remarks(pin)
+			}
+		}
+	}
+	return titles
+}
+
+// remarks returns "", or a parenthesis with a space before it.
+func remarks(p api.Pin, more ...string) string {
+	var all []string
+	if p.Directory {
+		all = append(all, "directory")
+	}
+	if p.Encrypted {
+		all = append(all, "encrypted")
+	}
+	if !p.RetainUntil.IsZero() {
+		all = append(all, "retained until "+when(p.RetainUntil))
+	}
+	if p.Former {
+		all = append(all, "under former keys")
+	}
+	if all = append(all, more...); all == nil {
+		return ""
+	}
+	return " (" + strings.Join(all, ", ") + ")"
+}

@@ -1,0 +1,57 @@
+package names
+
+import (
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// A version that is dated further ahead than this was dated by a wrong clock.
+const maxAhead = 10 * time.Minute
+
+// Keep says which versions a prune keeps. One that either rule keeps stays.
+type Keep struct {
+	// Last counts the latest versions.
+	Last int
+	// Within is an age.
+	Within time.Duration
+}
+
+// Check refuses a prune without a rule.
+func (k Keep) Check() error {
+	if k.Last < 0 || k.Within < 0 || k == (Keep{}) {
+		return fault.Malformed.Errorf("say what to keep, as in --keep-last 3 or --keep-within 90d; the latest version always stays, and only `avidp2p pin rm` removes that")
+	}
+	return nil
+}
+
+// Split divides versions, which are in order, into those that stay and those that go.
+//
+// The latest always stays, however old it is. All machines order versions alike, so of several
+// prunes at once none removes the latest that any of them saw.
+//
+// Pins of the same bytes count as one version, and stay together. Two puts of those bytes may be
+// under way, and either may yet remove the other's pin. See rules.Replaced.
+func (k Keep) Split(versions []stripe.Pin, now time.Time) (stay, goes []stripe.Pin, _ error) {
+	kept := map[kzgfree.CID]bool{}
+	for _, version := range slices.Backward(versions) {
+		if version.Created.After(now.Add(maxAhead)) {
+			return nil, nil, fault.Conflict.Errorf("a version of %q is dated %s, which is in the future, so there is no telling which is the latest and nothing was removed: "+
+				"check the clocks of the swarm's nodes, or remove that version with `avidp2p pin rm %s`", version.Name, version.Created.UTC().Format(time.RFC3339), version.ID)
+		}
+		if len(kept) < max(k.Last, 1) || k.Within > 0 && now.Sub(version.Created) <= k.Within {
+			kept[version.Root] = true
+		}
+	}
+	for _, version := range versions {
+		if kept[version.Root] || version.RetainUntil.After(now) {
+			stay = append(stay, version)
+		} else {
+			goes = append(goes, version)
+		}
+	}
+	return stay, goes, nil
+}

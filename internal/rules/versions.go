@@ -1,0 +1,49 @@
+package rules
+
+import (
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/record"
+)
+
+// The versions of a name are ordered by the dates in their seals, and a prune removes the
+// older ones. If each machine used its own clock, a laptop that is a day behind would make a
+// new version that counts as the oldest, and the next prune would remove it. So the dates
+// come from the seats' clocks, which all of a writer's machines share.
+
+// SwarmTime returns the time at which a quorum's replies arrived. clocks holds those replies,
+// in whole seconds, and took is how long the call lasted. own is this machine's clock, which
+// stands unless the seats contradict it.
+//
+// At most t of 2t+1 clocks are wrong, so the middle one lies between two that are right.
+func SwarmTime(clocks []time.Time, took time.Duration, own time.Time) time.Time {
+	earliest := slices.SortedFunc(slices.Values(clocks), time.Time.Compare)[len(clocks)/2]
+	switch latest := earliest.Add(time.Second + took); {
+	case own.Before(earliest):
+		return earliest
+	case own.After(latest):
+		return latest
+	}
+	return own
+}
+
+// DateAfterTwins returns the date for a seal that is to replace twins. It is later than theirs,
+// so that replacing a pin never moves a version back among the others. Else one prune could keep
+// it as the latest, and a second remove it for a version that the first is removing.
+func DateAfterTwins(own record.Seal, before []Seal) int64 {
+	date := own.Created
+	if own.Grant.IsBound() { // whose date cannot change
+		return date
+	}
+	for _, other := range before {
+		if twin := other.Body(); AreTwins(own, twin) {
+			date = max(date, twin.Created+1)
+		}
+	}
+	return date
+}
+
+// IsVersion reports whether a prune may count on a seal. Its gateway must then not take it back
+// once it has left, even if the put's client has gone: the older versions may be gone already.
+func IsVersion(seal record.Seal) bool { return len(seal.Space) == 0 && len(seal.Name) > 0 }
