@@ -27,6 +27,11 @@ type Status struct {
 	Epoch     uint64   `json:"epoch"`
 	Addresses []string `json:"addresses"`
 	State     string   `json:"state"`
+	// KeysExported is false until `keys export` has saved every key that the node's pins and
+	// buckets depend on. An older daemon leaves it out.
+	KeysExported *bool `json:"keys_exported,omitempty"`
+	// FormerWriters names the node's other archives, if it has imported keys.
+	FormerWriters []string `json:"former_writers,omitempty"`
 	// Trouble says why the node cannot store just now, if it cannot.
 	Trouble string `json:"trouble,omitempty"`
 

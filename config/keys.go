@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"slices"
 
 	"filippo.io/age"
 
@@ -25,6 +26,9 @@ type Keys struct {
 	Age         string
 	S3AccessKey string
 	S3SecretKey string
+	// Former holds the other archives that the node has since it imported keys. It
+	// lists and decrypts their pins, and makes no new ones there.
+	Former []Archive
 
 	// Swarm is zero until the node has created or joined one.
 	Swarm sign.SwarmID
@@ -43,9 +47,17 @@ func (k Keys) String() string { return "keys of swarm " + k.Swarm.String() }
 // GoString is String.
 func (k Keys) GoString() string { return k.String() }
 
-const keysVersion = 1
+// keyFileVersion is the lowest that can express a file. So a release that knows no former
+// archives, and would hide their pins, refuses only the homes that have some.
+func keyFileVersion(hasFormer bool) uint {
+	if hasFormer {
+		return 2
+	}
+	return 1
+}
 
-// Each file is written once, at the moment when its contents become known.
+// Each file is written at the moment when its contents become known. Only an import
+// replaces node.json, and keeps all that it held.
 const (
 	nodeFile      = "node.json"
 	swarmFile     = "swarm.json"
@@ -55,15 +67,13 @@ const (
 
 // keyFile is the form of every file in keys/; each uses some of the fields.
 type keyFile struct {
-	Version     uint   `json:"version"`
-	Identity    secret `json:"identity,omitempty"`
-	Writer      secret `json:"writer,omitempty"`
-	Age         string `json:"age,omitempty"`
-	S3AccessKey string `json:"s3_access_key,omitempty"`
-	S3SecretKey string `json:"s3_secret_key,omitempty"`
-	Swarm       secret `json:"swarm,omitempty"`
-	PSK         secret `json:"psk,omitempty"`
-	Admin       secret `json:"admin,omitempty"`
+	Version  uint   `json:"version"`
+	Identity secret `json:"identity,omitempty"`
+	archiveKeys
+	Former []archiveKeys `json:"former,omitempty"`
+	Swarm  secret        `json:"swarm,omitempty"`
+	PSK    secret        `json:"psk,omitempty"`
+	Admin  secret        `json:"admin,omitempty"`
 }
 
 // secret is 32 bytes, or none.
@@ -90,8 +100,7 @@ func newSecret() secret {
 // Keys reads keys/. If there are none, the error wraps fs.ErrNotExist.
 func (h Home) Keys() (Keys, error) {
 	node, err := h.readKeyFile(nodeFile, func(f keyFile) bool {
-		_, err := age.ParseX25519Identity(f.Age)
-		return err == nil && f.Identity != nil && f.Writer != nil && f.S3AccessKey != "" && f.S3SecretKey != ""
+		return f.Identity != nil && !f.damaged() && !slices.ContainsFunc(f.Former, archiveKeys.damaged)
 	})
 	if errors.Is(err, fs.ErrNotExist) {
 		return Keys{}, fmt.Errorf("this home has no keys (%w): run `avidp2p swarm create` or `avidp2p daemon --join INVITE`, or put your backup of keys/ there", err)
@@ -101,6 +110,9 @@ func (h Home) Keys() (Keys, error) {
 	k := Keys{
 		Identity: ed25519.NewKeyFromSeed(node.Identity), Writer: ed25519.NewKeyFromSeed(node.Writer),
 		Age: node.Age, S3AccessKey: node.S3AccessKey, S3SecretKey: node.S3SecretKey,
+	}
+	for _, former := range node.Former {
+		k.Former = append(k.Former, former.archive())
 	}
 	swarm, err := h.readKeyFile(swarmFile, func(f keyFile) bool { return f.Swarm != nil })
 	if err == nil {
@@ -131,10 +143,10 @@ func (h Home) EnsureKeys() (Keys, error) {
 	if err != nil {
 		return Keys{}, err
 	}
-	err = h.createKeyFile(nodeFile, keyFile{
-		Identity: newSecret(), Writer: newSecret(), Age: identity.String(),
+	err = h.createKeyFile(nodeFile, keyFile{Identity: newSecret(), archiveKeys: archiveKeys{
+		Writer: newSecret(), Age: identity.String(),
 		S3AccessKey: rand.Text()[:20], S3SecretKey: (rand.Text() + rand.Text())[:40],
-	})
+	}})
 	if err != nil {
 		return Keys{}, err
 	}
@@ -185,9 +197,12 @@ func (h Home) readKeyFile(name string, complete func(keyFile) bool) (keyFile, er
 	if err != nil {
 		return keyFile{}, err
 	}
-	var probe struct{ Version uint }
+	var probe struct {
+		Version uint
+		Former  json.RawMessage
+	}
 	if json.Unmarshal([]byte(text), &probe) == nil && probe.Version != 0 {
-		if err := codec.CheckVersion(probe.Version, keysVersion); err != nil {
+		if err := codec.CheckVersion(probe.Version, keyFileVersion(probe.Former != nil)); err != nil {
 			return keyFile{}, fmt.Errorf("%s: %w", h.keyPath(name), err)
 		}
 	}
@@ -198,13 +213,18 @@ func (h Home) readKeyFile(name string, complete func(keyFile) bool) (keyFile, er
 	return f, nil
 }
 
-func (h Home) createKeyFile(name string, f keyFile) error {
-	f.Version = keysVersion
+func (f keyFile) encode() ([]byte, error) {
+	f.Version = keyFileVersion(len(f.Former) > 0)
 	text, err := json.MarshalIndent(f, "", "  ")
+	return append(text, '\n'), err
+}
+
+func (h Home) createKeyFile(name string, f keyFile) error {
+	text, err := f.encode()
 	if err != nil {
 		return err
 	}
-	err = durable.Create(h.keyPath(name), append(text, '\n'))
+	err = durable.Create(h.keyPath(name), text)
 	if errors.Is(err, fs.ErrExist) {
 		return fault.Conflict.Errorf("%s exists already, and keys are never overwritten: use another --home", h.keyPath(name))
 	}

@@ -17,8 +17,8 @@ import (
 	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
-// maxKeyFileBytes is far more than any file of keys has.
-const maxKeyFileBytes = 4 << 10
+// maxKeyFileBytes is more than any file of keys has, also with the most former archives.
+const maxKeyFileBytes = 16 << 10
 
 // maxSettingsBytes has room for the longest invite. A larger file is the user's own,
 // whatever it quotes.
@@ -66,7 +66,7 @@ func readSmall(path string) []byte {
 }
 
 func (k keyGuard) isSecret(contents []byte) bool {
-	return len(contents) <= maxKeyFileBytes && k.known[string(contents)] || isKeyFile(contents) || holdsInvite(contents)
+	return len(contents) <= maxKeyFileBytes && k.known[string(contents)] || isKeyFile(contents) || config.IsExport(contents) || holdsInvite(contents)
 }
 
 // inviteSetting does not ask for a valid invite, since one that is cut short may still hold the keys.
@@ -174,7 +174,7 @@ func (k keyGuard) refuse(path string, file *os.File, info fs.FileInfo) error {
 	}
 	return fault.Forbidden.Errorf("%s %s, so nothing was pinned.\n"+
 		"Others could read a plain copy, and an encrypted one is lost together with the keys.\n"+
-		"Back up keys/ outside the swarm, such as on a USB stick.", fault.Printable(file.Name()), what)
+		"Back up keys/, or the file from `avidp2p keys export`, outside the swarm, such as on a USB stick.", fault.Printable(file.Name()), what)
 }
 
 func isKeysFolder(dir string) bool {

@@ -58,6 +58,7 @@ folders, and a leading ! takes back an earlier pattern.`,
 		if pin.CID == "" {
 			return err
 		}
+		defer remindOfKeys(command.Context(), c)
 		return errors.Join(err, report(out, pin, func(out *output, pin api.Pin) error {
 			out.row(pin.CID)
 			return nil

@@ -1,7 +1,12 @@
 package main
 
 import (
+	"slices"
+
 	"github.com/spf13/cobra"
+
+	"github.com/avidp2p/avidp2p/config"
+	"github.com/avidp2p/avidp2p/internal/fault"
 )
 
 type s3Credentials struct {
@@ -26,12 +31,19 @@ They come from the home's keys/, so no daemon needs to be running.`,
 		Args:    takes(),
 	}
 	out := newOutput(credentials)
+	var writer string
+	credentials.Flags().StringVar(&writer, "writer", "", "print the keys of this former `writer`, whose buckets date from before an import")
 	credentials.RunE = func(*cobra.Command, []string) error {
 		keys, err := g.localKeys()
 		if err != nil {
 			return err
 		}
-		return report(out, s3Credentials{keys.S3AccessKey, keys.S3SecretKey}, showS3Credentials)
+		archives := keys.Archives()
+		i := slices.IndexFunc(archives, func(a config.Archive) bool { return writer == "" || a.String() == writer })
+		if i < 0 {
+			return fault.NotFound.Errorf("this home does not have the writer %.60q; it has %v", writer, archives)
+		}
+		return report(out, s3Credentials{archives[i].S3AccessKey, archives[i].S3SecretKey}, showS3Credentials)
 	}
 	command := &cobra.Command{
 		Use:     "s3",

@@ -124,5 +124,9 @@ func showStatus(out *output, s api.Status) {
 		out.row("Set aside", folder.Path+" ("+units.FormatSize(folder.Bytes)+"): "+advice)
 	}
 	out.row("Writer", s.Writer)
+	list("Former writers", s.FormerWriters)
+	if lacksBackup(s) {
+		out.row("Keys", "no backup yet: "+exportReminder)
+	}
 	list("Addresses", s.Addresses)
 }

@@ -45,7 +45,7 @@ later; nodes can be added at any time.`,
 			return nil
 		})
 		if isTerminal(os.Stderr) {
-			fmt.Fprintf(os.Stderr, "Back up %s.\nThen run `avidp2p daemon`, and `avidp2p swarm invite` for each further node.\n", fault.Printable(home.KeysDir()))
+			fmt.Fprintf(os.Stderr, "Back up %s, which holds the admin key, and run `avidp2p keys export -o FILE`.\nThen run `avidp2p daemon`, and `avidp2p swarm invite` for each further node.\n", fault.Printable(home.KeysDir()))
 		}
 		return err
 	}

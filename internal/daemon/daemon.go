@@ -28,9 +28,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/node"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/s3"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/tlspair"
+	"github.com/avidp2p/avidp2p/internal/writer"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -131,7 +131,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if err != nil {
 		return err
 	}
-	objects, err := object.New(d.Node.Writer, object.Options{Identity: members.Keys().Age, Class: class, Gamma: settings.Gamma, Spool: home.Dir()})
+	objects, err := object.New(d.Node.Archives, object.Options{Identity: members.Keys().AgeIdentities(), Class: class, Gamma: settings.Gamma, Spool: home.Dir()})
 	if err != nil {
 		return err
 	}
@@ -146,15 +146,24 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 			return cert.Write(ctx, w, d.Node.Writer, members.Current(), root)
 		},
 	}
+	open := func(keys config.Archive, w *writer.Writer) (*s3.Server, error) {
+		return d.newS3(home, objects, keys, w, settings)
+	}
+	archives := newArchives(home, members, d.Node.Archives, d.log)
+	var buckets *s3.Server
 	if s3Socket != nil {
-		buckets, err := d.serveS3(s3Socket, home, objects, members.Keys(), settings)
-		if err != nil {
+		if buckets, err = open(members.Keys().Archives()[0], d.Node.Writer); err != nil {
 			return err
 		}
 		served.Node, served.S3Ready, served.S3Metrics = withBuckets{d.Node, buckets, d.log}, buckets.Ready, buckets.Metrics()
 		served.S3Keys = buckets
 		log = log.With("s3", d.localURL(s3Socket))
 	}
+	d.closers = append(d.closers, archives.start(ctx, buckets, open))
+	if s3Socket != nil {
+		d.serveS3(s3Socket, buckets)
+	}
+	served.Node, served.ExportKeys = withArchives{served.Node, archives}, archives.export
 	server := gateway.New(served)
 	d.depend("the HTTP API", func() error { return server.Serve(d.serving, apiSocket) })
 	if err := home.SetAPIURL(d.URL); err != nil {
@@ -162,25 +171,28 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	}
 	d.closers = append(d.closers, home.ClearAPIURL)
 	log.Info("running")
+	if !archives.exported() {
+		d.log.Info("the keys have no backup yet: run `avidp2p keys export -o FILE`, and keep the file outside the swarm")
+	}
 	if members.Current().Forming() {
 		d.log.Info("the swarm needs more storage nodes before it stores anything: see `avidp2p swarm ls` and `avidp2p swarm invite`")
 	}
 	return nil
 }
 
-func (d *Daemon) serveS3(socket net.Listener, home config.Home, objects *object.Service, keys config.Keys, settings config.Settings) (*s3.Server, error) {
+func (d *Daemon) newS3(home config.Home, objects *object.Service, keys config.Archive, w *writer.Writer, settings config.Settings) (*s3.Server, error) {
 	class, err := encoding.ParseClass(settings.S3Class)
 	if err != nil {
 		return nil, err
 	}
-	server, err := s3.New(s3.Options{
-		Store: d.Node.Writer, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
-		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, CacheDir: filepath.Join(home.CacheDir(), "s3", sign.Public(keys.Writer).String()), Log: d.log,
+	return s3.New(s3.Options{
+		Store: w, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
+		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, CacheDir: filepath.Join(home.CacheDir(), "s3", keys.String()), Log: d.log,
 		Domains: settings.S3Domains, Hosts: d.ownNames(settings, settings.S3Listen), PrivateReads: settings.PrivateReads,
 	})
-	if err != nil {
-		return nil, err
-	}
+}
+
+func (d *Daemon) serveS3(socket net.Listener, server *s3.Server) {
 	if d.tls != nil {
 		socket = tls.NewListener(socket, d.tls.Config())
 	}
@@ -189,7 +201,6 @@ func (d *Daemon) serveS3(socket net.Listener, home config.Home, objects *object.
 		<-d.serving.Done()
 		return server.Close()
 	})
-	return server, nil
 }
 
 // withBuckets makes gc first unpin what S3 clients have deleted.
@@ -201,8 +212,10 @@ type withBuckets struct {
 
 func (n withBuckets) GC(ctx context.Context) (api.GC, error) {
 	// The rest can still be freed, and a full disk needs that most.
-	if err := n.buckets.Collect(ctx); err != nil && ctx.Err() == nil {
-		n.log.Warn("gc goes on without unpinning deleted S3 data", "error", err)
+	for _, buckets := range append(n.buckets.Formers(), n.buckets) {
+		if err := buckets.Collect(ctx); err != nil && ctx.Err() == nil {
+			n.log.Warn("gc goes on without unpinning deleted S3 data", "error", err)
+		}
 	}
 	return n.Node.GC(ctx)
 }

@@ -81,6 +81,9 @@ func start(t *testing.T, adjust ...func(*Gateway)) *fixture {
 			_, err := io.WriteString(w, "certified "+root.String())
 			return err
 		},
+		ExportKeys: func(context.Context, api.ExportRequest) (api.ExportedKeys, error) {
+			return api.ExportedKeys{File: "keys"}, nil
+		},
 		S3Ready: func() error { return io.EOF },
 		Log:     slog.New(slog.NewTextHandler(&log, nil)),
 	})

@@ -56,6 +56,8 @@ type Config struct {
 	Swarm   Swarm
 	// Certify writes an object's availability certificate.
 	Certify func(context.Context, io.Writer, kzgfree.CID) error
+	// ExportKeys encrypts the keys of the node's archives under a passphrase.
+	ExportKeys func(context.Context, api.ExportRequest) (api.ExportedKeys, error)
 	// S3Ready returns nil while the node's S3 API, if it has one, can serve.
 	S3Ready   func() error
 	S3Metrics []prometheus.Collector

@@ -290,6 +290,14 @@ paths:
       responses:
         "200": {description: Done., content: {application/json: {schema: {$ref: "#/components/schemas/Scrub"}}}}
         default: *problem
+  /v1/keys/export:
+    post:
+      summary: Export the keys of this node's archives, under a passphrase
+      description: Ends the reminder to make a backup. Importing has no route, since it needs a stopped daemon.
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/ExportRequest"}}}}
+      responses:
+        "200": {description: The keys., content: {application/json: {schema: {$ref: "#/components/schemas/ExportedKeys"}}}}
+        default: *problem
   /v1/gc:
     post:
       summary: Return unused space to the file system, and wait for that
@@ -519,6 +527,8 @@ components:
         health: {$ref: "#/components/schemas/Health"}
         seats: {type: integer, description: "N, the size of every group."}
         groups: {type: integer, description: "Counts those in which this node holds or is learning a seat."}
+        keys_exported: {type: boolean, description: "False until `keys export` has saved every key that the node's pins and buckets depend on."}
+        former_writers: {type: array, items: {type: string}, description: "Names the node's other archives, if it has imported keys."}
         trouble: {type: string, description: "Says why the node cannot store just now, if it cannot."}
         tolerates: {type: integer, description: "How many more seats the weakest group can lose. Every seat in faults counts as lost already. Below zero, data may be at risk."}
         available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}
@@ -599,6 +609,14 @@ components:
         created: {type: string, format: date-time}
         retain_until: {type: string, format: date-time}
         former: {type: boolean, description: "Set if the pin is under keys that the node has but no longer writes with."}
+    ExportRequest:
+      type: object
+      properties:
+        passphrase: {type: string}
+    ExportedKeys:
+      type: object
+      properties:
+        file: {type: string, description: "The text of the file that `avidp2p keys import` reads."}
     Pruned:
       type: object
       properties:

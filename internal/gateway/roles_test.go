@@ -61,6 +61,8 @@ var leastCaller = map[string]string{
 	"POST /v1/scrub": admin,
 	"POST /v1/gc":    admin,
 
+	"POST /v1/keys/export": admin,
+
 	"GET /v1/swarm":                 reader,
 	"POST /v1/swarm/invite":         admin,
 	"POST /v1/swarm/revoke":         admin,

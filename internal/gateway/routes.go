@@ -67,6 +67,7 @@ func (g *Gateway) routes() []route {
 		{"GET /v1/status", "status", needsRead, nil, answer(g.status)},
 		{"GET /v1/health", "health", needsRead, nil, answer(g.health)},
 		{"POST /v1/scrub", "scrub", needsAdmin, nil, answer(g.Node.Scrub)},
+		{"POST /v1/keys/export", "keys_export", needsAdmin, nil, act(g.ExportKeys)},
 		{"POST /v1/gc", "gc", needsAdmin, nil, answer(g.Node.GC)},
 
 		{"GET /v1/swarm", "swarm", needsRead, nil, answer(g.Swarm.Overview)},

@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"strings"
 
+	"golang.org/x/time/rate"
+
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
-// admin carries out the commands that change the swarm. It has no state: each
+// admin carries out the commands that change the swarm. Each
 // command is an edit that the issuer signs.
 type admin struct {
 	*env
@@ -21,6 +23,8 @@ type admin struct {
 	issuer   *issuer
 	mover    *mover
 	offers   *offerBook
+	// adoptions limits the epochs that members can cause.
+	adoptions *rate.Limiter
 }
 
 // RotateAdminKey replaces the admin key with a new one, in keys/ and in the swarm.

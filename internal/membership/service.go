@@ -34,6 +34,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -97,6 +99,7 @@ func newService(home config.Home, o Options) *Service {
 	s.offers = &offerBook{env: env, epochs: s.epochs, byNode: make(map[sign.PublicKey]offer)}
 	s.mover = &mover{env: env, epochs: s.epochs, surveyor: s.surveyor, issuer: s.issuer, planner: moves.NewPlanner(moves.Timing{}), faults: faultsFile{env: env}}
 	s.admin = &admin{env: env, keys: s.keys, epochs: s.epochs, syncer: s.syncer, surveyor: s.surveyor, issuer: s.issuer, mover: s.mover, offers: s.offers}
+	s.adoptions = rate.NewLimiter(rate.Every(adoptionInterval), adoptionBurst)
 	return s
 }
 
@@ -126,6 +129,7 @@ func Start(ctx context.Context, home config.Home, o Options) (*Service, error) {
 	s.mover.reset(s.mover.faults.load())
 	reportMethod.Handle(s.host, s.surveyor.answerReport)
 	joinMethod.Handle(s.host, s.answerJoin)
+	adoptMethod.Handle(s.host, s.answerAdopt)
 	offerMethod.Handle(s.host, s.offers.answerOffer)
 	s.host.OnConnect(s.connected)
 	s.tasks.Go(s.syncer.keepCurrent)

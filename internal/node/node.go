@@ -47,6 +47,8 @@ type Options struct {
 // swarm gives seats also stores shares.
 type Node struct {
 	Writer *writer.Writer
+	// Archives adds the writers that the node had before it imported keys.
+	Archives writer.Archives
 	*status.Source
 
 	store  *datastore.Store
@@ -80,7 +82,11 @@ func Start(members *membership.Service, o Options) *Node {
 		Client: n.client, Store: o.Store, Seat: n.seat, Settings: members.Settings(),
 		Limits: o.Limits.Repair, JournalPage: o.Limits.Seat.JournalPage, Now: o.Now, Log: o.Log,
 	})
-	n.Writer = writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: keys.Writer, Now: o.Now, Log: o.Log})
+	var writers []*writer.Writer
+	for _, archive := range keys.Archives() {
+		writers = append(writers, writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: archive.Writer, Now: o.Now, Log: o.Log}))
+	}
+	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
 	members.SetReporter(n.repair.Progress.Report)
 	n.tasks.Go(n.followStore)
@@ -94,7 +100,9 @@ func (n *Node) followStore(ctx context.Context) {
 		case <-n.store.Reopened():
 			n.seat.Views.Reset()
 			n.seat.Needs.Scrub.Send() // a disk that has failed may have lost values without a trace
-			n.Writer.FindAbandoned()
+			for _, w := range n.Archives.All() {
+				w.FindAbandoned()
+			}
 		case <-ctx.Done():
 			return
 		}
@@ -106,7 +114,9 @@ func (n *Node) Scrub(ctx context.Context) (api.Scrub, error) { return n.repair.S
 
 // GC deletes what has been unpinned, and returns its space to the file system.
 func (n *Node) GC(ctx context.Context) (api.GC, error) {
-	n.Writer.UnpinAbandoned(ctx)
+	for _, w := range n.Archives.All() {
+		w.UnpinAbandoned(ctx)
+	}
 	return n.repair.Reclaimer.GC(ctx)
 }
 
@@ -117,7 +127,9 @@ func (n *Node) Fatal() <-chan error { return n.store.Fatal() }
 func (n *Node) Close() error {
 	n.tasks.Close()
 	n.client.Close()
-	n.Writer.Close()
+	for _, w := range n.Archives.All() {
+		w.Close()
+	}
 	n.repair.Close()
 	n.seat.Close()
 	return n.store.Close()

@@ -1,7 +1,6 @@
 package rules
 
 import (
-	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/record"
@@ -12,13 +11,10 @@ import (
 // new version that counts as the oldest, and the next prune would remove it. So the dates
 // come from the seats' clocks, which all of a writer's machines share.
 
-// SwarmTime returns the time at which a quorum's replies arrived. clocks holds those replies,
+// SwarmTime returns the time at which a quorum's clocks were heard. earliest is their AgreedTime,
 // in whole seconds, and took is how long the call lasted. own is this machine's clock, which
 // stands unless the seats contradict it.
-//
-// At most t of 2t+1 clocks are wrong, so the middle one lies between two that are right.
-func SwarmTime(clocks []time.Time, took time.Duration, own time.Time) time.Time {
-	earliest := slices.SortedFunc(slices.Values(clocks), time.Time.Compare)[len(clocks)/2]
+func SwarmTime(earliest time.Time, took time.Duration, own time.Time) time.Time {
 	switch latest := earliest.Add(time.Second + took); {
 	case own.Before(earliest):
 		return earliest

@@ -76,6 +76,7 @@ type Server struct {
 	requests  chan struct{}
 	http      *fasthttp.Server
 	sockets   sockets
+	formers   formers
 	metrics   metrics
 	cancel    context.CancelFunc
 	closing   sync.Once
@@ -148,8 +149,8 @@ func (s *Server) newHTTP() *fasthttp.Server {
 		IdleTimeout:                  idleTimeout,
 		ErrorHandler:                 s.unparsed,
 	})
-	app.All("/:bucket/*", s.handle)
-	app.Use(s.handle)
+	app.All("/:bucket/*", s.dispatch)
+	app.Use(s.dispatch)
 	app.Server().Handler = s.hosts.intoPath(app.Handler())
 	return app.Server()
 }

@@ -34,14 +34,14 @@ func (c *clock) date(ctx context.Context) (time.Time, error) {
 		return now, nil
 	}
 	began := time.Now()
-	clocks, err := c.pins.askClocks(ctx, "timed by", func(time.Time) error { return nil })
+	agreed, err := c.pins.Time(ctx)
 	if err != nil {
 		return time.Time{}, err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.asked, c.wall = time.Now(), c.pins.now().Round(0)
-	c.offset = rules.SwarmTime(clocks, time.Since(began), c.wall).Sub(c.wall)
+	c.offset = rules.SwarmTime(agreed, time.Since(began), c.wall).Sub(c.wall)
 	return c.advance(c.wall), nil
 }
 
