@@ -80,19 +80,28 @@ func titlesOf(pins []api.Pin) map[string]string {
 	for name, versions := range byName {
 		labels := names.Labels(name, versions, time.Local)
 		for i, pin := range versions {
-			switch quoted := names.Quote(name); {
+			switch {
 			case name == "":
 				titles[pin.Pin] = strings.TrimSpace(remarks(pin))
 			case len(versions) > 1:
 				titles[pin.Pin] = labels[i] + remarks(pin, fmt.Sprintf("version %d of %d", i+1, len(versions)))
-			case quoted != name:
-				titles[pin.Pin] = name + remarks(pin, "type it as "+quoted)
+			case needsQuoting(name, byName):
+				titles[pin.Pin] = name + remarks(pin, "type it as "+names.Quote(name))
 			default:
 				titles[pin.Pin] = name + remarks(pin)
 			}
 		}
 	}
 	return titles
+}
+
+// needsQuoting spares a name such as docs/tax.pdf, which works as it is while no pin is named docs.
+func needsQuoting(name string, byName map[string][]api.Pin) bool {
+	first, _, _ := strings.Cut(name, "/")
+	if first == name || names.Quote(first) != first || fault.Printable(name) != name {
+		return names.Quote(name) != name
+	}
+	return first != "" && len(byName[first]) > 0
 }
 
 // remarks returns "", or a parenthesis with a space before it.
