@@ -3,6 +3,7 @@ package avid
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/internal/pool"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -95,7 +96,7 @@ func (s *HeaderSearch) Result() (*kzgfree.Header, error) {
 type Range struct {
 	Offset, Length int
 	// Checked says that this party has encoded the stripe, or retrieved it in
-	// full. Only then do an element's proofs show that it is the payload.
+	// full. Only then do a slice's proofs show that it is the payload.
 	Checked bool
 }
 
@@ -104,31 +105,25 @@ type Reader struct {
 	search
 	thresholds Thresholds
 	part       Range
-	direct     *want // just the elements in the range; nil if that saves nothing
+	parts      []*rowPart // just the bytes in the range; nil if that saves nothing
 	whole      *want
-	runs       []kzgfree.Run // of direct, by seat
 	rows       []kzgfree.Run
 }
 
 // NewReader takes all the group's seats, in the order to ask them. It does not
 // count on the doubtful ones.
 func NewReader(header *kzgfree.Header, part Range, order []int, doubtful Seats) *Reader {
-	l, size := header.Needed(), header.ElementSize()
+	l := header.Needed()
 	r := &Reader{search: newSearch(header), thresholds: ThresholdsOf(header.Seats()), part: part}
 	r.whole = r.track(newWant(l, order, Ask{Part: RunPart, To: l}))
-	first, last := part.Offset/size, (part.Offset+part.Length-1)/size
-	if !part.Checked || part.Length == 0 || part.Length == header.Length() {
-		return r
+	if part.Checked && part.Length > 0 && part.Length < header.Length() {
+		r.parts = r.rowParts(order, doubtful)
 	}
-	direct := &want{need: last/l - first/l + 1}
-	for row := first / l; row <= last/l; row++ {
-		if doubtful.Has(row) {
-			return r
+	for _, p := range r.parts {
+		if r.track(p.direct); p.decode != nil {
+			r.track(p.decode)
 		}
-		// For keeps these apart from the asks for whole rows.
-		direct.add([]int{row}, Ask{Part: RunPart, For: 1, From: max(first-row*l, 0), To: min(last-row*l+1, l)})
 	}
-	r.direct, r.runs = r.track(direct), make([]kzgfree.Run, l)
 	return r
 }
 
@@ -138,29 +133,38 @@ func (r *Reader) Next() []Ask {
 		return nil
 	}
 	asks := r.proof.next(r.slow)
-	if r.direct != nil && !r.direct.starved() {
-		return append(asks, r.direct.next(r.slow)...)
+	if r.parts == nil || slices.ContainsFunc(r.parts, (*rowPart).stuck) {
+		return append(asks, r.whole.next(r.slow)...)
 	}
-	return append(asks, r.whole.next(r.slow)...)
+	for _, p := range r.parts {
+		asks = append(asks, p.next(r.slow)...)
+	}
+	return asks
 }
 
 // UponAnswer implements Fetcher.
 func (r *Reader) UponAnswer(ask Ask, answer Answer, data []byte) error {
 	return r.settle(ask, answer, data, func(w *want) error {
-		run, err := r.header.VerifyRun(ask.Seat, ask.From, ask.To, data)
-		switch {
-		case err != nil:
-		case w == r.direct:
-			r.runs[ask.Seat] = run
-		case !w.met():
-			r.rows = append(r.rows, run)
+		if w == r.whole {
+			run, err := r.header.VerifyRun(ask.Seat, ask.From, ask.To, data)
+			if err == nil && !w.met() {
+				r.rows = append(r.rows, run)
+			}
+			return err
 		}
-		return err
+		slice, err := r.header.VerifySlice(ask.Seat, ask.From, ask.To, ask.Window, data)
+		if err != nil {
+			return err
+		}
+		for _, p := range r.parts {
+			p.take(w, slice)
+		}
+		return nil
 	})
 }
 
 func (r *Reader) complete() bool {
-	return r.fraud != nil || r.whole.met() || r.direct != nil && r.direct.met()
+	return r.fraud != nil || r.whole.met() || r.parts != nil && !slices.ContainsFunc(r.parts, func(p *rowPart) bool { return !p.met() })
 }
 
 // Finished implements Fetcher.
@@ -174,9 +178,13 @@ func (r *Reader) Result() (*pool.Buffer, error) {
 	}
 	if !r.whole.met() {
 		out := pool.Get(r.part.Length)
-		rest, skip := out.B, r.part.Offset%r.header.ElementSize()
-		for _, ask := range r.direct.asks {
-			rest, skip = rest[copy(rest, r.runs[ask.Seat].Data()[skip:]):], 0
+		rest := out.B
+		for _, p := range r.parts {
+			if err := p.fill(rest[:p.length], r.header); err != nil {
+				out.Release()
+				return nil, err
+			}
+			rest = rest[p.length:]
 		}
 		return out, nil
 	}

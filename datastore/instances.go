@@ -23,9 +23,10 @@ type instanceRecord struct {
 	// Ready is the journal sequence of the ready vote, or 0.
 	Ready uint64 `cbor:"3,keyasint,omitempty"`
 	// KeptBytes has the size of the elements kept for one late seat.
-	KeptBytes  int64 `cbor:"4,keyasint,omitempty"`
-	Charge     int64 `cbor:"5,keyasint"`
-	Unfinished bool  `cbor:"6,keyasint,omitempty"`
+	KeptBytes  int64  `cbor:"4,keyasint,omitempty"`
+	Charge     int64  `cbor:"5,keyasint"`
+	Unfinished bool   `cbor:"6,keyasint,omitempty"`
+	Origin     Origin `cbor:"7,keyasint,omitempty"`
 }
 
 // Instance is what the store has for one stripe under one pin.
@@ -88,6 +89,8 @@ type Update struct {
 	// State never takes back a vote or brings back a seat that is no longer owed.
 	State avid.State
 	Keep  *avid.Spread
+	// Origin applies if the instance is new, or if it is Encoded.
+	Origin Origin
 	// Lazy lets the write wait for company.
 	Lazy bool
 }
@@ -104,6 +107,9 @@ func (u Update) apply(t *tx) error {
 	next := old
 	if !known {
 		next = instanceRecord{Grant: u.Grant.Bytes(), Charge: int64(max(u.Header.Length(), minChargeBytes))}
+	}
+	if u.Origin == Encoded || !known {
+		next.Origin = u.Origin
 	}
 	next.State = merge(old.State, u.State)
 	lines, bytes := after.lacking(u.Lines)

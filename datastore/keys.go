@@ -31,6 +31,9 @@ const (
 	cursorKey     = 'c' // group, peer: savedCursor
 	usageKey      = 'w' // writer: bytes charged
 	uploadKey     = 'o' // pin: the grant of this node's own unfinished upload, raw
+	trustKey      = 'v' // CID: Trust
+	trustSlotKey  = 'V' // slot: the CID that took it last, raw
+	trustNextKey  = 'y' // nothing: the next slot
 	engineKey     = '~' // the engine's own
 )
 

@@ -150,8 +150,10 @@ func (n *node) thaw()   { n.frozen = false; must(n.t, n.daemon.Process.Signal(sy
 // wipe kills the daemon and deletes data/.
 func (n *node) wipe() {
 	n.kill()
-	must(n.t, os.RemoveAll(n.home.DataDir()))
+	n.deleteData()
 }
+
+func (n *node) deleteData() { must(n.t, os.RemoveAll(n.home.DataDir())) }
 
 // destroy kills the daemon and deletes the whole home.
 func (n *node) destroy() {

@@ -97,6 +97,8 @@ type Item interface {
 	Key() []byte
 	KeyCopy(into []byte) []byte
 	Value(use func(value []byte) error) error
+	// Version numbers the commit that set the key. It means nothing for a change that is not committed yet.
+	Version() uint64
 }
 
 // Batch is a commit in the making. It reads its own changes, and keeps the memory

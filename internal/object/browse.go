@@ -24,6 +24,7 @@ func (o *Object) Lookup(ctx context.Context, path string) (*Object, error) {
 		return nil, o.noFolder(fault.NotFound)
 	}
 	at := *o
+	o = o.sparsely()
 	if at.entry, err = o.self(ctx); err != nil {
 		return nil, err
 	}
@@ -71,6 +72,7 @@ func (o *Object) List(ctx context.Context, next string, limit int) (api.Listing,
 	if err != nil {
 		return api.Listing{}, fault.Malformed.Errorf("%.80q does not come from a listing; pass on the value of next unchanged", next)
 	}
+	o = o.sparsely()
 	self, err := o.self(ctx)
 	if err != nil {
 		return api.Listing{}, err

@@ -4,7 +4,6 @@ import (
 	"crypto/cipher"
 	"crypto/hkdf"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"io"
 	"strings"
@@ -96,14 +95,19 @@ func (k keyring) openName(sealed string, kind kzgfree.Kind) string {
 	return string(name)
 }
 
-// payloadCipher returns the cipher of an age file's chunks. Keeping it saves a
-// fetch of the header for each later range.
-func (b *blob) payloadCipher(c *cursor) (cipher.AEAD, error) {
-	if aead, ok := b.s.ciphers.get(b.top.CID); ok {
-		return aead, nil
+// payloadKey decrypts the chunks of one age file.
+type payloadKey struct {
+	key  []byte
+	aead cipher.AEAD
+}
+
+// payloadKey keeps its result, which saves a fetch of the header for each later range.
+func (b *blob) payloadKey(c *cursor) (*payloadKey, error) {
+	if k, ok := b.s.ciphers.get(b.top.CID); ok {
+		return k, nil
 	}
 	head := make([]byte, ageHeaderBytes)
-	start := b.cursor(c.ctx, 0, ageHeaderBytes, pace{1, c.begun})
+	start := b.cursor(c.ctx, 0, ageHeaderBytes, pace{depth: 1, begun: c.begun})
 	defer start.close()
 	if _, c.err = io.ReadFull(start, head); c.err != nil {
 		return nil, c.err
@@ -118,57 +122,12 @@ func (b *blob) payloadCipher(c *cursor) (cipher.AEAD, error) {
 		return nil, err
 	}
 	aead, err := chacha20poly1305.New(key)
-	if err == nil {
-		b.s.ciphers.add(b.top.CID, aead, len(key))
+	if err != nil {
+		return nil, err
 	}
-	return aead, err
-}
-
-// chunkReader decrypts an age file from one of its chunks on. Package age can do
-// that only after it has read the last chunk, to authenticate the file's length.
-// Here the CID vouches for that, and a lost last stripe must not cost the others.
-type chunkReader struct {
-	from   *cursor
-	aead   cipher.AEAD
-	buf    []byte
-	unread []byte
-}
-
-func (r *chunkReader) Read(p []byte) (int, error) {
-	if len(r.unread) == 0 {
-		start, length := r.from.pos, r.from.blob.top.Length
-		if start == length {
-			return 0, io.EOF
-		}
-		sealed := r.buf[:min(ageSealedBytes, length-start)]
-		if _, err := io.ReadFull(r.from, sealed); err != nil {
-			return 0, err
-		}
-		// The nonce is the chunk's number in 11 bytes, and a byte that marks the last.
-		var nonce [chacha20poly1305.NonceSize]byte
-		binary.BigEndian.PutUint64(nonce[3:], uint64((start-ageHeaderBytes)/ageSealedBytes))
-		if r.from.pos == length {
-			nonce[11] = 1
-		}
-		var err error
-		if r.unread, err = r.aead.Open(sealed[:0], nonce[:], sealed, nil); err != nil {
-			return 0, err
-		}
-	}
-	n := copy(p, r.unread)
-	r.unread = r.unread[n:]
-	return n, nil
-}
-
-// cipherRange returns the whole chunks that hold a range of the plaintext. One
-// that starts in the first chunk takes the header along.
-func (b *blob) cipherRange(offset, end int64) (int64, int64) {
-	chunks := max(1, (end+ageChunkBytes-1)/ageChunkBytes)
-	end = min(ageHeaderBytes+chunks*ageSealedBytes, b.top.Length)
-	if offset < ageChunkBytes {
-		return 0, end
-	}
-	return ageHeaderBytes + offset/ageChunkBytes*ageSealedBytes, end
+	k := &payloadKey{key, aead}
+	b.s.ciphers.add(b.top.CID, k, 2*len(key))
+	return k, nil
 }
 
 // decrypt returns the plaintext from offset on, out of a cursor over cipherRange.
@@ -187,12 +146,12 @@ func (b *blob) decrypt(c *cursor, offset int64) (io.Reader, error) {
 	if !c.begun {
 		c.readAhead() // beside the header, which a transfer under way has asked for before
 	}
-	aead, err := b.payloadCipher(c)
+	key, err := b.payloadKey(c)
 	if err != nil {
 		return nil, err
 	}
-	r := &chunkReader{from: c, aead: aead, buf: make([]byte, ageSealedBytes)}
-	_, err = io.CopyN(io.Discard, r, offset%ageChunkBytes)
+	r := &chunkReader{from: c, payloadKey: key, buf: make([]byte, min(ageSealedBytes, c.end-c.pos))}
+	_, err = io.CopyN(io.Discard, r, offset%ageChunkBytes-(c.pos-ageHeaderBytes)%ageSealedBytes)
 	return r, err
 }
 

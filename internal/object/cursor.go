@@ -40,6 +40,8 @@ type pace struct {
 	depth int
 	// begun says that its transfer is under way.
 	begun bool
+	// requested says that a client chose the range, and may go on to the next.
+	requested bool
 }
 
 // Read never returns io.ErrUnexpectedEOF, nor io.EOF before the range's end.

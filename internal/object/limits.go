@@ -67,6 +67,17 @@ const (
 	begunWaitFactor = 30
 	// Each of the service's caches holds this much.
 	cacheBytes = 2 << 20
+	// A client that reads in sequence gets this much ahead, and all such clients four times
+	// as much, beside the budget. It is dropped if the client pauses for prefetchLife.
+	prefetchBytes, allPrefetchBytes = 4 << 20, 16 << 20
+	prefetchLife                    = 30 * time.Second
+	// So many of the latest ranges may turn out to begin a sequence.
+	maxSequences = 64
+	// The encrypted chunks at a range's ends are fetched whole if the range is longer than
+	// maxExactBytes, or if that adds no more than minSpareBytes.
+	maxExactBytes, minSpareBytes = 1 << 20, 4 << 10
+	// A listing or a table up to this size is fetched at once.
+	shortListBytes = 8 << 10
 	// A walk has so many requests under way.
 	walkWidth = 32
 	// All uploads together hold this much of entries: a million in one folder.

@@ -8,8 +8,8 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
-// blockBytes is the unit in which listings and tables are read and cached. Small
-// folders lie side by side, so one read serves many.
+// blockBytes is the unit in which a transfer of a whole tree reads and caches listings and
+// tables. Small folders lie side by side, so one read serves many. A lookup reads only its pages.
 const blockBytes = ageChunkBytes
 
 // blockKey names a cached part of a directory. It holds the root, because what is
@@ -33,22 +33,38 @@ func (o *Object) bytesAt(ctx context.Context, at blockKey) ([]byte, error) {
 	if at.Offset < 0 || at.Length < 1 || at.Length > maxPageBytes || at.Offset > size-int64(at.Length) {
 		return nil, invalid(o.CID, errors.New("its listing points beyond what is stored"))
 	}
+	if o.sparse && size > shortListBytes {
+		return o.block(ctx, b, at)
+	}
 	data := make([]byte, 0, at.Length)
 	for len(data) < at.Length {
 		offset := at.Offset + int64(len(data))
 		start := offset - offset%blockBytes
-		key := blockKey{o.CID, at.inTable, pageRef{Offset: start}}
-		block, ok := o.s.blocks.get(key)
-		if !ok {
-			if block, err = b.readAt(ctx, start, int(min(blockBytes, size-start)), o.begun); err != nil {
-				return nil, err
-			}
-			o.s.blocks.add(key, block, len(block))
+		block, err := o.block(ctx, b, blockKey{o.CID, at.inTable, pageRef{Offset: start, Length: int(min(blockBytes, size-start))}})
+		if err != nil {
+			return nil, err
 		}
 		block = block[offset-start:]
 		data = append(data, block[:min(len(block), at.Length-len(data))]...)
 	}
 	return data, nil
+}
+
+func (o *Object) sparsely() *Object {
+	sparse := *o
+	sparse.sparse = true
+	return &sparse
+}
+
+func (o *Object) block(ctx context.Context, b *blob, at blockKey) (block []byte, err error) {
+	block, ok := o.s.blocks.get(at)
+	if !ok {
+		if block, err = b.readAt(ctx, at.Offset, at.Length, o.begun); err != nil {
+			return nil, err
+		}
+		o.s.blocks.add(at, block, len(block))
+	}
+	return block, nil
 }
 
 func (o *Object) page(ctx context.Context, at pageRef) (*page, error) {

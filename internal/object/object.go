@@ -40,6 +40,8 @@ type Object struct {
 	entry entry
 	// begun says that the object is read for a transfer that is under way.
 	begun bool
+	// sparse says that few pages of the listing are wanted.
+	sparse bool
 }
 
 // Open finds an object. It decrypts nothing, and needs no key.
@@ -78,8 +80,8 @@ func (o *Object) part(r ref) *blob {
 }
 
 // Range returns a reader of length bytes of a file, once the first of them is at
-// hand. It fetches nothing outside the range, which must lie within the file. ctx
-// covers the reader's life.
+// hand. The range must lie within the file. Bytes after it are fetched only if it
+// continues an earlier one. ctx covers the reader's life.
 func (o *Object) Range(ctx context.Context, offset, length int64) (*Reader, error) {
 	switch {
 	case o.IsDir:
@@ -89,7 +91,7 @@ func (o *Object) Range(ctx context.Context, offset, length int64) (*Reader, erro
 	case offset < 0 || length < 0 || offset > o.Size || length > o.Size-offset:
 		return nil, fault.Malformed.Errorf("%s has %d bytes, so not %d from offset %d", o, o.Size, length, offset)
 	}
-	return o.blob.reader(ctx, o.offset+offset, length, false)
+	return o.blob.reader(ctx, o.offset+offset, length, pace{requested: true})
 }
 
 // String returns the object's CID and path, safe to print.

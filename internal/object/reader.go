@@ -22,7 +22,10 @@ type span struct {
 func (b *blob) span(ctx context.Context, offset, end int64, pace pace) *span {
 	from, to := offset, end
 	if b.top.flag != 0 {
-		from, to = b.cipherRange(offset, end)
+		from, to = b.cipherRange(ctx, offset, end)
+	}
+	if pace.requested {
+		b.s.prefetcher.note(ctx, b, from, to)
 	}
 	return &span{cursor: b.cursor(ctx, from, to, pace), pos: offset, end: end}
 }
@@ -97,7 +100,7 @@ func (s *span) fail(err error) error {
 
 // readAt returns a short range of a blob's plaintext.
 func (b *blob) readAt(ctx context.Context, offset int64, length int, begun bool) ([]byte, error) {
-	r, err := b.reader(ctx, offset, int64(length), begun)
+	r, err := b.reader(ctx, offset, int64(length), pace{begun: begun})
 	if err != nil {
 		return nil, err
 	}
@@ -119,13 +122,14 @@ type Reader struct {
 }
 
 // reader returns once the first byte is at hand. If length is 0, b may be nil.
-func (b *blob) reader(ctx context.Context, offset, length int64, begun bool) (*Reader, error) {
+func (b *blob) reader(ctx context.Context, offset, length int64, pace pace) (*Reader, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	r := &Reader{ctx: ctx, cancel: cancel, span: &span{cursor: &cursor{}}}
 	if length == 0 {
 		return r, nil
 	}
-	r.span = b.span(ctx, offset, offset+length, pace{maxInFlight, begun})
+	pace.depth = maxInFlight
+	r.span = b.span(ctx, offset, offset+length, pace)
 	if err := r.span.open(); err != nil {
 		r.Close()
 		return nil, err

@@ -8,7 +8,6 @@ package object
 
 import (
 	"cmp"
-	"crypto/cipher"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -55,10 +54,13 @@ type Service struct {
 	// again by range.
 	checked *cache[kzgfree.CID, *kzgfree.Header]
 	indexes *cache[kzgfree.CID, *index]
-	ciphers *cache[kzgfree.CID, cipher.AEAD]
-	blocks  *cache[blockKey, []byte]
-	pages   *cache[blockKey, *page]
-	names   *cache[avid.PinID, string]
+	ciphers *cache[kzgfree.CID, *payloadKey]
+	// owned says of encrypted blobs whether this writer made them.
+	owned      *cache[kzgfree.CID, bool]
+	blocks     *cache[blockKey, []byte]
+	pages      *cache[blockKey, *page]
+	names      *cache[avid.PinID, string]
+	prefetcher *prefetcher
 	// These share out memory for the entries of directories, going in and coming out.
 	dirMemory, batches *semaphore.Weighted
 	// locking keeps two requests from each making a retained pin of one root.
@@ -73,9 +75,10 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	}
 	s := &Service{
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
-		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, cipher.AEAD](),
-		blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
-		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
+		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, *payloadKey](),
+		owned: newCache[kzgfree.CID, bool](), blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
+		prefetcher: &prefetcher{},
+		dirMemory:  semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
 	if s.now = o.Now; s.now == nil {
 		s.now = time.Now

@@ -147,17 +147,36 @@ func (b *blob) cost(at leaf, offset, length int) int {
 
 // fetch reads part of a leaf, which has its header, into a buffer that is not much larger than that.
 func (b *blob) fetch(ctx context.Context, at leaf, offset, length, cost int) (*pool.Buffer, error) {
-	buf, err := b.s.store.Read(ctx, at.header, offset, length)
-	if err != nil {
-		return nil, b.explain(ctx, err)
+	from := at.start + int64(offset)
+	parts, missing := b.s.prefetcher.take(ctx, b.top.CID, from, from+int64(length)), length
+	for _, part := range parts {
+		missing -= len(part)
 	}
-	b.s.remember(at.header)
-	if length < cost {
-		// The store may have cut the range out of something larger.
+	if missing > 0 {
+		buf, err := b.readLeaf(ctx, at, offset+length-missing, missing)
+		if err != nil {
+			return nil, b.explain(ctx, err)
+		}
+		if missing == length && length >= cost { // else the store may have cut it out of something larger
+			return buf, nil
+		}
 		defer buf.Release()
-		return clone(buf.B), nil
+		parts = append(parts, buf.B)
 	}
-	return buf, nil
+	joined := pool.Get(length)
+	rest := joined.B
+	for _, part := range parts {
+		rest = rest[copy(rest, part):]
+	}
+	return joined, nil
+}
+
+func (b *blob) readLeaf(ctx context.Context, at leaf, offset, length int) (*pool.Buffer, error) {
+	buf, err := b.s.store.Read(ctx, at.header, offset, length)
+	if err == nil {
+		b.s.remember(at.header)
+	}
+	return buf, err
 }
 
 // findHeader gives a leaf its header, and checks that the two agree.

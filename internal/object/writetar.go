@@ -267,7 +267,7 @@ func (o *Object) open(ctx context.Context, e entry) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return b.reader(ctx, offset, e.Size, o.begun)
+	return b.reader(ctx, offset, e.Size, pace{begun: o.begun})
 }
 
 // largeFiles opens a batch's large files ahead of their turn, because each takes

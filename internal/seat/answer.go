@@ -84,6 +84,10 @@ func (an *answerer) onFetch(_ context.Context, _ sign.PublicKey, req wire.Fetch,
 	if !ok {
 		return wire.FetchReply{}, nil, fault.Stale.Errorf("it has no seat in that group in epoch %d", v.Epoch())
 	}
+	if len(req.Writers) > 0 {
+		vouches, err := an.store.Vouches(g, req.CID, req.Writers[:min(len(req.Writers), wire.MaxWriters)])
+		return wire.FetchReply{Answer: avid.Lacks, Vouches: vouches}, nil, err
+	}
 	answer, data, err := an.store.Answer(seating.Place, req.CID, req.Asked())
 	if errors.Is(err, kzgfree.ErrMismatch) {
 		if _, err = an.shares.Verify(seating.Place, req.CID); err == nil {

@@ -110,7 +110,7 @@ func (r *receiver) onDisperse(ctx context.Context, from sign.PublicKey, req wire
 	}
 	held, err := r.shares.Verify(a.Place, a.id.CID)
 	if err == nil {
-		err = r.storeShare(ctx, from, a, held.Holding, body)
+		err = r.storeShare(ctx, from, a, held.Holding, r.originOf(req, held.Holding), body)
 	}
 	if errors.Is(err, avid.ErrLacks) {
 		return wire.Receipt{}, nil, nil
@@ -126,9 +126,18 @@ func (r *receiver) onDisperse(ctx context.Context, from sign.PublicKey, req wire
 	return wire.Receipt{Receipt: r.receipt(a, avid.Ack), Had: held.Holding.Header != nil}, nil, nil
 }
 
+// originOf takes the gateway's word. One that knows only format level 1 says nothing, but has a
+// share to send only if it has encoded the stripe.
+func (r *receiver) originOf(req wire.Disperse, held avid.Holding) datastore.Origin {
+	if req.Own != nil && *req.Own || req.Own == nil && r.views.Current().Level() == 1 && !held.Whole() && !held.Invalid {
+		return datastore.Encoded
+	}
+	return datastore.Adopted
+}
+
 // storeShare returns nil once the pin, and an intact share, are on disk.
-func (r *receiver) storeShare(ctx context.Context, from sign.PublicKey, a admitted, held avid.Holding, body rpc.Body) error {
-	update := datastore.Update{Place: a.Place, Header: a.header, Grant: a.grant, Quota: a.quota, Ack: true}
+func (r *receiver) storeShare(ctx context.Context, from sign.PublicKey, a admitted, held avid.Holding, origin datastore.Origin, body rpc.Body) error {
+	update := datastore.Update{Place: a.Place, Header: a.header, Grant: a.grant, Quota: a.quota, Ack: true, Origin: origin}
 	if held.Whole() || held.Invalid {
 		return r.store.Save(update).Wait()
 	}

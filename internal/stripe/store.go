@@ -48,9 +48,12 @@ type Store interface {
 	// Header returns the header of a stored stripe.
 	Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error)
 	// Read returns length verified bytes of a stripe's payload. The first read of
-	// a stripe fetches and checks all of it, and needs about three times its size
-	// in memory; later ones fetch only the elements in the range.
+	// someone else's stripe fetches and checks all of it, and needs about three times
+	// its size in memory. Other reads fetch only slices, or the elements in the range.
 	Read(ctx context.Context, header *kzgfree.Header, offset, length int) (*pool.Buffer, error)
+	// Wrote reports whether a stripe is known to come from a Put under this writer's key, on
+	// any machine. An Add does not make it so.
+	Wrote(ctx context.Context, header *kzgfree.Header) bool
 
 	// Pins returns a page of the writer's sealed pins, ordered by root and id. A
 	// page may be short or empty and still have a Next.

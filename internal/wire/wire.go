@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -19,6 +20,8 @@ const (
 	MaxBatch = 1024
 	// MaxTwins bounds the seals that come back from a Keep.
 	MaxTwins = 16
+	// MaxWriters bounds those in a Fetch.
+	MaxWriters = 16
 	// GossipVersion is that of Gossip. Streams are versioned by their frames.
 	GossipVersion = 1
 	// SpreadWait is how long a seat holds a spread's reply while it waits for votes.
@@ -39,6 +42,9 @@ type Disperse struct {
 	Route  Route  `cbor:"1,keyasint"`
 	Grant  []byte `cbor:"2,keyasint"`
 	Header []byte `cbor:"3,keyasint"`
+	// Own says whether the grant's writer encoded the stripe, and did not only find it stored.
+	// A node of format level 1 neither sends nor reads it.
+	Own *bool `cbor:"5,keyasint,omitempty"`
 }
 
 // Spread gives a seat S, and as the body its elements for the seats outside S.
@@ -98,6 +104,9 @@ type Fetch struct {
 	Ask avid.Ask    `cbor:"2,keyasint"`
 	// Window is that of the Ask. A node of format level 1 ignores it.
 	Window *kzgfree.Window `cbor:"3,keyasint,omitempty"`
+	// Writers asks, in place of the part, whether one of them encoded the stripe. A node of
+	// format level 1 ignores it, so the part should be the header.
+	Writers []sign.PublicKey `cbor:"4,keyasint,omitempty"`
 }
 
 // FetchOf returns the request for an Ask.
@@ -119,6 +128,8 @@ func (f Fetch) Asked() avid.Ask {
 // FetchReply has the part as its body.
 type FetchReply struct {
 	Answer avid.Answer `cbor:"1,keyasint"`
+	// Vouches answers Fetch.Writers.
+	Vouches bool `cbor:"2,keyasint,omitempty"`
 }
 
 // Attest asks a seat for its avid.Done on a stripe, under any pin.

@@ -33,7 +33,7 @@ var (
 	id       = avid.Instance{CID: [32]byte{1}, Pin: avid.PinID{2}}
 	route    = Route{Group: 3, View: 4}
 	receipt  = avid.Receipt{Seat: 5, Signature: [64]byte{6}}
-	disperse = Disperse{route, []byte("grant"), []byte("header")}
+	disperse = Disperse{Route: route, Grant: []byte("grant"), Header: []byte("header")}
 	gossip   = Gossip{GossipVersion, []Vote{{Instance: id, Votes: avid.VoteInfoSent | avid.VoteReady}}}
 
 	samples = []sample{
@@ -46,7 +46,7 @@ var (
 		sampleOf(Describe{id}),
 		sampleOf(Description{[]byte("grant"), []byte("header")}),
 		sampleOf(Fetch{CID: id.CID, Ask: avid.Ask{Seat: 7, Part: avid.RunPart, For: 8, From: 9, To: 10}}),
-		sampleOf(FetchReply{avid.Lacks}),
+		sampleOf(FetchReply{Answer: avid.Lacks}),
 		sampleOf(Attest{route, id.CID}),
 		sampleOf(Attestation{id.Pin, receipt}),
 		sampleOf(Keep{route, []byte("record")}),

@@ -54,13 +54,13 @@ type reply struct {
 }
 
 // disperse returns once a stripe is stored under the upload's grant, and is done with stripe.
-func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *kzgfree.Stripe) error {
+func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *kzgfree.Stripe, own bool) error {
 	c, id := u.reading.client, avid.Instance{CID: header.CID(), Pin: u.ID()}
 	return c.Request(c.GroupOf(id.CID), func(r *quorum.Request) error {
 		d := &dispersal{
 			Request: r, client: c, stripe: stripe, started: time.Now(), replies: make(chan reply, 2*len(r.Seats)),
 			writer:  avid.NewWriter(avid.Group{Swarm: c.Members.Current().ID(), Seats: r.Seats}, id),
-			request: wire.Disperse{Route: r.Route, Grant: u.grant.Bytes(), Header: header.Bytes()},
+			request: wire.Disperse{Route: r.Route, Grant: u.grant.Bytes(), Header: header.Bytes(), Own: &own},
 			turn:    quorum.Turn{Direction: quorum.Up, Peers: r.Seats, Since: *u.since.Load()},
 			fanOut:  c.FanOut(quorum.Up), wanted: wake.New(), granted: make(chan struct{}),
 		}
@@ -70,7 +70,7 @@ func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *k
 				d.turn.Bytes += header.SentShareSize()
 			}
 		}
-		if stripe != nil && header.ShareSize() <= wire.InlineShareBytes && !u.reading.checked.Contains(id.CID) {
+		if stripe != nil && header.ShareSize() <= wire.InlineShareBytes && !u.reading.trust.recent.Contains(id.CID) {
 			held, _ := u.disk.Holding(r.Route.Group, id.CID) // only a guess at what the others have
 			d.inline = !held.Whole()
 		}

@@ -11,9 +11,8 @@ import (
 	"testing"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -66,6 +65,11 @@ type labSeat struct {
 	spreadAt  time.Time
 }
 
+type forgetfulDisk struct{ Disk }
+
+func (forgetfulDisk) Trust(kzgfree.CID) (datastore.Trust, error)             { return datastore.Unchecked, nil }
+func (forgetfulDisk) Remember(kzgfree.CID, datastore.Trust) *datastore.Write { return nil }
+
 func ok[T any](v T, err error) T {
 	if err != nil {
 		panic(err)
@@ -99,7 +103,7 @@ func newLineLab(t *testing.T, rate int) *lineLab {
 	client := quorum.Start(l, l, slog.New(slog.DiscardHandler))
 	t.Cleanup(client.Close)
 	l.upload = &upload{
-		uploads: &uploads{reading: &reader{client: client, checked: ok(lru.New[kzgfree.CID, struct{}](1))}},
+		uploads: &uploads{reading: &reader{client: client, trust: newTrust(client, forgetfulDisk{}, nil)}},
 		grant:   ok(record.Sign(labKey(9), l.epoch.ID(), record.Grant{Node: l.Self()})),
 	}
 	l.upload.since.Store(new(time.Now()))
@@ -107,7 +111,7 @@ func newLineLab(t *testing.T, rate int) *lineLab {
 }
 
 func (l *lineLab) write(ctx context.Context) error {
-	return l.upload.disperse(ctx, l.stripe.Header(), l.stripe)
+	return l.upload.disperse(ctx, l.stripe.Header(), l.stripe, true)
 }
 
 func (l *lineLab) read(ctx context.Context) error {

@@ -6,9 +6,8 @@ import (
 	"sync"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/quorum"
@@ -24,19 +23,15 @@ import (
 // reader reads and checks stripes, whoever wrote them.
 type reader struct {
 	client *quorum.Client
-	// checked holds the stripes that this node has encoded, or retrieved in full.
-	checked *lru.Cache[kzgfree.CID, struct{}]
+	trust  *trust
 }
 
 // attempt runs one avid.Fetcher, and returns the seats that failed it.
 type attempt func(f *quorum.Fetch, order []int) (failed avid.Seats, err error)
 
-// retrieve repeats attempts while the stripe is unavailable and patience lasts.
-func (r *reader) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.Header, try attempt) error {
-	size := 0
-	if header != nil {
-		size = header.LineSize()
-	}
+// retrieve repeats attempts while the stripe is unavailable and patience lasts. size is about
+// what one seat sends.
+func (r *reader) retrieve(ctx context.Context, cid kzgfree.CID, header *kzgfree.Header, size int, try attempt) error {
 	from := func(seats []sign.PublicKey) (avid.Seats, error) {
 		f := &quorum.Fetch{Client: r.client, Method: method.Retrieve, Seats: seats, CID: cid, Header: header, Grace: r.client.Peers.FetchGrace(size)}
 		defer f.Release()
@@ -78,7 +73,7 @@ func (r *reader) Congested() bool { return r.client.Congested() }
 
 // Header implements stripe.Store.
 func (r *reader) Header(ctx context.Context, cid kzgfree.CID) (header *kzgfree.Header, err error) {
-	err = r.retrieve(ctx, cid, nil, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
+	err = r.retrieve(ctx, cid, nil, 0, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
 		search := avid.NewHeaderSearch(cid, order)
 		failed = f.Run(ctx, search)
 		header, err = search.Result()
@@ -92,10 +87,12 @@ func (r *reader) Read(ctx context.Context, header *kzgfree.Header, offset, lengt
 	if offset < 0 || length < 0 || length > header.Length()-offset {
 		return nil, fault.Malformed.Errorf("%d bytes at %d lie outside a stripe of %d", length, offset, header.Length())
 	}
-	cid := header.CID()
-	err = r.retrieve(ctx, cid, header, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
-		_, checked := r.checked.Get(cid)
-		part := avid.Range{Offset: offset, Length: length, Checked: checked}
+	checked, size := r.trust.covers(ctx, header, length), header.LineSize()
+	if checked {
+		size = min(size, length)
+	}
+	part := avid.Range{Offset: offset, Length: length, Checked: checked}
+	err = r.retrieve(ctx, header.CID(), header, size, func(f *quorum.Fetch, order []int) (failed avid.Seats, err error) {
 		if !checked || length == header.Length() {
 			f.Fewest = header.Needed()
 		}
@@ -104,10 +101,15 @@ func (r *reader) Read(ctx context.Context, header *kzgfree.Header, offset, lengt
 		data, err = machine.Result()
 		return failed, err
 	})
-	if err == nil {
-		r.checked.Add(cid, struct{}{})
+	if err == nil && !checked {
+		r.trust.note(header, datastore.Checked)
 	}
 	return data, err
+}
+
+// Wrote implements stripe.Store.
+func (r *reader) Wrote(ctx context.Context, header *kzgfree.Header) bool {
+	return r.trust.own(ctx, header)
 }
 
 // Check implements stripe.Store.

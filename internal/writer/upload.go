@@ -98,6 +98,10 @@ func (u *upload) Ready(ctx context.Context) error {
 }
 
 func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error) {
+	return u.put(ctx, code, kind, payload, datastore.Own)
+}
+
+func (u *upload) put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte, known datastore.Trust) (kzgfree.CID, error) {
 	noted := u.noted()
 	encoded, err := kzgfree.Commit(code, kind, payload)
 	if err != nil {
@@ -108,10 +112,10 @@ func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind,
 	if err := noted.Wait(); err != nil {
 		return kzgfree.CID{}, fmt.Errorf("%w; meanwhile, upload through another node", err)
 	}
-	if err := u.disperse(ctx, header, encoded); err != nil {
+	if err := u.disperse(ctx, header, encoded, known == datastore.Own); err != nil {
 		return kzgfree.CID{}, err
 	}
-	u.reading.checked.Add(header.CID(), struct{}{})
+	u.reading.trust.note(header, known)
 	return header.CID(), nil
 }
 
@@ -119,7 +123,11 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 	if err := u.noted().Wait(); err != nil {
 		return err
 	}
-	if err := u.disperse(ctx, header, nil); !errors.Is(err, errNeedsPayload) {
+	known := datastore.Checked // if it comes to a put, which follows a read
+	if u.reading.trust.own(ctx, header) {
+		known = datastore.Own
+	}
+	if err := u.disperse(ctx, header, nil, known == datastore.Own); !errors.Is(err, errNeedsPayload) {
 		return err
 	}
 	payload, err := u.reading.Read(ctx, header, 0, header.Length())
@@ -127,7 +135,7 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 		return err
 	}
 	defer payload.Release()
-	_, err = u.Put(ctx, header.Code, header.Kind(), payload.B)
+	_, err = u.put(ctx, header.Code, header.Kind(), payload.B, known)
 	return err
 }
 

@@ -10,8 +10,6 @@ import (
 	"log/slog"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/quorum"
@@ -20,12 +18,15 @@ import (
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
+	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 const (
-	// Forgetting one of these costs a full read.
-	checkedStripes = 32768
+	// The trust in so many stripes is in memory too.
+	recentStripes = 32768
+	// To fetch and check so much costs no more than to remember it, or to ask the seats.
+	smallStripeBytes = 8 << 10
 	// Forgetting one of these can leave a twin of a pin.
 	sealedRoots = 1024
 	// Uploads that could not be unpinned are tried again after this long.
@@ -42,6 +43,8 @@ type Disk interface {
 	Uploads() ([]record.Signed[record.Grant], error)
 	// Holding tells whether a small stripe is likely to be stored already.
 	Holding(swarm.GroupID, kzgfree.CID) (avid.Holding, error)
+	Trust(kzgfree.CID) (datastore.Trust, error)
+	Remember(kzgfree.CID, datastore.Trust) *datastore.Write
 }
 
 // Options is what a Writer works with.
@@ -49,6 +52,8 @@ type Options struct {
 	Client *quorum.Client
 	Disk   Disk
 	Key    ed25519.PrivateKey
+	// Kin holds other writers whose stripes count as its own.
+	Kin []sign.PublicKey
 	// Now reads the wall clock.
 	Now func() time.Time
 	Log *slog.Logger
@@ -78,8 +83,8 @@ func (s signer) home() swarm.GroupID { return s.client.GroupOf(s.writer) }
 // Start returns a writer, which unpins in the background what earlier runs left unsealed.
 func Start(o Options) *Writer {
 	s := signer{client: o.Client, key: o.Key, writer: sign.Public(o.Key), swarm: o.Client.Members.Current().ID()}
-	checked, _ := lru.New[kzgfree.CID, struct{}](checkedStripes) // fails only for a size below 1
-	w := &Writer{reader: &reader{client: o.Client, checked: checked}, heads: &heads{s, o.Now}}
+	own := append([]sign.PublicKey{s.writer}, o.Kin[:min(len(o.Kin), wire.MaxWriters-1)]...)
+	w := &Writer{reader: &reader{client: o.Client, trust: newTrust(o.Client, o.Disk, own)}, heads: &heads{s, o.Now}}
 	w.pins = &pins{signer: s, now: o.Now}
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
 	w.unfinished = abandoned.finishUnpin

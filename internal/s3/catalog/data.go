@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
 // Write reads r, which must end after size bytes, for an Update to refer to.
@@ -105,7 +106,7 @@ type opening struct {
 // until the reader is closed.
 func (c *Catalog) Read(ctx context.Context, data Data) (*Reader, error) {
 	r := &Reader{catalog: c, unopened: data}
-	r.ctx, r.cancel = context.WithCancel(ctx)
+	r.ctx, r.cancel = context.WithCancel(stripe.WithOwnData(ctx))
 	if _, err := r.front(); err != nil && len(data) > 0 {
 		r.Close()
 		return nil, err

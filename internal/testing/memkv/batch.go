@@ -11,11 +11,15 @@ import (
 // A batch is full after so many changes, so that long work takes several commits.
 const batchChanges = 1024
 
-type entry struct{ key, value []byte }
+type entry struct {
+	key, value []byte
+	version    uint64
+}
 
 func (e entry) Key() []byte                        { return e.key }
 func (e entry) KeyCopy(into []byte) []byte         { return append(into[:0], e.key...) }
 func (e entry) Value(use func([]byte) error) error { return use(e.value) }
+func (e entry) Version() uint64                    { return e.version }
 func (e entry) size() int64                        { return int64(len(e.key) + len(e.value)) }
 
 type reader struct{ tree *btree.BTreeG[entry] }
@@ -68,7 +72,7 @@ func (b *batch) add(c change) error {
 }
 
 func (b *batch) Set(key, value []byte) error {
-	return b.add(change{entry: entry{bytes.Clone(key), bytes.Clone(value)}})
+	return b.add(change{entry: entry{key: bytes.Clone(key), value: bytes.Clone(value)}})
 }
 
 func (b *batch) Delete(key []byte) error { return b.add(change{entry{key: bytes.Clone(key)}, true}) }

@@ -159,6 +159,7 @@ func (d *Disk) apply(changes []change) {
 	d.db, d.version = d.db.fork(), d.version+1
 	d.db.used = true
 	for _, c := range changes {
+		c.version = uint64(d.version)
 		d.db.bytes += c.applyTo(d.db.tree)
 	}
 }

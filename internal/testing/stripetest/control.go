@@ -91,7 +91,9 @@ func do(ctx context.Context, s *Store, c Call, effect func() error) error {
 }
 
 // Twin returns another gateway with the same writer's key and no hook.
-func (s *Store) Twin() *Store { return &Store{swarm: s.swarm, checked: map[kzgfree.CID]bool{}} }
+func (s *Store) Twin() *Store {
+	return &Store{swarm: s.swarm, checked: map[kzgfree.CID]bool{}, wrote: map[kzgfree.CID]bool{}}
+}
 
 // Crash fails every later call to s, and returns the gateway as it is after a
 // restart: with its open uploads aborted. A Hook may call it.

@@ -67,7 +67,7 @@ func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind,
 			s.stripes[cid] = &held{header, bytes.Clone(payload), map[avid.PinID]bool{}}
 			s.counters.PutBytes += int64(len(payload))
 		}
-		s.checked[cid] = true
+		s.checked[cid], s.wrote[cid] = true, true
 		return cid, u.hold(cid)
 	})
 }

@@ -28,6 +28,7 @@ type Store struct {
 	hook    Hook
 	crashed bool
 	checked map[kzgfree.CID]bool
+	wrote   map[kzgfree.CID]bool
 }
 
 var _ stripe.Store = (*Store)(nil)
@@ -106,7 +107,7 @@ func (s *Store) Read(ctx context.Context, header *kzgfree.Header, offset, length
 			return nil, fmt.Errorf("stripetest: %d bytes at %d of a stripe of %d", length, offset, len(h.payload))
 		}
 		fetched := len(h.payload)
-		if s.checked[cid] {
+		if s.checked[cid] || stripe.IsOwnData(ctx) {
 			fetched = length
 		}
 		s.checked[cid] = true
@@ -117,6 +118,13 @@ func (s *Store) Read(ctx context.Context, header *kzgfree.Header, offset, length
 		copy(buf.B, h.payload[offset:])
 		return buf, nil
 	})
+}
+
+// Wrote implements stripe.Store, for the stripes that this gateway has put.
+func (s *Store) Wrote(_ context.Context, header *kzgfree.Header) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.wrote[header.CID()]
 }
 
 // Check implements stripe.Store, with the conditions given to SetCondition.

@@ -110,10 +110,14 @@ func (h hostile) disperse(flawed bool, to []int) *junk {
 	if flawed {
 		matrix.Spoil(pick(h.rand, forge.Flaws(matrix.Layout)), h.rand.IntN(h.Seats))
 	}
+	return h.disperseMatrix(matrix, to)
+}
+
+func (h hostile) disperseMatrix(matrix *forge.Matrix, to []int) *junk {
 	j := &junk{Stripe: matrix.Commit(), acks: make([]*avid.Receipt, h.Seats)}
 	g := h.swarm.GroupOf(j.CID)
 	j.seats = h.swarm.Group(g).Seats
-	j.request = wire.Disperse{Route: wire.Route{Group: g, View: h.swarm.Group(g).View}, Grant: signed(h, h.grant).Bytes(), Header: j.Header}
+	j.request = wire.Disperse{Route: wire.Route{Group: g, View: h.swarm.Group(g).View}, Grant: signed(h, h.grant).Bytes(), Header: j.Header, Own: new(true)}
 	h.locked(func() { h.hostile.stripes++ })
 	each(to, func(seat int) {
 		reply, _ := send(h, method.Disperse, j.seats[seat], j.request, j.Share(seat)) // a seat that does not ack is late

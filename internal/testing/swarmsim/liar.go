@@ -246,10 +246,12 @@ func (l *liar) misreport(p *process, x *exchange) bool {
 	}, method.Status.Op)
 }
 
-// garble sends wrong bytes, or denies having a stripe.
+// garble sends wrong bytes, denies having a stripe, or lies about who encoded it.
 func (l *liar) garble(_ *process, x *exchange) bool {
 	return rewrite(x, func(reply *wire.FetchReply) {
-		if len(x.replyBody) > 0 && l.rand.IntN(2) == 0 {
+		if len(decode[wire.Fetch](x.request).Writers) > 0 {
+			reply.Vouches = !reply.Vouches
+		} else if len(x.replyBody) > 0 && l.rand.IntN(2) == 0 {
 			x.replyBody[l.rand.IntN(len(x.replyBody))] ^= 1
 		} else {
 			reply.Answer, x.replyBody = pick(l.rand, []avid.Answer{avid.Unknown, avid.Lacks, avid.Invalid}), nil

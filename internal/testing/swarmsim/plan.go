@@ -64,6 +64,7 @@ var actions = []action{
 	{"haste", 0.15, 8, working, as(operator.removeInHaste)},
 	{"rotate", 0.15, 2, working, as(operator.rotate)},
 	{"upgrade", 0.3, 1, working, as(operator.upgrade)},
+	{"ranges", 0.3, 3, working, as(user.ranges)},
 	{"upkeep", 0.2, 2, working, as(operator.upkeep)},
 
 	{"weather", 0.3, 2, passing, as(mishap.badWeather)},
@@ -89,6 +90,7 @@ var hostileActions = []action{
 	{"hoard", 0.2, 3, working, hostileAct("hoard", hostile.hoard)},
 	{"forge", 0.15, 3, working, hostileAct("forge", hostile.forge)},
 	{"equivocate", 0.15, 2, working, hostileAct("equivocate", hostile.equivocate)},
+	{"bait", 0.2, 3, working, hostileAct("bait", hostile.bait)},
 	{"flood", 0.05, 4, working, hostileAct("flood", hostile.flood)},
 }
 
@@ -103,6 +105,7 @@ var themes = [][]string{
 	{"haste", "crash", "wipe", "rollback"},
 	{"prune", "clock", "leave"},
 	{"litter", "crash"},
+	{"ranges", "bait", "liar", "garble", "crash"},
 	{"hoard", "wipe"},
 	{"flood", "wipe", "crash"},
 }

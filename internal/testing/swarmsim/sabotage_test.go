@@ -91,6 +91,18 @@ var sabotages = []sabotage{
 		{"avid/seat.go", "s.wary = true", "s.wary = !SABOTAGED"},
 	}, "hoard,wipe", []string{"a node does not become ready"}},
 
+	{"a pin makes a stripe one's own", []edit{
+		{"datastore/trust.go", "(stored.Origin == Encoded ||", "(SABOTAGED || stored.Origin == Encoded ||"},
+	}, "bait", []string{"a bad encoding is read"}},
+
+	{"one seat's word makes a stripe one's own", []edit{
+		{"internal/quorum/vouch.go", "				yes++", "if yes++; SABOTAGED {\nreturn true\n}"},
+	}, "bait,garble", []string{"a bad encoding is read"}},
+
+	{"a slice is not verified", []edit{
+		{"kzg-free/slice.go", "if h.commitsTo(Row, seat, digest) &&", "if SABOTAGED || h.commitsTo(Row, seat, digest) &&"},
+	}, "ranges,garble", []string{"a read returns wrong bytes"}},
+
 	{"an ack does not wait for the disk", []edit{
 		{"internal/seat/receive.go", "		return fault.Invalid.Errorf(\"%w\", err)\n	}\n", `
 				return fault.Invalid.Errorf("%w", err)

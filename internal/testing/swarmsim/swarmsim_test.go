@@ -154,6 +154,8 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 		wanted["hostile"] = "stop,litter,hoard,forge,equivocate,flood"
 		wanted["check"] = "a head: Ok,an S3 key: Ok"
 		wanted["margin"] = "down,bad disk,lacking shares"
+		wanted["work"] += ",range,pin a bad stripe"
+		wanted["check"] += ",a bad encoding"
 	}
 	for class, kinds := range wanted {
 		for kind := range strings.SplitSeq(kinds, ",") {
