@@ -107,7 +107,11 @@ func (f benchFlags) resolveS3(g *globals) (bench.Target, error) {
 		}
 		o.AccessKey, o.SecretKey = keys.S3AccessKey, keys.S3SecretKey
 	}
-	return bench.S3(o)
+	httpFor, err := g.httpClients()
+	if err != nil {
+		return nil, err
+	}
+	return bench.S3(o, httpFor)
 }
 
 func showBench(out *output, result bench.Report) error {

@@ -84,7 +84,7 @@ func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, ke
 		return err
 	}
 	first := network.Daemons[0]
-	c, err := client.New(first.URL, first.Token)
+	c, err := (&globals{homeFlag: network.Homes[0].Dir()}).newClient(first.URL, first.Token)
 	if err != nil {
 		return err
 	}

@@ -31,7 +31,7 @@ The link to the web page holds the API token, so leave it out of what you share.
 		Example: "  avidp2p status\n  avidp2p status --json | jq -r .state",
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (api.Status, error) {
-		page = loginLink(c.URL(), g.token)
+		page = loginLink(g.browserAddress(c.URL()), g.token)
 		return askPromptly(ctx, c, (*client.Client).Status)
 	}, func(out *output, s api.Status) error {
 		showStatus(out, s)

@@ -48,23 +48,23 @@ type s3 struct {
 }
 
 // S3 is a target that puts each object with one request, in path style.
-func S3(o S3Options) (_ Target, err error) {
+func S3(o S3Options, httpFor func(host string) *http.Client) (_ Target, err error) {
 	s := &s3{S3Options: o, signer: v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })}
-	if s.writer, err = newEndpoint(o.URL); err != nil {
+	if s.writer, err = newEndpoint(o.URL, httpFor); err != nil {
 		return nil, err
 	}
 	if s.reader = s.writer; o.ReadURL != "" {
-		s.reader, err = newEndpoint(o.ReadURL)
+		s.reader, err = newEndpoint(o.ReadURL, httpFor)
 	}
 	return s, err
 }
 
-func newEndpoint(address string) (endpoint, error) {
+func newEndpoint(address string, httpFor func(string) *http.Client) (endpoint, error) {
 	parsed, err := transport.ParseURL(address)
 	if err != nil {
 		return endpoint{}, err
 	}
-	return endpoint{parsed, transport.For(parsed.Hostname())}, nil
+	return endpoint{parsed, httpFor(parsed.Hostname())}, nil
 }
 
 func (s *s3) prepare(ctx context.Context, run string) error {

@@ -12,12 +12,13 @@ import (
 // vouch for it as the host's, or if it is the very one that known returns in PEM.
 // That is asked for during each handshake, since a daemon's may just have changed.
 func Trusting(host string, roots *x509.CertPool, known func() ([]byte, error)) *http.Client {
+	// A renewal can also come between the daemon's choice of a certificate and the check here.
+	earlier, _ := known() // without it, only roots count
 	client := For(host)
 	client.Transport.(*http.Transport).TLSClientConfig = &tls.Config{
 		InsecureSkipVerify: true, // VerifyConnection takes the place of the usual check
 		VerifyConnection: func(state tls.ConnectionState) error {
-			text, _ := known() // without it, only roots count
-			if block, _ := pem.Decode(text); block != nil && bytes.Equal(block.Bytes, state.PeerCertificates[0].Raw) {
+			if now, _ := known(); holds(now, state.PeerCertificates[0]) || holds(earlier, state.PeerCertificates[0]) {
 				return nil
 			}
 			options := x509.VerifyOptions{DNSName: state.ServerName, Roots: roots, Intermediates: x509.NewCertPool()}
@@ -34,4 +35,9 @@ func Trusting(host string, roots *x509.CertPool, known func() ([]byte, error)) *
 		},
 	}
 	return client
+}
+
+func holds(text []byte, certificate *x509.Certificate) bool {
+	block, _ := pem.Decode(text)
+	return block != nil && bytes.Equal(block.Bytes, certificate.Raw)
 }
