@@ -55,7 +55,7 @@ func newBrowser(t *testing.T) *browser {
 	})
 	watchers.Go(func() {
 		for event, err := range requests {
-			if err == nil && !strings.HasPrefix(event.Request.URL, "http://127.0.0.1:") {
+			if err == nil && !strings.HasPrefix(event.Request.URL, "http://127.0.0.1:") && !strings.HasPrefix(event.Request.URL, "data:") {
 				t.Errorf("the page asked for %s", event.Request.URL)
 			}
 		}

@@ -36,6 +36,10 @@ func TestWebPage(t *testing.T) {
 		{"shows names as text", pageShowsNamesAsText},
 		{"pins folders", pagePinsFolders},
 		{"pages and filters", pagePagesAndFilters},
+		{"shows versions", pageShowsVersions},
+		{"finds and previews", pageFindsAndPreviews},
+		{"shares", pageShares},
+		{"knows roles", pageKnowsRoles},
 		{"sees nodes stop", pageSeesNodesStop},
 		{"sees a swarm form", pageSeesSwarmForm},
 	} {
@@ -274,6 +278,7 @@ func pageSeesNodesStop(t *testing.T, b *browser, c cluster) {
 	b.sees("tbody tr", "node4", "down")
 	b.sees(".tile", "0 more failures")
 	b.sees("#health", "1 node down")
+	b.sees(".wellbeing", "no node to spare", "node4 is down. Switch it on")
 	b.view("swarm-degraded")
 	b.open("#/object/" + backup.CID)
 	b.sees(".verdict", "Degraded", "no more seats")
@@ -291,6 +296,7 @@ func pageSeesNodesStop(t *testing.T, b *browser, c cluster) {
 	c[2:].each((*node).stop)
 	b.sees("#banner", "Too few nodes answer", "node3, node4")
 	b.sees(".tile", "1 node must return")
+	b.sees(".wellbeing", "cannot be reached")
 	b.view("swarm-unavailable")
 
 	b.press("Pins")

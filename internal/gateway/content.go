@@ -160,6 +160,11 @@ func setContentType(header http.Header, contentType string) {
 	if contentType == "application/pdf" {
 		header.Del("Content-Security-Policy")
 	}
+	// Their player fetches the file again, which an origin of its own may not. The
+	// sandbox still forbids scripts.
+	if strings.HasPrefix(contentType, "video/") || strings.HasPrefix(contentType, "audio/") {
+		header.Set("Content-Security-Policy", strings.Replace(sandbox, "sandbox", "sandbox allow-same-origin", 1))
+	}
 }
 
 // setFileName offers the reply as a download. The name cannot leave its

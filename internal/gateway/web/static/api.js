@@ -44,7 +44,7 @@ function problem(status, body, sentToken) {
 
 export function withQuery(path, query) {
   const text = new URLSearchParams(Object.entries(query).filter(([, value]) => value)).toString();
-  return text ? `${path}?${text}` : path;
+  return text ? `${path}${path.includes('?') ? '&' : '?'}${text}` : path;
 }
 
 export async function call(method, url, signal) {

@@ -1,14 +1,16 @@
 // Chooses the view from the URL's fragment, and keeps the frame around it current.
 
 import { loggedIn, session, setToken } from './api.js';
-import { blank, fill, h, notice, pill, refresh } from './dom.js';
-import { count, marginTone } from './format.js';
-import { live, watch } from './live.js';
+import { blank, fill, h, refresh } from './dom.js';
+import { healthSummary } from './health.js';
+import { live, mayWrite, watch } from './live.js';
 import { loginView, tokenIn } from './login.js';
 import { objectView } from './object.js';
 import { pinsView } from './pins.js';
-import { parsePlace } from './place.js';
+import { parseName, parsePlace } from './place.js';
+import { linksView } from './share.js';
 import { swarmView } from './swarm.js';
+import { versionsView } from './versions.js';
 
 const main = document.querySelector('main');
 const byID = (id) => document.getElementById(id);
@@ -18,8 +20,11 @@ let watching = new AbortController();
 
 function choose(signal, reason) {
   const place = parsePlace(location.hash);
+  const name = parseName(location.hash);
   if (!loggedIn()) return ['Log in', loginView(reason)];
   if (place) return ['Pins', objectView(place, signal)];
+  if (name) return ['Pins', versionsView(name, signal)];
+  if (location.hash === '#/links') return ['Links', linksView(signal)];
   if (location.hash === '#/swarm') return ['Swarm', swarmView(signal)];
   if (['', '#/'].includes(location.hash)) return ['Pins', pinsView(signal)];
   return ['Not found', h('div.card', blank('search', 'There is no such page', h('a.button', { href: '#/' }, 'Go to your pins')))];
@@ -38,36 +43,11 @@ function show(reason) {
   scrollTo(0, 0);
 }
 
-// health returns the summary in the header, and the warning below it, if any.
-function health({ status, error }) {
-  if (error) return [pill('bad', 'No connection'), notice('bad', 'What you see may be out of date.', error.message)];
-  if (!status) return [];
-  if (status.state === 'forming') {
-    return [pill('idle', 'Forming'), notice('idle', 'The swarm is forming.',
-      `It needs ${status.seats} storage nodes. For each, run `, h('code', 'avidp2p swarm invite'), ' on the admin’s node.')];
-  }
-  const { available, tolerates, unreachable, faults, trouble } = status;
-  const few = (items) => (items.length > 5 ? count(items.length, 'node') : items.join(', '));
-  const others = Object.entries(faults).filter(([name]) => !unreachable.includes(name));
-  const reasons = [
-    unreachable.length > 0 && `No answer from ${few(unreachable)}.`,
-    ...others.slice(0, 5).map(([name, fault]) => `${name} is ${fault}.`),
-  ].filter(Boolean).join(' ');
-  if (!available) {
-    const title = others.some(([, fault]) => fault === 'failing') ? 'Too few nodes work.' : 'Too few nodes answer.';
-    return [pill('bad', 'Unavailable'), notice('bad', title, `Reads and writes fail until more return. ${reasons}`)];
-  }
-  const warning = trouble ? notice('bad', 'This node cannot store.', trouble)
-    : tolerates < 0 && notice('warn', 'Some group has too many faults.', `Switch no node off. ${reasons}`);
-  if (status.state === 'failing') return [pill('bad', 'Disk failing'), warning];
-  if (unreachable.length) return [pill('warn', `${count(unreachable.length, 'node')} down`), warning];
-  if (status.state !== 'ready') return [pill('warn', status.state === 'rebuilding' ? 'Rebuilding' : 'Catching up'), warning];
-  if (others.length) return [pill('warn', others.length === 1 ? `1 node ${others[0][1]}` : `${others.length} nodes with faults`), warning];
-  return [pill(marginTone(tolerates), 'All nodes up'), warning];
-}
-
-function showHealth() {
-  const [summary, warning] = health(live);
+// showStatus also hides what the token may not do. The gateway would refuse it anyway.
+function showStatus() {
+  document.body.classList.toggle('may-write', mayWrite());
+  byID('role').hidden = live.role !== 'read';
+  const [summary, warning] = healthSummary(live);
   refresh(byID('health'), summary);
   refresh(byID('banner'), warning);
 }
@@ -77,7 +57,7 @@ function begin(reason) {
   watching = new AbortController();
   if (loggedIn()) watch(watching.signal);
   document.body.classList.toggle('logged-in', loggedIn());
-  showHealth();
+  showStatus();
   show(reason);
 }
 
@@ -91,7 +71,7 @@ function takeLink() {
 }
 
 session.addEventListener('change', (event) => begin(event.detail));
-live.addEventListener('change', showHealth);
+live.addEventListener('change', showStatus);
 byID('log-out').addEventListener('click', () => setToken(''));
 addEventListener('hashchange', () => takeLink() || show());
 // A browser would leave the page for a file dropped on a view that takes none.

@@ -33,6 +33,9 @@ export function refresh(element, ...children) {
 
 export const icon = (name) => svg('svg', { class: `icon ${name}`, 'aria-hidden': 'true' }, svg('use', { href: `#i-${name}` }));
 
+// detail is a second line under a name, for what a phone has no column for.
+export const detail = (...parts) => h('p.detail.narrow', parts.filter(Boolean).map((part, i) => [i > 0 && ' · ', h('span.whole', part)]));
+
 // named keeps a user's text from reordering what stands around it.
 export const named = (text) => h('bdi', text);
 
@@ -53,6 +56,12 @@ export const loading = (text) => h('p.loading', { role: 'status' }, text);
 
 export const failure = (title, error, retry) =>
   h('div', { role: 'alert' }, blank('alert', title, h('p', error.message), h('button', { onclick: retry }, icon('again'), 'Try again')));
+
+// trail is the way from the list of pins to a view: each step is [name, link].
+export function trail(...steps) {
+  const step = ([name, href], i) => h('li', i < steps.length - 1 ? h('a', { href }, named(name)) : named(name));
+  return h('nav.trail', { 'aria-label': 'Path' }, h('ol', h('li', h('a', { href: '#/' }, 'Pins')), steps.map(step)));
+}
 
 // Each column is [title, class]; the class goes to all of its cells.
 export function table(columns, rows) {

@@ -14,6 +14,16 @@ export const day = (time) => new Date(time).toLocaleDateString(undefined, { date
 
 export const moment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'short' });
 
+export const timeOfDay = (time) => new Date(time).toLocaleTimeString(undefined, { timeStyle: 'medium' });
+
+export const preciseMoment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'medium' });
+
+// A Date has only milliseconds, so closer times go by the digits after those.
+export function newestFirst(a, b) {
+  const fraction = ({ created }) => Number(created.match(/\.\d+/)?.[0] ?? 0);
+  return new Date(b.created) - new Date(a.created) || fraction(b) - fraction(a);
+}
+
 // Every CID starts the same, so only its end tells it from others.
 export const shortCID = (cid) => `${cid.slice(0, 4)}…${cid.slice(-10)}`;
 

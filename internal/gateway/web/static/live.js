@@ -9,7 +9,9 @@ export const historyMs = 5 * 60 * 1000;
 
 // live fires "change" after each poll, and "recovered" when the swarm can be used
 // again. Its rates are in bytes a second, each over the time from "since" to "until".
-export const live = Object.assign(new EventTarget(), { status: null, error: null, rates: [] });
+export const live = Object.assign(new EventTarget(), { status: null, error: null, rates: [], role: null });
+
+export const mayWrite = () => ['write', 'admin'].includes(live.role);
 
 // poll hands each reply, or error, to take, until signal aborts.
 export async function poll(url, signal, take) {
@@ -30,7 +32,14 @@ const unusable = () => live.error || live.status?.state === 'forming' || live.st
 
 export function watch(signal) {
   let last = null;
-  Object.assign(live, { status: null, error: null, rates: [] });
+  Object.assign(live, { status: null, error: null, rates: [], role: null });
+  const known = new AbortController();
+  poll('v1/token', AbortSignal.any([signal, known.signal]), (token) => {
+    if (!token) return;
+    known.abort();
+    live.role = token.role;
+    live.dispatchEvent(new Event('change'));
+  });
   poll('v1/status', signal, (status, error) => {
     const now = status && { time: Date.now(), ...totalTraffic(status) };
     if (now && last) {

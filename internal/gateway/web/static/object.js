@@ -2,39 +2,17 @@
 
 import { copyable, downloadLink, openLink, pinTags, unpinButton } from './actions.js';
 import { call, withQuery } from './api.js';
-import { blank, failure, fill, h, icon, loading, named } from './dom.js';
-import { moment, pinName, shortCID, size } from './format.js';
-import { listing } from './listing.js';
-import { decodeName, inside, pageOf, suffix } from './place.js';
+import { contents } from './contents.js';
+import { failure, fill, h, icon, loading, named, trail } from './dom.js';
+import { moment, newestFirst, pinName, shortCID, size } from './format.js';
+import { isPicture, preview } from './pictures.js';
+import { decodeName, pageOf, suffix } from './place.js';
+import { shareButton } from './share.js';
 import { stripesCard } from './stripes.js';
+import { versionChoice } from './versions.js';
 
-function trail({ cid, path }, rootName) {
-  const names = [rootName, ...path.map(decodeName)];
-  const step = (name, depth) =>
-    h('li', depth < path.length ? h('a', { href: pageOf({ cid, path: path.slice(0, depth) }) }, named(name)) : named(name));
-  return h('nav.trail', { 'aria-label': 'Path' }, h('ol', h('li', h('a', { href: '#/' }, 'Pins')), names.map(step)));
-}
-
-function entryRow(parent, entry) {
-  const item = { ...parent, place: inside(parent.place, entry), name: entry.name, directory: entry.type === 'directory' };
-  const link = entry.type === 'symlink';
-  const name = link ? [named(entry.name), h('span.dim', ' → ', named(entry.target))] : h('a', { href: pageOf(item.place) }, named(entry.name));
-  return [h('div.name', icon(entry.type), h('div', name)), !link && size(entry.size), moment(entry.modified), !link && downloadLink(item)];
-}
-
-function contents(item, signal) {
-  const [list] = listing({
-    title: 'Contents',
-    url: `v1/blobs/${suffix(item.place)}`,
-    field: 'entries',
-    hint: 'Filter by name',
-    order: (a, b) => (b.type === 'directory') - (a.type === 'directory'),
-    columns: [['Name', 'grow'], ['Size', 'figure'], ['Modified', 'wide dim'], ['Actions', 'actions']],
-    row: (entry) => entryRow(item, entry),
-    empty: blank('directory', 'This folder is empty'),
-  }, signal);
-  return list;
-}
+const way = ({ cid, path }, rootName) =>
+  trail(...[rootName, ...path.map(decodeName)].map((name, depth) => [name, pageOf({ cid, path: path.slice(0, depth) })]));
 
 function pinLines(pins) {
   if (pins instanceof Error) return h('span.dim', pins.message);
@@ -44,7 +22,7 @@ function pinLines(pins) {
     h('div.copyable', h('span', named(pinName(pin)), h('span.dim', ` · ${moment(pin.created)}`), pinTags({ ...pin, encrypted: false })), unpinButton(pin, leave)));
 }
 
-function summary(item, object, pins) {
+function summary(item, object, pins, signal) {
   const fact = (term, ...value) => [h('dt', term), h('dd', value)];
   const root = item.place.path.length === 0;
   const file = object.type === 'file';
@@ -52,11 +30,13 @@ function summary(item, object, pins) {
     h('header',
       h('div.name', icon(object.type), h('div', h('h1', named(item.name)),
         h('p.dim', [size(object.size), `${object.class} class`].join(' · '), pinTags(object)))),
-      h('div.buttons', file && openLink(item), object.type !== 'symlink' && downloadLink(item, file ? 'Download' : 'Download as tar'))),
+      h('div.buttons', file && openLink(item),
+        object.type !== 'symlink' && [shareButton(item, 'Share'), downloadLink(item, file ? 'Download' : 'Download as tar')])),
+    file && isPicture(item.name) && preview(item, object.size, signal),
     h('dl.facts',
       root ? fact('CID', copyable('CID', object.cid)) : fact('Modified', moment(object.modified)),
       object.target && fact('Points to', named(object.target)),
-      !object.encrypted && fact('URL', copyable('URL', new URL(`v1/blobs/${suffix(item.place)}`, location).href)),
+      object.public && fact('URL', copyable('URL', new URL(`v1/blobs/${suffix(item.place)}`, location).href)),
       root && fact('Pinned as', pinLines(pins))));
 }
 
@@ -65,19 +45,21 @@ export function objectView(place, signal) {
   async function load() {
     fill(view, h('div.card', loading('Asking the swarm…')));
     // The object may well be readable while its pins cannot be listed.
-    const listed = call('GET', withQuery('v1/pins', { cid: place.cid }), signal).then((page) => page.pins, (error) => error);
+    const listed = call('GET', withQuery('v1/pins', { cid: place.cid }), signal).then((page) => page.pins.sort(newestFirst), (error) => error);
+    const heading = (pins) => h('div.heading', way(place, pins[0]?.name || shortCID(place.cid)), pins[0]?.name && versionChoice(pins[0], place, signal));
     try {
       const [object, pins] = await Promise.all([call('GET', `v1/objects/${suffix(place)}`, signal), listed]);
       const rootName = pins[0]?.name || shortCID(place.cid);
       const name = place.path.length ? decodeName(place.path.at(-1)) : rootName;
-      const item = { place, name, directory: object.type === 'directory', encrypted: object.encrypted };
+      const item = { place, name, directory: object.type === 'directory', open: object.public };
       document.title = `${name} · avidp2p`;
-      fill(view, trail(place, rootName), summary(item, object, pins),
+      fill(view, heading(pins), summary(item, object, pins, signal),
         item.directory && contents(item, signal), !place.path.length && stripesCard(object, signal));
     } catch (error) {
       // Why it cannot be read is what the stripes show.
       const unreachable = error.status === 503 && stripesCard({ cid: place.cid, size: Infinity }, signal);
-      fill(view, trail(place, shortCID(place.cid)),
+      // A file that this version lacks may be in another.
+      fill(view, heading(await listed),
         h('div.card', failure(error.status === 404 ? 'Not found' : 'This cannot be opened', error, load)), unreachable);
     }
   }

@@ -1,21 +1,37 @@
-import { downloadLink, pinTags, unpinButton } from './actions.js';
-import { blank, h, icon, named } from './dom.js';
-import { moment, pinName, size } from './format.js';
+import { downloadLink, itemOf, pinTags, unpinButton } from './actions.js';
+import { blank, detail, h, icon, named, notice, refresh } from './dom.js';
+import { count, day, moment, newestFirst, pinName, size } from './format.js';
 import { listing } from './listing.js';
 import { live } from './live.js';
-import { pageOf } from './place.js';
+import { pageOf, versionsOf } from './place.js';
+import { quotaCard } from './quota.js';
+import { shareButton } from './share.js';
 import { uploader, uploads } from './upload.js';
 
+// byName keeps the first pin of each name, and counts its versions. Unless the
+// list is whole, a later version may be among the pins that it lacks.
+function byName(pins, whole) {
+  const groups = Map.groupBy(pins, (pin) => pin.name || pin);
+  return [...groups.values()].map((versions) => ({ ...versions[0], versions: versions.length, unsure: !whole && versions[0].name !== '' }));
+}
+
 function row(pin, reload) {
-  const name = pinName(pin);
+  const several = pin.versions > 1 || pin.unsure;
+  const versions = several && h('a.tag', { href: versionsOf(pin.name), 'aria-label': `Versions of ${pin.name}` },
+    icon('clock'), pin.unsure ? 'all versions' : count(pin.versions, 'version'));
   return [
-    h('div.name', icon(pin.directory ? 'directory' : 'file'), h('div', h('a', { href: pageOf(pin) }, named(name)), pinTags(pin))),
+    h('div.name', icon(pin.directory ? 'directory' : 'file'),
+      h('div', h('a', { href: pageOf(pin) }, named(pinName(pin))), h('span.tags', versions, pinTags(pin)), detail(day(pin.created), size(pin.size)))),
     size(pin.size),
     pin.class,
     moment(pin.created),
-    [downloadLink({ ...pin, name, place: pin }), unpinButton(pin, reload)],
+    // Which of several versions to remove is chosen in their own list.
+    [downloadLink(itemOf(pin)), shareButton(itemOf(pin)), several ? h('span.quiet.writes') : unpinButton(pin, reload)],
   ];
 }
+
+const keysReminder = () => notice('warn', 'Your keys have no backup yet.',
+  'If this machine is lost, so is all that you have encrypted. Run ', h('code', 'avidp2p keys export'), ' on it, and keep the file elsewhere.');
 
 function offerToOpen(text) {
   const cid = text.match(/\bbafy[a-z2-7]{50,}/)?.[0];
@@ -23,26 +39,31 @@ function offerToOpen(text) {
 }
 
 export function pinsView(signal) {
+  const standing = h('div.stack');
+  let anyPins = false;
   const [list, reload] = listing({
     title: 'Your pins',
     url: 'v1/pins',
     field: 'pins',
     hint: 'Filter by name or CID',
-    order: (a, b) => new Date(b.created) - new Date(a.created) || a.name.localeCompare(b.name),
-    columns: [['Name', 'grow'], ['Size', 'figure'], ['Class', 'wide dim'], ['Pinned', 'wide dim'], ['Actions', 'actions']],
+    order: (a, b) => newestFirst(a, b) || a.name.localeCompare(b.name),
+    combine: byName,
+    loaded: (pins) => (anyPins = pins.length > 0),
+    columns: [['Name', 'grow'], ['Size', 'wide figure'], ['Class', 'wide dim'], ['Pinned', 'wide dim'], ['Actions', 'actions']],
     row: (pin) => row(pin, reload),
-    empty: blank('file', 'Nothing is pinned yet', h('p', 'Drop a file above, or run ', h('code', 'avidp2p put FILE'), '.')),
+    empty: blank('file', 'Nothing is pinned yet', h('p.writes', 'Drop a file above, or run ', h('code', 'avidp2p put FILE'), '.')),
     unmatched: offerToOpen,
   }, signal);
   uploads.addEventListener('pinned', reload, { signal });
   live.addEventListener('recovered', reload, { signal });
 
-  const usual = h('div.stack', uploader(signal), list);
+  const usual = h('div.stack', standing, uploader(signal), list);
   const early = h('div.card', blank('clock', 'Nothing can be pinned yet',
     h('p', 'This page goes on by itself once the swarm has formed.'), h('a.button', { href: '#/swarm' }, 'See who has joined')));
   const choose = () => {
     usual.hidden = live.status?.state === 'forming';
     early.hidden = !usual.hidden;
+    refresh(standing, live.status && quotaCard(live.status), anyPins && live.role === 'admin' && live.status?.keys_exported === false && keysReminder());
   };
   live.addEventListener('change', choose, { signal });
   choose();

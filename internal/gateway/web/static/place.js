@@ -9,9 +9,10 @@ export const pageOf = (place) => prefix + suffix(place);
 
 const encodeBytes = (bytes) => bytes.replace(/[^\w.~-]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
 
+// The name of an entry that a search has found is a path.
 export function inside({ cid, path }, entry) {
-  const name = entry.name_bytes ? encodeBytes(atob(entry.name_bytes)) : encodeURIComponent(entry.name);
-  return { cid, path: [...path, name] };
+  const names = entry.name_bytes ? atob(entry.name_bytes).split('/').map(encodeBytes) : entry.name.split('/').map(encodeURIComponent);
+  return { cid, path: [...path, ...names] };
 }
 
 // Unlike decodeURIComponent, this takes any bytes.
@@ -24,3 +25,9 @@ export function parsePlace(hash) {
   const stays = (name) => !['.', '..'].includes(decodeName(name));
   return cid && [cid, ...path].every(stays) ? { cid, path } : null;
 }
+
+const versionsPrefix = '#/versions/';
+
+export const versionsOf = (name) => versionsPrefix + encodeURIComponent(name);
+
+export const parseName = (hash) => (hash.startsWith(versionsPrefix) ? decodeName(hash.slice(versionsPrefix.length)) : null);

@@ -2,11 +2,13 @@
 
 import { bar, card, failure, fill, h, loading, named, notice, pill, refresh, table } from './dom.js';
 import { count, marginTone, number, size } from './format.js';
+import { healthCard } from './health.js';
 import { live, poll } from './live.js';
+import { writersCard } from './quota.js';
 import { trafficChart } from './traffic.js';
 
 const maxMoves = 10;
-const stateTones = { ready: 'good', syncing: 'warn', rebuilding: 'warn', forming: 'idle', down: 'bad', failing: 'bad', 'lacking shares': 'bad', full: 'warn' };
+const stateTones = { ready: 'good', syncing: 'warn', rebuilding: 'warn', forming: 'idle', down: 'bad', failing: 'bad', 'lacking shares': 'bad', 'failing audits': 'bad', full: 'warn' };
 
 // conditions never calls a node with a fault ready, whatever the node says.
 const conditions = ({ faults, state, missing }) =>
@@ -28,7 +30,7 @@ function marginTile({ forming, needed, available, margin, tolerates, seats }) {
   if (margin < 0) return tile('Unavailable', -margin, margin === -1 ? 'node must return' : 'nodes must return', pips(['bad']), 'Some data cannot be read or written.');
   return tile('Can take', margin, margin === 1 ? 'more failure' : 'more failures',
     pips(repeat(tolerates, (i) => (i < margin ? marginTone(margin) : margin ? 'empty' : 'warn'))),
-    `A whole group of ${seats} seats takes ${tolerates}.`);
+    `At best it takes ${tolerates}.`);
 }
 
 function tiles(swarm) {
@@ -48,12 +50,14 @@ function tiles(swarm) {
 
 function memberRow(member) {
   const { name, zone, role, up, used, capacity, stripes, missing } = member;
-  const tags = [member.self && 'this node', member.admin && 'admin', role !== 'storage' && role, member.leaving && 'leaving', zone];
+  const tags = [member.self && 'this node', member.admin && 'admin', role !== 'storage' && role, member.leaving && 'leaving',
+    member.replaced ? 'replaced' : member.benched && 'gets no seats', zone];
   const state = conditions(member).join(', ');
   const stores = role === 'storage';
   const rebuilt = `${Math.floor((100 * stripes) / (stripes + missing))}%`;
   return [
-    [h('strong', { title: member.peer_id }, named(name)), tags.filter(Boolean).map((tag) => h('span.tag', named(tag)))],
+    [h('strong', { title: member.peer_id }, named(name)), tags.filter(Boolean).map((tag) => h('span.tag', named(tag))),
+      member.accusers?.length > 0 && h('p.detail', 'Fails the audits of ', named(member.accusers.join(', ')))],
     pill(toneOf(member), missing ? `${state} ${rebuilt}` : state),
     stores && `${member.seats}${member.learning ? ` + ${member.learning}` : ''}`,
     stores && (up ? number(stripes) : '–'),
@@ -75,12 +79,8 @@ function overview(swarm) {
   return [tiles(swarm), card('Nodes', h('span.dim', about), table(columns, members.map(memberRow))), movesCard(swarm)];
 }
 
-function warnings({ lies, unrecoverable, duplicates, set_aside: setAside, upgrade }) {
+function warnings({ set_aside: setAside, upgrade }) {
   return [
-    unrecoverable.length > 0 && notice('bad', 'This node cannot rebuild some shares.', 'Too few seats have them. Start any node that is down.'),
-    Object.entries(lies).map(([name, times]) =>
-      notice('warn', [named(name), ` sent ${count(times, 'answer')} that failed verification.`], 'None was used. Check its disk, or remove it.')),
-    duplicates.map((name) => notice('bad', [named(name), ' is running twice.'], 'Stop one of the two daemons, and let it join from an empty home.')),
     setAside.map(({ path, bytes, disposable }) => notice(disposable ? 'idle' : 'warn', `A damaged database of ${size(bytes)} was set aside.`,
       h('code', path), disposable ? ' can be deleted: the other seats have all that it held.' : ' may hold the last copy of some shares, so keep it.')),
     upgrade?.possible && notice('idle', `The swarm can be raised to format level ${upgrade.level}.`,
@@ -93,6 +93,7 @@ const trafficCard = () => card('Traffic', h('span.dim', named(live.status.name),
 export function swarmView(signal) {
   const members = h('div.stack', h('div.card', loading('Asking the nodes…')));
   const alerts = h('div.stack');
+  const writers = h('div.stack');
   const own = h('div.stack');
   let shown = false;
   poll('v1/swarm', signal, (swarm, error) => {
@@ -102,10 +103,11 @@ export function swarmView(signal) {
     shown ||= Boolean(swarm);
   });
   const showOwn = () => {
-    refresh(alerts, live.status && warnings(live.status));
+    refresh(alerts, healthCard(live), live.status && warnings(live.status));
+    refresh(writers, live.status && writersCard(live.status));
     refresh(own, live.status && trafficCard());
   };
   live.addEventListener('change', showOwn, { signal });
   showOwn();
-  return [h('h1.unseen', 'Swarm'), alerts, members, own];
+  return [h('h1.unseen', 'Swarm'), alerts, members, writers, own];
 }

@@ -4,6 +4,7 @@ import { put } from './api.js';
 import { bar, fill, h, icon, iconButton, named, toast } from './dom.js';
 import { packChosen, packDropped } from './folder.js';
 import { size } from './format.js';
+import { mayWrite } from './live.js';
 
 // A browser has six connections to a host, and the rest of the page needs some.
 const parallel = 2;
@@ -109,7 +110,7 @@ const zone = h('div.drop', icon('upload'),
     chooser('button.primary', 'Choose files', { id: 'files', multiple: true }, (files) => files.forEach(enqueueFile)),
     chooser('button', 'Choose a folder', { id: 'folder', webkitdirectory: true }, enqueueFolder)));
 
-const panel = h('section.card.uploader', zone,
+const panel = h('section.card.uploader.writes', zone,
   h('div.options',
     h('div', h('label', { for: 'class' }, 'Class'), classChoice, classHint),
     h('div', h('label', encrypt, 'Encrypt'), h('span.dim', { id: 'encrypt-hint' }, 'Only this node’s keys can read it.'))),
@@ -124,7 +125,8 @@ export function uploader(signal) {
   on('dragleave', () => zone.classList.remove('over'));
   on('drop', (event) => {
     zone.classList.remove('over');
-    [...event.dataTransfer.items].forEach(enqueueDropped);
+    if (mayWrite()) [...event.dataTransfer.items].forEach(enqueueDropped);
+    else if (event.dataTransfer.types.includes('Files')) toast('bad', 'This login can only read.');
   });
   return panel;
 }
