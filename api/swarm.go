@@ -230,6 +230,14 @@ type WriterRequest struct {
 	Quota int64 `json:"quota,omitempty"`
 }
 
+// PurgeRequest deletes all that a writer has stored. The writer must not be listed.
+type PurgeRequest struct {
+	// Writer is a writer key, or a member's peer id or name.
+	Writer string `json:"writer"`
+	// Yes confirms it. Without that, the request is refused.
+	Yes bool `json:"yes"`
+}
+
 // Change is the answer to a request that changes the swarm.
 type Change struct {
 	// Epoch is the first one that has the change.

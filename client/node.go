@@ -78,6 +78,11 @@ func (a Admin) RemoveWriter(ctx context.Context, r api.WriterRequest) (api.Chang
 	return post[api.Change](ctx, a.c, "/v1/swarm/writers/remove", r)
 }
 
+// PurgeWriter deletes all that a removed writer has stored, each pin once its retention has ended.
+func (a Admin) PurgeWriter(ctx context.Context, r api.PurgeRequest) (api.Change, error) {
+	return post[api.Change](ctx, a.c, "/v1/swarm/writers/purge", r)
+}
+
 // SetOpenWriting says whether anyone may write to a public swarm, and how much.
 func (a Admin) SetOpenWriting(ctx context.Context, r api.OpenWriting) (api.Change, error) {
 	return post[api.Change](ctx, a.c, "/v1/swarm/writers/open", r)

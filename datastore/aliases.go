@@ -34,6 +34,8 @@ type (
 	JournalEntry = wire.Entry
 	// JournalReply has the store's Incarnation and its Entries.
 	JournalReply = wire.JournalReply
+	// Use is the Bytes that are charged to a Writer in one Group.
+	Use = wire.Use
 )
 
 // TombstoneLog is the group under which the journal lists tombstones.

@@ -106,7 +106,7 @@ func (s *Store) reindex() error {
 			stored, found := get[instanceRecord](t, ofInstance(instanceKey, g, id))
 			t.ensure(ofInstance(unfinishedKey, g, id), stored.Unfinished)
 			t.ensure(ofPin(id.Pin).group(g).id(id.CID), found)
-			if found && t.has(key(tombstoneKey).id(id.Pin)) {
+			if found && t.ended(id.Pin) {
 				t.ensure(key(reapKey).id(id.Pin), true)
 			}
 		})
@@ -142,6 +142,9 @@ func (t *tx) recount() (totals Totals) {
 // Rewind forgets every cursor, so that the node reads its peers' journals from
 // the start, and learns again whatever it has lost.
 func (s *Store) Rewind() error {
+	s.digests.making.Lock()
+	s.digests.latest.Store(nil)
+	s.digests.making.Unlock()
 	return s.write(func(t *tx) error {
 		for _, seating := range t.ledger.seatings {
 			seating.Tenure += 2

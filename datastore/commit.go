@@ -22,6 +22,8 @@ type Write struct {
 	apply func(*tx) error
 	err   error
 	done  chan struct{}
+	// unfinished is set by an apply that wants to run again, in a later commit.
+	unfinished bool
 }
 
 // Wait returns nil once the change is on disk. The memory given to the write is
@@ -59,7 +61,20 @@ func (q *queue) take(waited bool) (writes []*Write, lazy, closed bool) {
 func (db *database) write(apply func(*tx) error) *Write { return db.enqueue(true, apply) }
 
 func (db *database) enqueue(urgent bool, apply func(*tx) error) *Write {
-	w, q := &Write{apply: apply, done: make(chan struct{})}, &db.queue
+	return db.queue.add(urgent, &Write{apply: apply, done: make(chan struct{})})
+}
+
+// writeInSteps is write for a change that may not fit into one commit. Only each step is atomic.
+func (db *database) writeInSteps(step func(*tx) (done bool)) *Write {
+	w := &Write{done: make(chan struct{})}
+	w.apply = func(t *tx) error {
+		w.unfinished = !step(t)
+		return nil
+	}
+	return db.queue.add(true, w)
+}
+
+func (q *queue) add(urgent bool, w *Write) *Write {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.closed {
@@ -101,6 +116,9 @@ func (db *database) commitLoop() {
 			for _, w := range writes[:count] {
 				if err != nil {
 					w.err = err
+				} else if w.unfinished {
+					db.queue.add(true, w)
+					continue
 				}
 				w.apply = nil
 				close(w.done)

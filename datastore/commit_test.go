@@ -199,7 +199,7 @@ func TestRandomHistories(t *testing.T) {
 		equal(t, fmt.Sprint("stripes and missing, with seed ", seed), []int64{f.Totals().Stripes, f.Totals().Missing}, []int64{stripes, missing})
 		f.sound()
 		f.wait(f.Unpin(tombstoneOf(pins[0]), NoQuota), f.Unpin(tombstoneOf(pins[1]), NoQuota), f.Unpin(tombstoneOf(pins[2]), NoQuota))
-		equal(t, "keys in the end", f.kinds(), map[string]int{"G": 2, "w": 2, "t": 3 * (seed + 1), "j": 3 * (seed + 1)})
+		equal(t, "keys in the end", f.kinds(), map[string]int{"G": 2, "w": 2, "U": 2, "t": 3 * (seed + 1), "j": 3 * (seed + 1)})
 	}
 }
 

@@ -245,5 +245,5 @@ func TestAuditMakesUpForVanishedRecords(t *testing.T) {
 	for i := range 4 {
 		f.wait(f.Unpin(tombstoneOf(grantOf(alice, i)), NoQuota))
 	}
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "w": 1, "t": 4, "j": 4})
+	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "w": 1, "U": 1, "t": 4, "j": 4})
 }

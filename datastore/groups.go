@@ -31,6 +31,8 @@ type Seating struct {
 	Predecessor [32]byte `cbor:"6,keyasint,omitzero"`
 	// Since is when Informed was set, in Unix seconds, or 0 if that is not known.
 	Since int64 `cbor:"7,keyasint,omitempty"`
+	// Occupied is when this database took the place, in Unix milliseconds, or 0 before format 2.
+	Occupied int64 `cbor:"8,keyasint,omitempty"`
 }
 
 var errMoved = fault.Stale.Errorf("this node does not hold that seat")
@@ -60,7 +62,7 @@ func (s *Store) Occupy(at Place) *Write {
 		if _, taken := t.ledger.seatings[at.Group]; taken {
 			return t.checkPlace(at)
 		}
-		t.setSeating(Seating{Place: at, Tenure: rand.Uint64() | 1})
+		t.setSeating(Seating{Place: at, Tenure: rand.Uint64() | 1, Occupied: time.Now().UnixMilli()})
 		return nil
 	})
 }
@@ -108,7 +110,7 @@ func (s *Store) Drop(g swarm.GroupID) error {
 		return nil
 	}).Wait()
 	// In this order, since deleting an instance or a seal takes other keys along.
-	for _, kind := range []byte{instanceKey, sealKey, headKey, stripeKey, cursorKey, journalKey, keptKey, lineKey, fraudKey, missingKey, unfinishedKey} {
+	for _, kind := range []byte{instanceKey, sealKey, headKey, stripeKey, cursorKey, journalKey, keptKey, lineKey, fraudKey, missingKey, unfinishedKey, stakeKey} {
 		if err == nil && known {
 			err = s.forEachKey(key(kind).group(g), (*tx).dropKey)
 		}
@@ -135,7 +137,10 @@ func (t *tx) dropKey(k dbKey) {
 	case sealKey:
 		t.removeSeal(k)
 	case headKey:
-		t.charge(sign.PublicKey(k[3:]), -minChargeBytes)
+		stored, _ := get[headRecord](t, k)
+		t.unjournal(k.groupAt(1), stored.Claim.Sequence)
+		t.unjournal(k.groupAt(1), stored.Value.Sequence)
+		t.charge(k.groupAt(1), sign.PublicKey(k[3:]), -minChargeBytes)
 		t.delete(k)
 	default:
 		t.delete(k)

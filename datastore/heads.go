@@ -24,10 +24,13 @@ func (s *Store) Head(at Place, head record.Signed[record.Head], quota Quota) (la
 		}
 		stored, known := get[headRecord](t, k)
 		if !known {
+			if t.purged(head.Writer(), 0) {
+				return ErrUnpinned
+			}
 			if err := t.checkRecordQuota(head.Writer(), quota); err != nil {
 				return err
 			}
-			t.charge(head.Writer(), minChargeBytes)
+			t.charge(at.Group, head.Writer(), minChargeBytes)
 		}
 		slot := &stored.Value
 		if head.Body().Sequence == 0 {

@@ -42,7 +42,7 @@ type Instance struct {
 // Instance looks an instance up.
 func (s *Store) Instance(g swarm.GroupID, id avid.Instance) (found Instance, err error) {
 	err = s.view(func(t *tx) error {
-		if found.Unpinned = t.has(key(tombstoneKey).id(id.Pin)); found.Unpinned {
+		if found.Unpinned = t.ended(id.Pin); found.Unpinned {
 			return nil
 		}
 		found.Holding = t.stripe(g, id.CID).holding()
@@ -59,7 +59,7 @@ func (s *Store) Instance(g swarm.GroupID, id avid.Instance) (found Instance, err
 func (s *Store) Knows(g swarm.GroupID, id avid.Instance) (known bool, err error) {
 	err = s.view(func(t *tx) error {
 		stored, _ := get[instanceRecord](t, ofInstance(instanceKey, g, id))
-		known = stored.State.Ready && t.has(ofStripe(stripeKey, g, id.CID)) || t.has(key(tombstoneKey).id(id.Pin))
+		known = stored.State.Ready && t.has(ofStripe(stripeKey, g, id.CID)) || t.ended(id.Pin)
 		return nil
 	})
 	return known, err
@@ -106,7 +106,7 @@ func (u Update) apply(t *tx) error {
 	old, known := get[instanceRecord](t, ofInstance(instanceKey, g, id))
 	next := old
 	if !known {
-		next = instanceRecord{Grant: u.Grant.Bytes(), Charge: int64(max(u.Header.Length(), minChargeBytes))}
+		next = instanceRecord{Grant: u.Grant.Bytes(), Charge: minChargeBytes}
 	}
 	if u.Origin == Encoded || !known {
 		next.Origin = u.Origin
@@ -124,10 +124,11 @@ func (u Update) apply(t *tx) error {
 		return err
 	}
 	if !known {
-		if err := t.checkQuota(u.Grant.Writer(), next.Charge, u.Quota); err != nil {
+		writer, length := u.Grant.Writer(), int64(u.Header.Length())
+		if err := t.checkQuota(writer, t.costOf(g, id.CID, writer, length), u.Quota); err != nil {
 			return err
 		}
-		t.charge(u.Grant.Writer(), next.Charge)
+		t.chargeInstance(g, id.CID, writer, length)
 		t.setRaw(ofPin(id.Pin).group(g).id(id.CID), nil)
 	}
 
@@ -153,7 +154,7 @@ func (u Update) admit(t *tx, id avid.Instance, s stripe, lines []*kzgfree.Line, 
 		s.Digests[line.Axis()] = line.Digest()
 	}
 	switch {
-	case t.has(key(tombstoneKey).id(id.Pin)):
+	case t.ended(id.Pin), t.purged(u.Grant.Writer(), u.Grant.Body().RetainUntil):
 		return ErrUnpinned
 	case u.Ack && s.Fraud != 0:
 		return ErrInvalid
@@ -195,7 +196,7 @@ func (t *tx) removeInstance(g swarm.GroupID, id avid.Instance) {
 		t.delete(ofInstance(instanceKey, g, id))
 		t.accountInstance(g, id, old, instanceRecord{})
 		t.unjournal(g, old.Ready)
-		t.charge(load[record.Grant](t, old.Grant).Writer(), -old.Charge)
+		t.refundInstance(g, id.CID, old)
 	}
 	before := t.stripe(g, id.CID)
 	after := stripe{group: g}
@@ -246,7 +247,7 @@ func (s *Store) DoneUnder(g swarm.GroupID, cid kzgfree.CID) (pin avid.PinID, fou
 		holding := t.stripe(g, cid).holding()
 		for k, stored := range scan[instanceRecord](t, ofStripe(instanceKey, g, cid), nil) {
 			pin = k.lastID()
-			if found = stored.State.Votes(holding).Has(avid.VoteDone) && !t.has(key(tombstoneKey).id(pin)); found {
+			if found = stored.State.Votes(holding).Has(avid.VoteDone) && !t.ended(pin); found {
 				break
 			}
 		}

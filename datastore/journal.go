@@ -54,6 +54,12 @@ func (e *journalEnds) advance(ends []journalEnd) {
 	}
 }
 
+func (e *journalEnds) lastAppended(g swarm.GroupID) uint64 {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.appended[g]
+}
+
 // noteEmpty records that a scan found nothing after this sequence. Whatever is
 // appended later, or was during the scan, has a higher one.
 func (e *journalEnds) noteEmpty(g swarm.GroupID, after uint64) {

@@ -34,6 +34,15 @@ const (
 	trustKey      = 'v' // CID: Trust
 	trustSlotKey  = 'V' // slot: the CID that took it last, raw
 	trustNextKey  = 'y' // nothing: the next slot
+	loggedKey     = 'T' // pin: the journal sequence of its tombstone, if the pin has a number
+	segmentKey    = 'd' // series, last number: segment
+	highestKey    = 'D' // series: the highest number that a tombstone names
+	seriesKey     = 'S' // writer, series: empty, if that has a highestKey
+	stakeKey      = 'q' // group, CID, writer: stake
+	groupUsageKey = 'U' // writer, group: bytes charged there
+	migratedKey   = 'Q' // nothing: empty, once Accounts.Migrate has ended
+	purgedKey     = 'x' // writer: the date up to which retained pins are purged too
+	notesKey      = 'N' // writer: WriterNotes
 	engineKey     = '~' // the engine's own
 )
 
@@ -52,6 +61,8 @@ func (k dbKey) groupAt(offset int) swarm.GroupID {
 
 // lastID returns the CID or pin that ends the key.
 func (k dbKey) lastID() [32]byte { return [32]byte(k[len(k)-32:]) }
+
+func (k dbKey) lastNumber() uint64 { return binary.BigEndian.Uint64(k[len(k)-8:]) }
 
 // lastInstance returns the CID and pin that end the key.
 func (k dbKey) lastInstance() avid.Instance {

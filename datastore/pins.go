@@ -9,12 +9,16 @@ import (
 // Unpin stores a tombstone, and deletes the pin's seal and as many instances as
 // fit into the same write; Reap does the rest. The caller has checked retention.
 //
-// A tombstone is kept for ever, so one for a pin that the store has never seen is
-// dropped if its writer is over quota.
+// A tombstone is kept until a run replaces it, so one for a pin that the store has never
+// seen is dropped if its writer is over quota. A run takes as many commits as it needs to
+// delete all that it ends, tombstones too.
 func (s *Store) Unpin(tombstone record.Signed[record.Tombstone], quota Quota) *Write {
+	if tombstone.Body().IsRun() {
+		return s.bury(tombstone, quota)
+	}
 	return s.write(func(t *tx) error {
 		pin := record.PinOf(tombstone)
-		if t.has(key(tombstoneKey).id(pin)) {
+		if t.ended(pin) || t.purged(tombstone.Writer(), tombstone.Body().Grant.RetainUntil) {
 			return nil
 		}
 		sealed := t.raw(key(sealByPinKey).id(pin))
@@ -22,8 +26,12 @@ func (s *Store) Unpin(tombstone record.Signed[record.Tombstone], quota Quota) *W
 			return nil
 		}
 		t.setRaw(key(tombstoneKey).id(pin), tombstone.Bytes())
-		t.journal(wire.Entry{Group: wire.TombstoneLog, Tombstone: tombstone.Bytes()})
-		t.charge(tombstone.Writer(), minChargeBytes)
+		sequence := t.journal(wire.Entry{Group: wire.TombstoneLog, Tombstone: tombstone.Bytes()})
+		if tombstone.Body().Grant.Number != 0 {
+			set(t, key(loggedKey).id(pin), sequence)
+			t.noteEnded(tombstone.Writer(), record.RunOf(tombstone))
+		}
+		t.charge(wire.TombstoneLog, tombstone.Writer(), minChargeBytes)
 		if sealed != nil {
 			t.removeSeal(sealed)
 		}
@@ -59,12 +67,15 @@ func (s *Store) Reap() error {
 	}
 }
 
-// Tombstones returns those that the store has for these pins.
+// Tombstones returns those that the store has for these pins, each run once.
 func (s *Store) Tombstones(pins []avid.PinID) (records [][]byte, err error) {
 	err = s.view(func(t *tx) error {
+		runs := map[string]bool{}
 		for _, pin := range pins {
 			if raw := t.raw(key(tombstoneKey).id(pin)); raw != nil {
 				records = append(records, raw)
+			} else if run := t.runOver(pin); run != nil && !runs[string(run)] {
+				records, runs[string(run)] = append(records, run), true
 			}
 		}
 		return nil
@@ -76,6 +87,7 @@ func (s *Store) Tombstones(pins []avid.PinID) (records [][]byte, err error) {
 func (s *Store) OpenUpload(grant record.Signed[record.Grant]) *Write {
 	return s.write(func(t *tx) error {
 		t.setRaw(key(uploadKey).id(record.PinOf(grant)), grant.Bytes())
+		t.noteNumber(grant)
 		return nil
 	})
 }

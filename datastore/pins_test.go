@@ -27,7 +27,7 @@ func TestAStripeLivesWhileAnyPinDoes(t *testing.T) {
 	equal(t, "usage", []int64{got(f.Usage(first.Writer())), got(f.Usage(second.Writer()))}, []int64{minChargeBytes, 50 * kib})
 
 	f.wait(f.Unpin(tombstoneOf(second), NoQuota))
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 2, "j": 2, "w": 2})
+	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 2, "j": 2, "w": 2, "U": 2})
 	equal(t, "totals", f.Totals(), Totals{Charged: 2 * minChargeBytes})
 }
 
@@ -53,7 +53,7 @@ func TestReapFinishesALargeUnpinAfterARestart(t *testing.T) {
 	equal(t, "done under an unpinned pin", done, false)
 	f.restart()
 	must(t, f.Reap())
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 1, "j": 1, "w": 1})
+	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 1, "j": 1, "w": 1, "U": 1})
 	f.sound()
 }
 

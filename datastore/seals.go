@@ -26,7 +26,7 @@ func ofSpace(g swarm.GroupID, writer sign.PublicKey, space []byte) dbKey {
 func (s *Store) Seal(at Place, seal record.Signed[record.Seal], quota Quota) *Write {
 	return s.write(func(t *tx) error {
 		pin := record.PinOf(seal)
-		if t.has(key(tombstoneKey).id(pin)) {
+		if t.ended(pin) || t.purged(seal.Writer(), seal.Body().Grant.RetainUntil) {
 			return ErrUnpinned
 		}
 		if t.has(key(sealByPinKey).id(pin)) {
@@ -38,7 +38,7 @@ func (s *Store) Seal(at Place, seal record.Signed[record.Seal], quota Quota) *Wr
 		k := append(ofSpace(at.Group, seal.Writer(), seal.Body().Space), record.SealOrder(seal)...)
 		set(t, k, journaled{seal.Bytes(), t.journal(wire.Entry{Group: at.Group, Seal: seal.Bytes()})})
 		t.setRaw(key(sealByPinKey).id(pin), k)
-		t.charge(seal.Writer(), minChargeBytes)
+		t.charge(at.Group, seal.Writer(), minChargeBytes)
 		return nil
 	})
 }
@@ -48,7 +48,7 @@ func (t *tx) removeSeal(k dbKey) {
 	t.delete(k)
 	t.delete(key(sealByPinKey).id(k.lastID()))
 	t.unjournal(k.groupAt(1), stored.Sequence)
-	t.charge(sign.PublicKey(k[3:]), -minChargeBytes)
+	t.charge(k.groupAt(1), sign.PublicKey(k[3:]), -minChargeBytes)
 }
 
 // Sealed reports whether a pin has its seal.

@@ -126,12 +126,3 @@ func (t *tx) checkQuota(writer sign.PublicKey, bytes int64, quota Quota) error {
 func (t *tx) checkRecordQuota(writer sign.PublicKey, quota Quota) error {
 	return t.checkQuota(writer, minChargeBytes-recordSlackBytes, quota)
 }
-
-func (t *tx) charge(writer sign.PublicKey, bytes int64) {
-	t.ledger.Totals.Charged += bytes
-	if used := t.usage(writer) + bytes; used > 0 {
-		set(t, key(usageKey).id(writer), used)
-	} else {
-		t.delete(key(usageKey).id(writer))
-	}
-}

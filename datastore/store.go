@@ -105,6 +105,7 @@ type database struct {
 	health      health
 	headers     *lru.Cache[kzgfree.CID, *kzgfree.Header]
 	journalEnds journalEnds
+	digests     digestCache
 
 	damaged, fatal chan error
 	reopened       wake.Signal
@@ -140,6 +141,7 @@ func openOn(engine kv.Engine, o Options) (*Store, error) {
 		options: o, engine: engine, upkeep: task.NewLock(), writing: task.NewLock(), stopped: make(chan struct{}),
 		damaged: make(chan error, 1), fatal: make(chan error, 1), reopened: wake.New(),
 	}}
+	s.digests.making = task.NewLock()
 	s.queue.wake, s.health.worse = wake.New(), wake.New()
 	s.headers, _ = lru.New[kzgfree.CID, *kzgfree.Header](parsedHeaders) // fails only for a size below 1
 	err := s.open()

@@ -168,7 +168,7 @@ func TestAFraudProofReplacesTheShare(t *testing.T) {
 	equal(t, "missing once the proof is lost", f.Totals().Missing, 1)
 
 	f.wait(f.Invalidate(here.Group, s.CID(), fraud), f.Unpin(tombstoneOf(g), NoQuota))
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 1, "j": 1, "w": 1})
+	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 1, "j": 1, "w": 1, "U": 1})
 }
 
 func TestListingsComeInPages(t *testing.T) {

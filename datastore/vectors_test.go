@@ -42,6 +42,9 @@ func TestVectors(t *testing.T) {
 	must(t, f.view(func(t *tx) error { all[string(key(ledgerKey))] = string(t.raw(key(ledgerKey))); return nil }))
 	have := string(f.o.owner(firstFormat).label())
 	for _, k := range slices.Sorted(maps.Keys(all)) {
+		if k[0] == groupUsageKey { // of format 2, and in history.txt
+			continue
+		}
 		have += fmt.Sprintf("%c%x=%x\n", k[0], k[1:], all[k])
 	}
 	want := strings.SplitAfter(string(got(os.ReadFile("testdata/database.txt"))), "\n")

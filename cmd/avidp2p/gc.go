@@ -16,13 +16,24 @@ func newGC(g *globals) *cobra.Command {
 		Short: "Give the space of unpinned data back to this node's file system now",
 		Long: `Give the space of unpinned data back to this node's file system now.
 
-The node also does this by itself, every gc_interval.`,
+It also looks at the seats for this writer's uploads that can never be finished,
+because the gateway lost its disk or has been removed, and unpins them. The node
+does both by itself too: it frees space every gc_interval.`,
 		Example: "  avidp2p pin rm CID && avidp2p gc",
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (api.GC, error) {
 		return c.GC(ctx)
 	}, func(out *output, result api.GC) error {
 		out.line("freed %s; the node's data now takes %s", units.FormatSize(result.FreedBytes), units.FormatSize(result.DiskBytes))
+		if result.Abandoned > 0 {
+			out.line("unpinned %s that could never be finished", count(result.Abandoned, "upload"))
+		}
+		if result.Elsewhere > 0 {
+			out.line("left %s of other machines alone; if such a machine is gone for good, have the admin run `avidp2p swarm remove` for it", count(result.Elsewhere, "unfinished upload"))
+		}
+		for _, note := range result.Notes {
+			out.line("%s", note)
+		}
 		return nil
 	})
 }

@@ -124,6 +124,7 @@ func showStatus(out *output, s api.Status) {
 		out.row("Set aside", folder.Path+" ("+units.FormatSize(folder.Bytes)+"): "+advice)
 	}
 	out.row("Writer", s.Writer)
+	showUse(out, s)
 	list("Former writers", s.FormerWriters)
 	if lacksBackup(s) {
 		out.row("Keys", "no backup yet: "+exportReminder)

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -14,6 +15,9 @@ import (
 
 const quotaHelp = "the most that it may pin, such as 500GB (default no limit)"
 
+// status names so many of the writers, those that use the most.
+const writersInStatus = 20
+
 func newSwarmWriter(g *globals) *cobra.Command {
 	command := &cobra.Command{
 		Use:   "writer",
@@ -24,39 +28,89 @@ WRITER is a member's name or peer id, or the writer key that "avidp2p status"
 shows on its node. Quotas count the bytes of objects, not those of their shares.`,
 		Example: "  avidp2p swarm writer add laptop --quota 500GB",
 	}
-	command.AddCommand(newWriterLs(g), newWriterAdd(g), newWriterQuota(g), newWriterRm(g), newWriterOpen(g), newWriterClose(g))
+	command.AddCommand(newWriterLs(g), newWriterAdd(g), newWriterQuota(g), newWriterRm(g), newWriterPurge(g), newWriterOpen(g), newWriterClose(g))
 	return command
 }
 
 type writers struct {
-	Writers []api.Writer    `json:"writers"`
-	Open    api.OpenWriting `json:"open"`
+	Writers  []api.Writer    `json:"writers"`
+	Open     api.OpenWriting `json:"open"`
+	Unlisted []api.Writer    `json:"unlisted"`
+	UseKnown bool            `json:"use_known"`
+
+	level int
 }
 
 func newWriterLs(g *globals) *cobra.Command {
 	return query(g, &cobra.Command{
 		Use:     "ls",
 		Aliases: []string{"list"},
-		Short:   "List the writers and their quotas",
+		Short:   "List the writers and what each uses",
 		Example: "  avidp2p swarm writer ls",
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (writers, error) {
 		swarm, err := c.Swarm(ctx)
-		return writers{swarm.Writers, swarm.Open}, err
+		return writers{swarm.Writers, swarm.Open, swarm.Unlisted, swarm.UseKnown, swarm.Level}, err
 	}, func(out *output, result writers) error {
-		out.row("NAME", "QUOTA", "KEY")
-		for _, w := range result.Writers {
+		out.row("NAME", "QUOTA", "KEY", "USED", "STATE")
+		for _, w := range slices.Concat(result.Writers, result.Unlisted) {
 			quota := "none"
 			if w.Quota > 0 {
 				quota = units.FormatSize(w.Quota)
 			}
-			out.row(cmp.Or(w.Name, "-"), quota, w.Key)
+			if w.State == api.WriterRemoved || w.State == api.WriterPurged {
+				quota = "-"
+			}
+			used := "?"
+			if result.UseKnown {
+				used = units.FormatSize(w.Used)
+			}
+			out.row(cmp.Or(w.Name, "-"), quota, w.Key, used, w.State)
+		}
+		if !result.UseKnown {
+			out.line("The writers' use is %s.", unknownUse(result.level))
 		}
 		if open := result.Open; open.Enabled {
 			out.line("Anyone else may write %s, and all of them together %s.", units.FormatSize(open.Quota), units.FormatSize(open.Cap))
 		}
 		return nil
 	})
+}
+
+func unknownUse(level int) string {
+	if level < 2 {
+		return "not known until every storage node runs this release and answers, or `avidp2p swarm upgrade` has been run"
+	}
+	return "not known, since too few seats answer"
+}
+
+// showUse has this node's writer, and the others that hold anything.
+func showUse(out *output, s api.Status) {
+	describe := func(used, quota int64) string {
+		if quota == 0 {
+			return units.FormatSize(used)
+		}
+		return units.FormatSize(used) + " of " + units.FormatSize(quota)
+	}
+	if !s.UseKnown {
+		out.row("Uses", unknownUse(s.Level))
+		return
+	}
+	out.row("Uses", describe(s.Used, s.Quota))
+	others := slices.DeleteFunc(slices.Clone(s.Writers), func(w api.Writer) bool { return w.Key == s.Writer || w.Used == 0 })
+	slices.SortStableFunc(others, func(a, b api.Writer) int { return cmp.Compare(b.Used, a.Used) })
+	title := "Other writers"
+	for _, w := range others[:min(len(others), writersInStatus)] {
+		text := cmp.Or(w.Name, w.Key) + " uses " + describe(w.Used, w.Quota)
+		if w.State != api.WriterListed {
+			text += " (" + w.State + ")"
+		}
+		out.row(title, text)
+		title = ""
+	}
+	if len(others) > writersInStatus {
+		out.row("", "and more: see `avidp2p swarm writer ls`")
+	}
 }
 
 func newWriterAdd(g *globals) *cobra.Command {

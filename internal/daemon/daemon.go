@@ -140,7 +140,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	self := members.Network().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	served := gateway.Config{
-		Objects: objects, Node: d.Node, Swarm: members, Token: d.Token, Auth: tokens, Hosts: d.ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
+		Objects: objects, Node: d.Node, Use: d.Node.Use, Swarm: members, Token: d.Token, Auth: tokens, Hosts: d.ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
 		TLS: d.tls, PrivateReads: settings.PrivateReads, PublicURL: settings.APIURL,
 		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
 			return cert.Write(ctx, w, d.Node.Writer, members.Current(), root)

@@ -19,6 +19,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/status"
 	"github.com/avidp2p/avidp2p/internal/tlspair"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -43,6 +44,7 @@ type Swarm interface {
 	AddWriter(context.Context, api.WriterRequest) (api.Change, error)
 	SetQuota(context.Context, api.WriterRequest) (api.Change, error)
 	RemoveWriter(context.Context, api.WriterRequest) (api.Change, error)
+	PurgeWriter(context.Context, api.PurgeRequest) (api.Change, error)
 	SetOpenWriting(context.Context, api.OpenWriting) (api.Change, error)
 	RotateAdminKey(context.Context) (api.Change, error)
 	Upgrade(context.Context) (api.Change, error)
@@ -54,6 +56,8 @@ type Config struct {
 	Objects *object.Service
 	Node    Node
 	Swarm   Swarm
+	// Use says what each writer holds. It may be nil.
+	Use func(context.Context) status.Use
 	// Certify writes an object's availability certificate.
 	Certify func(context.Context, io.Writer, kzgfree.CID) error
 	// ExportKeys encrypts the keys of the node's archives under a passphrase.

@@ -357,6 +357,12 @@ paths:
       summary: Stop a key from writing (admin)
       requestBody: *writer
       responses: *changed
+  /v1/swarm/writers/purge:
+    post:
+      summary: Delete all that a removed writer has stored (admin)
+      description: Each pin goes once its retention has ended, and the key can never write again. Answers 400 without `yes`, and 409 for a listed writer or below format level 2.
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/PurgeRequest"}}}}
+      responses: *changed
   /v1/swarm/writers/open:
     post:
       summary: Say whether anyone may write to a public swarm (admin)
@@ -596,6 +602,7 @@ components:
         disk_bytes: {type: integer, format: int64}
         abandoned: {type: integer, description: "Counts the unfinished uploads that were found at the seats and unpinned."}
         elsewhere: {type: integer, description: "Counts the unfinished uploads of the writer's other machines, which stay."}
+        notes: {type: array, items: {type: string}, description: "Says, for people, what could not be done at the other nodes, and why."}
     Pin:
       type: object
       properties:
@@ -828,6 +835,11 @@ components:
       properties:
         writer: {type: string, description: "A writer key, or a member's peer id or name."}
         quota: {type: integer, format: int64, description: "In object bytes; 0 is no limit."}
+    PurgeRequest:
+      type: object
+      properties:
+        writer: {type: string, description: "A writer key, or a member's peer id or name."}
+        "yes": {type: boolean, description: "Confirms it. Without that, the request is refused."}
     Change:
       type: object
       properties:

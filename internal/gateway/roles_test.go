@@ -72,6 +72,7 @@ var leastCaller = map[string]string{
 	"POST /v1/swarm/writers/add":    admin,
 	"POST /v1/swarm/writers/quota":  admin,
 	"POST /v1/swarm/writers/remove": admin,
+	"POST /v1/swarm/writers/purge":  admin,
 	"POST /v1/swarm/writers/open":   admin,
 	"POST /v1/swarm/rotate-key":     admin,
 	"POST /v1/swarm/upgrade":        admin,

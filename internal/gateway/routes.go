@@ -70,7 +70,7 @@ func (g *Gateway) routes() []route {
 		{"POST /v1/keys/export", "keys_export", needsAdmin, nil, act(g.ExportKeys)},
 		{"POST /v1/gc", "gc", needsAdmin, nil, answer(g.Node.GC)},
 
-		{"GET /v1/swarm", "swarm", needsRead, nil, answer(g.Swarm.Overview)},
+		{"GET /v1/swarm", "swarm", needsRead, nil, answer(g.overview)},
 		{"POST /v1/swarm/invite", "admin", needsAdmin, nil, act(g.Swarm.Invite)},
 		{"POST /v1/swarm/revoke", "admin", needsAdmin, nil, act(g.Swarm.Revoke)},
 		{"POST /v1/swarm/offer", "admin", needsAdmin, nil, answer(g.Swarm.OfferStorage)},
@@ -79,6 +79,7 @@ func (g *Gateway) routes() []route {
 		{"POST /v1/swarm/writers/add", "admin", needsAdmin, nil, act(g.Swarm.AddWriter)},
 		{"POST /v1/swarm/writers/quota", "admin", needsAdmin, nil, act(g.Swarm.SetQuota)},
 		{"POST /v1/swarm/writers/remove", "admin", needsAdmin, nil, act(g.Swarm.RemoveWriter)},
+		{"POST /v1/swarm/writers/purge", "admin", needsAdmin, nil, act(g.Swarm.PurgeWriter)},
 		{"POST /v1/swarm/writers/open", "admin", needsAdmin, nil, act(g.Swarm.SetOpenWriting)},
 		{"POST /v1/swarm/rotate-key", "admin", needsAdmin, nil, answer(g.Swarm.RotateAdminKey)},
 		{"POST /v1/swarm/upgrade", "admin", needsAdmin, nil, answer(g.Swarm.Upgrade)},
@@ -175,8 +176,6 @@ func text(body string) handler {
 		return w.send(http.StatusOK, "text/plain; charset=utf-8", []byte(body))
 	}
 }
-
-func (g *Gateway) status(context.Context) (api.Status, error) { return g.Node.Status(), nil }
 
 func (g *Gateway) health(context.Context) (api.Health, error) { return g.Node.Status().Health, nil }
 

@@ -46,7 +46,7 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 	members := v.Members()
 	for _, key := range v.Writers() {
 		w, _ := v.Writer(key)
-		out.Writers = append(out.Writers, api.Writer{Key: key.String(), Name: writerName(members, key), Quota: w.Quota})
+		out.Writers = append(out.Writers, api.Writer{Key: key.String(), Name: writerName(members, key), Quota: w.Quota, State: api.WriterListed})
 	}
 	for _, t := range liveTickets(v.Descriptor, s.now()) {
 		out.Invites = append(out.Invites, api.PendingInvite{ID: t.ID(), Role: t.Role.String(), Expires: time.Unix(t.Expires, 0).UTC()})

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -42,9 +43,8 @@ func (ad *admin) editWriter(ctx context.Context, typed string, listed bool, outc
 		if err != nil {
 			return err
 		}
-		name = "Writer " + key.String()
-		if member := writerName(d.Members(), key); member != "" {
-			name = member
+		if name = describeWriter(d, key); d.IsPurged(key) {
+			return fault.Conflict.Errorf("%s has been purged, and its key can never write again: let that machine join from an empty home", name)
 		}
 		if _, ok := r.Writers[key]; listed && !ok {
 			return fault.NotFound.Errorf("%s is not a listed writer: see `avidp2p swarm writer ls`, or add it with `avidp2p swarm writer add`", name)
@@ -76,6 +76,10 @@ func findWriter(d *swarm.Descriptor, typed string) (sign.PublicKey, error) {
 		return sign.PublicKey{}, fault.NotFound.Errorf("%.80q is neither a member nor a writer key: give a name from `avidp2p swarm ls`, or the writer key that `avidp2p status` shows on that node", typed)
 	}
 	return m.Writer, nil
+}
+
+func describeWriter(d *swarm.Descriptor, key sign.PublicKey) string {
+	return cmp.Or(writerName(d.Members(), key), "Writer "+key.String())
 }
 
 func writerName(members []swarm.Member, key sign.PublicKey) string {

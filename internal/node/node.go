@@ -27,10 +27,11 @@ import (
 type Limits struct {
 	Seat   seat.Limits
 	Repair repair.Limits
+	Writer writer.Limits
 }
 
 // DefaultLimits are those of a daemon.
-var DefaultLimits = Limits{seat.DefaultLimits, repair.DefaultLimits}
+var DefaultLimits = Limits{seat.DefaultLimits, repair.DefaultLimits, writer.DefaultLimits}
 
 // Options is what a node is made of, besides its membership.
 type Options struct {
@@ -84,7 +85,7 @@ func Start(members *membership.Service, o Options) *Node {
 	})
 	var writers []*writer.Writer
 	for _, archive := range keys.Archives() {
-		writers = append(writers, writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: archive.Writer, Now: o.Now, Log: o.Log}))
+		writers = append(writers, writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: archive.Writer, Limits: o.Limits.Writer, Now: o.Now, Log: o.Log}))
 	}
 	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
@@ -111,14 +112,6 @@ func (n *Node) followStore(ctx context.Context) {
 
 // Scrub checks every share now, and waits for the repairs that can be made.
 func (n *Node) Scrub(ctx context.Context) (api.Scrub, error) { return n.repair.Scrubber.Scrub(ctx) }
-
-// GC deletes what has been unpinned, and returns its space to the file system.
-func (n *Node) GC(ctx context.Context) (api.GC, error) {
-	for _, w := range n.Archives.All() {
-		w.UnpinAbandoned(ctx)
-	}
-	return n.repair.Reclaimer.GC(ctx)
-}
 
 // Fatal delivers an error when the node cannot go on in this process.
 func (n *Node) Fatal() <-chan error { return n.store.Fatal() }

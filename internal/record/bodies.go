@@ -34,6 +34,11 @@ type Grant struct {
 	Nonce [16]byte       `cbor:"nonce"`
 	// RetainUntil, in Unix seconds, is the time before which seats refuse to unpin.
 	RetainUntil int64 `cbor:"retain,omitempty"`
+	// Number counts, from 1, the grants that the node has made under one random Series.
+	// Begun is when it made this one, in Unix milliseconds. All are 0 before format level 2.
+	Series uint64 `cbor:"series,omitempty"`
+	Number uint32 `cbor:"number,omitempty"`
+	Begun  int64  `cbor:"begun,omitempty"`
 	// Label, if set, is the hash of the only seal that the pin may have. It needs format level 2.
 	Label [32]byte `cbor:"label,omitzero"`
 }
@@ -56,6 +61,9 @@ type Tombstone struct {
 	// Issued, in Unix seconds, is when the unpin of a retained pin was signed. It is
 	// never before the retention's end. It needs format level 2.
 	Issued int64 `cbor:"issued,omitempty"`
+	// Last makes it the end of a run: of every pin of the grant's series, from its Number to
+	// Last, that is retained no longer than the grant says. That grant has no other field.
+	Last uint32 `cbor:"last,omitempty"`
 }
 
 // Head sets a named value. With Sequence 0 it has no value, and claims its term.
@@ -88,6 +96,9 @@ func (g Grant) check() error {
 	if g.RetainUntil < 0 || g.RetainUntil > maxUnixSeconds {
 		return fault.Malformed.Errorf("retain-until must lie between 1970 and 9999")
 	}
+	if g.Number > MaxNumber || g.Number == 0 && (g.Series != 0 || g.Begun != 0) {
+		return fault.Malformed.Errorf("a grant of a series has a number from 1 to %d", MaxNumber)
+	}
 	return nil
 }
 
@@ -102,6 +113,10 @@ func (t Tombstone) check() error {
 	if t.Issued != 0 && (t.Grant.RetainUntil == 0 || t.Issued < t.Grant.RetainUntil) {
 		return fault.Malformed.Errorf("only the unpin of a retained pin has a date, which is not before the retention's end")
 	}
+	if g := t.Grant; t.IsRun() && (g.Number == 0 || t.Last < g.Number || t.Last > MaxNumber || g.RetainUntil != 0 && t.Issued == 0 ||
+		g != Grant{Node: g.Node, Series: g.Series, Number: g.Number, RetainUntil: g.RetainUntil}) {
+		return fault.Malformed.Errorf("a run names only a series, numbers in order and a retention, and has a date if it ends retained pins")
+	}
 	return t.Grant.check()
 }
 
@@ -113,13 +128,17 @@ func (s Seal) grant() Grant      { return s.Grant }
 func (t Tombstone) grant() Grant { return t.Grant }
 
 // PinOf returns the id of the pin that a record is about. The id covers the
-// writer, so nobody else's record can name that pin.
+// writer, so nobody else's record can name that pin. A run is about many: see Ends.
 func PinOf[B interface {
 	Body
 	grant() Grant
 }](r Signed[B]) avid.PinID {
-	writer := r.Writer()
-	return blake3.Sum256(slices.Concat([]byte("avidp2p/pin/1\x00"), r.swarm[:], writer[:], codec.Marshal(r.Body().grant())))
+	writer, grant := r.Writer(), r.Body().grant()
+	hash := blake3.Sum256(slices.Concat([]byte("avidp2p/pin/1\x00"), r.swarm[:], writer[:], codec.Marshal(grant)))
+	if grant.Number == 0 {
+		return hash
+	}
+	return numberedID(SeriesOf(r.swarm, writer, grant), grant, hash)
 }
 
 // Retention returns the end of the pin's retention, or the zero time.

@@ -3,6 +3,7 @@ package repair
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -31,6 +32,8 @@ type entryTaker struct {
 	vouchers *lru.Cache[voucher, struct{}]
 	// disputed holds the pins whose unpins the node has seen and cannot take yet.
 	disputed *lru.Cache[avid.PinID, struct{}]
+	// disputedRuns holds the same for runs.
+	disputedRuns *lru.Cache[record.Run, struct{}]
 }
 
 // voucher says that a seat's journal has the record with this hash.
@@ -42,7 +45,20 @@ type voucher struct {
 func newEntryTaker(s *shared) *entryTaker {
 	vouchers, _ := lru.New[voucher, struct{}](maxVouchers) // fails only for a size below 1
 	disputed, _ := lru.New[avid.PinID, struct{}](maxVouchers)
-	return &entryTaker{shared: s, vouchers: vouchers, disputed: disputed}
+	disputedRuns, _ := lru.New[record.Run, struct{}](maxDisputedRuns)
+	return &entryTaker{shared: s, vouchers: vouchers, disputed: disputed, disputedRuns: disputedRuns}
+}
+
+func (et *entryTaker) dispute(unpin rules.Tombstone) {
+	if unpin.Body().IsRun() {
+		et.disputedRuns.Add(record.RunOf(unpin), struct{}{})
+	} else {
+		et.disputed.Add(record.PinOf(unpin), struct{}{})
+	}
+}
+
+func (et *entryTaker) isDisputed(pin avid.PinID) bool {
+	return et.disputed.Contains(pin) || slices.ContainsFunc(et.disputedRuns.Keys(), func(run record.Run) bool { return run.Holds(pin) })
 }
 
 // page is one page of one peer's journal while it is being taken.
@@ -65,11 +81,13 @@ func (et *entryTaker) take(ctx context.Context, v *seat.View, peer sign.PublicKe
 	if err := p.takeHints(ctx, entries, verdicts); err != nil {
 		return nil, err
 	}
-	writes := map[int]*datastore.Write{}
+	writes, unpins := map[int]*datastore.Write{}, map[string]bool{}
 	for i, entry := range entries {
-		if entry.Ready != nil {
+		// A run that others overlap has an entry for each of its parts, and the first stands for all.
+		if entry.Ready != nil || unpins[string(entry.Tombstone)] {
 			continue
 		}
+		unpins[string(entry.Tombstone)] = entry.Tombstone != nil
 		write, err := p.takeRecord(ctx, entry)
 		if fault.Malformed.Is(err) {
 			return nil, et.Client.Caught(peer, err)
@@ -122,7 +140,7 @@ func (p page) takeHints(ctx context.Context, entries []wire.Entry, verdicts []se
 			dismissed++
 		// Honest seats may have taken that unpin, and will then never confirm the hint. It stays
 		// parked, so the stripe is still fetched if enough of them keep it.
-		case verdicts[i] == seat.Owed && p.disputed.Contains(entry.Ready.Pin):
+		case verdicts[i] == seat.Owed && p.isDisputed(entry.Ready.Pin):
 			verdicts[i] = seat.Open
 		}
 	}
@@ -166,8 +184,11 @@ func (p page) takeUnpin(raw []byte) (*datastore.Write, error) {
 	if err != nil {
 		return nil, err
 	}
-	if known, err := p.Store.Tombstones([]avid.PinID{record.PinOf(unverified)}); err != nil || len(known) > 0 {
-		return nil, err
+	// A run is stored again, since a crash may have cut short the deleting of what it ends.
+	if !unverified.Body().IsRun() {
+		if known, err := p.Store.Tombstones([]avid.PinID{record.PinOf(unverified)}); err != nil || len(known) > 0 {
+			return nil, err
+		}
 	}
 	unpin, err := record.Verify[record.Tombstone](p.view.ID(), raw)
 	if err != nil {
@@ -176,19 +197,23 @@ func (p page) takeUnpin(raw []byte) (*datastore.Write, error) {
 	body, members := unpin.Body(), p.Client.Members
 	quota, _ := p.Seat.Records.QuotaOf(unpin.Writer())
 	doubted := rules.MayHaveBeenRefused(body)
-	vouched := (doubted || quota != datastore.NoQuota) && p.vouch(raw)
+	farTooEarly := rules.IsFarTooEarly(body, p.Now())
+	vouched := (doubted || farTooEarly || quota != datastore.NoQuota) && p.vouch(raw)
 	if fault.Stale.Is(rules.CheckUnpin(members.Current(), body, p.Now())) {
 		p.sync()
 	}
 	if rules.CheckUnpin(members.Current(), body, p.Now()) != nil {
-		if !p.again && !vouched && rules.IsFarTooEarly(body, p.Now()) {
+		if !p.again && !vouched && farTooEarly {
 			_ = p.Client.Caught(p.peer, errors.New("an unpin of a pin that is retained, by this machine's clock"))
 		}
 	} else if vouched || !doubted {
 		return p.Seat.Records.Bury(unpin, vouched), nil
 	}
 	// Time may pass, or more seats may vouch. Vouchers are only in memory, so look again.
-	p.disputed.Add(record.PinOf(unpin), struct{}{})
+	// One seat's word for an unpin that cannot be due must not stop the wait for a retained stripe.
+	if vouched || !farTooEarly {
+		p.dispute(unpin)
+	}
 	return nil, errLater
 }
 

@@ -202,12 +202,17 @@ func (f *follower) loadTrails(v *seat.View) error {
 // readToEnd moves every cursor to the end, and returns the groups that the peer does not share.
 // The tombstones come last, so that a blank node does not wait for them to start rebuilding.
 func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm.GroupID, _ error) {
-	for more := true; more; {
+	unpins := f.trails[wire.TombstoneLog]
+	for more, pages := true, 1; more; pages++ {
 		var cursors []wire.Cursor
 		for _, g := range slices.Sorted(maps.Keys(f.trails)) {
 			cursors = append(cursors, f.trails[g].At)
 		}
-		reply, err := f.ask(ctx, cursors)
+		req := wire.Journal{Cursors: cursors}
+		if unpins.long {
+			req.Digest, _ = f.Store.History().Digest() // without one, the peer sends them all
+		}
+		reply, err := f.ask(ctx, req)
 		if err != nil {
 			return nil, err
 		}
@@ -227,13 +232,19 @@ func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm
 			t.park(reply.Entries, verdicts, f.Limits.ParkedSpans)
 			f.Store.SaveTrail(f.peer, t.Trail, t.seating)
 		}
-		refused, more = reply.Refused, len(reply.Entries) >= f.JournalPage && wake.Sleep(ctx, pagePause)
+		refused, more = reply.Refused, (reply.More || len(reply.Entries) >= f.JournalPage) && wake.Sleep(ctx, pagePause)
+		unpins.long = more && (unpins.long || moved[unpins])
+		for _, t := range f.trails {
+			if pages%pagesBetweenSweeps == 0 && moved[unpins] && t != unpins && t.owes() {
+				_ = f.sweep(ctx, v, t) // the round tries again
+			}
+		}
 	}
 	return refused, ctx.Err()
 }
 
-func (f *follower) ask(ctx context.Context, cursors []wire.Cursor) (wire.JournalReply, error) {
-	reply, err := quorum.Ask(ctx, f.Client, method.Journal, f.peer, wire.Journal{Cursors: cursors})
+func (f *follower) ask(ctx context.Context, req wire.Journal) (wire.JournalReply, error) {
+	reply, err := quorum.Ask(ctx, f.Client, method.Journal, f.peer, req)
 	unasked := func(entry wire.Entry) bool { return f.trails[entry.Group] == nil }
 	if err == nil && (len(reply.Entries) > wire.MaxBatch || slices.ContainsFunc(reply.Entries, unasked)) {
 		err = f.Client.Caught(f.peer, errors.New("a journal entry that was not asked for"))
@@ -252,7 +263,7 @@ func (f *follower) sweep(ctx context.Context, v *seat.View, t *trail) error {
 			return nil
 		}
 	}
-	reply, err := f.ask(ctx, []wire.Cursor{{Group: t.At.Group, Incarnation: t.At.Incarnation, Sequence: span.After}})
+	reply, err := f.ask(ctx, wire.Journal{Cursors: []wire.Cursor{{Group: t.At.Group, Incarnation: t.At.Incarnation, Sequence: span.After}}})
 	if err != nil || len(reply.Refused) > 0 || !t.uponIncarnation(reply.Incarnation) {
 		return err
 	}

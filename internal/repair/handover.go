@@ -188,7 +188,7 @@ func (h *handOver) checkEnded(ctx context.Context, v *seat.View, g swarm.GroupID
 		reply, _ := quorum.Ask(ctx, h.Client, method.Tombstones, node, wire.Tombstones{Route: route, Pins: open})
 		for _, raw := range reply.Records {
 			if unpin, err := record.Verify[record.Tombstone](v.ID(), raw); err == nil {
-				open = slices.DeleteFunc(open, func(pin avid.PinID) bool { return pin == record.PinOf(unpin) })
+				open = slices.DeleteFunc(open, record.EndedBy(unpin))
 			}
 		}
 		if len(open) > 0 {

@@ -41,6 +41,11 @@ const (
 	maxSetbacksShown = 20
 	// Journals are read side by side, so one is seldom this far ahead of the others.
 	maxVouchers = 65536
+	// Runs that wait for this node's clock, and are remembered.
+	maxDisputedRuns = 256
+	// While it reads a long journal of tombstones, a follower goes back to the stripes that it
+	// could not confirm after every so many pages.
+	pagesBetweenSweeps = 64
 
 	// A recovery is in no hurry, and hedging it moves more bytes.
 	recoveryGrace = 2 * time.Second

@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -12,12 +13,15 @@ import (
 
 // Reclaimer deletes what nobody needs any more, and returns its space to the file system:
 // unpinned shares, and the elements kept for late seats that have since got their shares.
-type Reclaimer struct{ *shared }
+type Reclaimer struct {
+	*shared
+	purger *purger
+}
 
 // GC does all of that now.
 func (r *Reclaimer) GC(ctx context.Context) (api.GC, error) {
 	r.release(ctx)
-	if err := r.Store.Reap(); err != nil {
+	if err := cmp.Or(r.purger.pass(ctx), r.Store.Reap()); err != nil {
 		return api.GC{}, err
 	}
 	before, after, err := r.Store.Reclaim(ctx, true)

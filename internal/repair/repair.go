@@ -62,7 +62,7 @@ func Start(o Options) *Repair {
 	finisher, handOver := newFinisher(s), newHandOver(s)
 	r.Healer = newHealer(s, r.Progress, finisher.wake)
 	r.Scrubber = newScrubber(s, r.Progress, r.Healer)
-	r.Reclaimer = &Reclaimer{s}
+	r.Reclaimer = &Reclaimer{s, newPurger(s)}
 	followers := newFollowers(s, r.Progress)
 
 	s.tasks.Go(func(ctx context.Context) {
@@ -72,6 +72,7 @@ func Start(o Options) *Repair {
 			followers.reconcile(v)
 			r.Healer.retryAll()
 			handOver.wake.Send()
+			r.Reclaimer.purger.wake.Send()
 			select {
 			case <-s.views.Changed:
 			case <-ctx.Done():
@@ -86,7 +87,7 @@ func Start(o Options) *Repair {
 	})
 	for _, loop := range []func(context.Context){
 		r.Healer.loop, finisher.loop, handOver.loop, r.Scrubber.loop, r.Scrubber.damageLoop,
-		r.Reclaimer.releaseLoop, r.Reclaimer.reapLoop, r.Reclaimer.reclaimLoop,
+		r.Reclaimer.releaseLoop, r.Reclaimer.reapLoop, r.Reclaimer.reclaimLoop, r.Reclaimer.purger.loop,
 	} {
 		s.tasks.Go(loop)
 	}

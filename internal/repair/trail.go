@@ -23,6 +23,9 @@ type trail struct {
 	assignment *seat.Assignment
 	seating    datastore.Seating
 
+	// long is set while much of the journal of tombstones may be ahead, as after each scrub. The
+	// follower then sends its digest, and gets only those that it may lack.
+	long bool
 	// swept is the sequence up to which the sweep under way has read the spans again.
 	swept   uint64
 	wait    time.Duration
@@ -35,7 +38,7 @@ func newTrail(saved datastore.Trail, a *seat.Assignment, seating datastore.Seati
 	if len(saved.Doubts) > 0 {
 		saved.Doubts, saved.Parked = nil, []datastore.Span{{Last: saved.At.Sequence}}
 	}
-	return &trail{Trail: saved, assignment: a, seating: seating}
+	return &trail{Trail: saved, assignment: a, seating: seating, long: saved.At.Sequence == 0}
 }
 
 func (t *trail) owes() bool {

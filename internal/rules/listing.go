@@ -74,24 +74,29 @@ func (l *Listing) Remove(pins []avid.PinID) {
 // Seals returns those that are left, in order.
 func (l *Listing) Seals() []Seal { return slices.SortedFunc(maps.Values(l.seals), CompareSeals) }
 
-// Ended returns the pins that the unpins in some seats' replies end. It also reports whether
+// Ended returns those of the asked pins that the unpins in some seats' replies end. It also reports whether
 // further replies could not add to those.
 //
 // An unpin speaks for itself unless it may have been refused, or its pin is retained by this
 // node's clock. Such a one needs t+1 seats, so that an honest seat has taken it. If it was
 // acknowledged, t+1 honest seats have, and then k cannot be without it.
-func Ended(replies [][]Tombstone, q avid.Thresholds, now time.Time) (pins []avid.PinID, settled bool) {
+func Ended(asked []avid.PinID, replies [][]Tombstone, q avid.Thresholds, now time.Time) (pins []avid.PinID, settled bool) {
 	shown, ended := map[avid.PinID]int{}, map[avid.PinID]bool{}
 	for _, reply := range replies {
 		distinct := map[avid.PinID]bool{}
 		for _, unpin := range reply {
-			pin := record.PinOf(unpin)
-			if !distinct[pin] {
-				distinct[pin] = true
-				shown[pin]++
-			}
-			if body := unpin.Body(); shown[pin] >= q.OneHonest || !MayHaveBeenRefused(body) && CheckEnded(body.Grant, now) == nil {
-				ended[pin] = true
+			body, ends := unpin.Body(), record.EndedBy(unpin)
+			for _, pin := range asked {
+				if !ends(pin) {
+					continue
+				}
+				if !distinct[pin] {
+					distinct[pin] = true
+					shown[pin]++
+				}
+				if shown[pin] >= q.OneHonest || !MayHaveBeenRefused(body) && CheckEnded(body.Grant, now) == nil {
+					ended[pin] = true
+				}
 			}
 		}
 	}

@@ -38,8 +38,8 @@ func NewRetainedSeal(d *swarm.Descriptor, seal record.Seal) record.Seal {
 
 // CheckBound returns Stale for a grant that a node of the swarm's level might not read.
 func CheckBound(d *swarm.Descriptor, grant record.Grant) error {
-	if grant.IsBound() && d.Level() < BoundGrantLevel {
-		return fault.Stale.Errorf("a grant that names its seal needs format level %d, which the swarm does not have in epoch %d", BoundGrantLevel, d.Epoch())
+	if grant.IsBound() && d.Level() < BoundGrantLevel || grant.Number != 0 && d.Level() < RunLevel {
+		return fault.Stale.Errorf("a grant that has a number, or names its seal, needs format level %d, which the swarm does not have in epoch %d", BoundGrantLevel, d.Epoch())
 	}
 	return nil
 }

@@ -10,7 +10,9 @@ import (
 // Rights returns what a writer may do in an epoch, or Forbidden.
 func Rights(d *swarm.Descriptor, writer sign.PublicKey) (swarm.Writer, error) {
 	rights, ok := d.Writer(writer)
-	if !ok {
+	if d.IsPurged(writer) {
+		return rights, fault.Forbidden.Errorf("the admin has purged the writer %v, whose key can never write again; join from an empty home", writer)
+	} else if !ok {
 		return rights, fault.Forbidden.Errorf("the writer %v may not write to this swarm; its admin can allow that with `avidp2p swarm writer add`", writer)
 	}
 	return rights, nil

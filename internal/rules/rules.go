@@ -9,6 +9,8 @@
 //   - A pin ends only by an unpin that its gateway did not report as refused, and never
 //     before its retention does. Once that unpin is acknowledged, the pin stays gone
 //     (unpins.go).
+//   - A run ends only pins whose numbers had a tombstone and no acknowledged seal (runs.go), and
+//     an unsealed upload is unpinned only if it cannot be finished (strays.go).
 //   - A term starts from the last value that an earlier one committed (heads.go).
 //   - Only what a writer had the right to store is stored without limit (quota.go).
 package rules

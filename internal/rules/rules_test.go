@@ -92,7 +92,7 @@ func TestWhichUnpinsAListingBelieves(t *testing.T) {
 		for i := range c.shown {
 			replies[i] = slices.Repeat([]Tombstone{signed(t, c.unpin)}, 3) // repeats do not count
 		}
-		if pins, settled := Ended(replies, avid.ThresholdsOf(4), c.now); (len(pins) == 1) != c.ended || settled != c.settled {
+		if pins, settled := Ended([]avid.PinID{record.PinOf(signed(t, c.unpin))}, replies, avid.ThresholdsOf(4), c.now); (len(pins) == 1) != c.ended || settled != c.settled {
 			t.Errorf("%s: ends %v, settled: %v", name, pins, settled)
 		}
 	}

@@ -28,6 +28,8 @@ const (
 	maxUnproven = 1024
 	// Small calls that one job keeps in flight.
 	smallParallel = 16
+	// A page of tombstones to merge has room for some, however short those of journals are.
+	minHistoryPage = 8
 )
 
 // Time. None of it affects safety.

@@ -56,8 +56,8 @@ func (r *Records) Bury(unpin rules.Tombstone, vouched bool) *datastore.Write {
 	} else if err != nil {
 		quota = knownPinsOnly
 	}
-	pin := record.PinOf(unpin)
-	r.instances.table.evict(func(e *instance) bool { return e.id.Pin == pin })
+	ends := record.EndedBy(unpin)
+	r.instances.table.evict(func(e *instance) bool { return ends(e.id.Pin) })
 	return r.store.Unpin(unpin, quota)
 }
 
@@ -99,7 +99,7 @@ func (r *Records) onSeal(ctx context.Context, from sign.PublicKey, req wire.Keep
 		return twins, err
 	}
 	body := seal.Body()
-	if err := cmp.Or(r.store.Seal(a.Place, seal, quota).Wait(), r.views.stillSeated(a)); err != nil || len(body.Space) > 0 || from != body.Grant.Node {
+	if err := cmp.Or(r.store.Seal(a.Place, seal, quota).Wait(), r.checkNumber(seal), r.views.stillSeated(a)); err != nil || len(body.Space) > 0 || from != body.Grant.Node {
 		return twins, err
 	}
 	others, err := r.store.Seals(datastore.SealQuery{Group: a.Group, Writer: seal.Writer(), Root: &body.Root, Limit: wire.MaxBatch})
@@ -155,17 +155,14 @@ func (r *Records) onHead(ctx context.Context, from sign.PublicKey, req wire.Keep
 }
 
 func (r *Records) onSeals(ctx context.Context, from sign.PublicKey, req wire.Seals) (page wire.Records, err error) {
-	pass, err := record.Verify[record.Pass](r.views.Current().ID(), req.Pass)
+	writer, err := r.writerOf(from, req.Pass)
 	if err != nil {
 		return page, err
-	}
-	if pass.Body().Node != from {
-		return page, fault.Forbidden.Errorf("the pass is for another node")
 	}
 	if req.Limit > wire.MaxBatch || len(req.Space) > record.MaxLabel {
 		return page, fault.TooLarge.Errorf("a page has at most %d pins, and a space's name %d bytes", wire.MaxBatch, record.MaxLabel)
 	}
-	a, err := r.keeping(ctx, from, req.Route, pass.Writer())
+	a, err := r.keeping(ctx, from, req.Route, writer)
 	if err != nil {
 		return page, err
 	}
@@ -175,13 +172,14 @@ func (r *Records) onSeals(ctx context.Context, from sign.PublicKey, req wire.Sea
 	seals := make([]rules.Seal, 1)
 	if req.Pin != nil {
 		seals[0], err = r.store.SealOf(*req.Pin)
+		page.Since = r.store.Seatings()[a.Group].Occupied
 	} else {
 		seals, err = r.store.Seals(datastore.SealQuery{
-			Group: a.Group, Writer: pass.Writer(), Space: req.Space, Root: req.Root, After: req.After, Limit: req.Limit,
+			Group: a.Group, Writer: writer, Space: req.Space, Root: req.Root, After: req.After, Limit: req.Limit,
 		})
 	}
 	for _, seal := range seals {
-		if seal.Bytes() != nil && seal.Writer() == pass.Writer() {
+		if seal.Bytes() != nil && seal.Writer() == writer {
 			page.Records = append(page.Records, seal.Bytes())
 		}
 	}
@@ -219,7 +217,7 @@ func (r *Records) onJournal(_ context.Context, from sign.PublicKey, req wire.Jou
 		}
 		return refuse
 	})
-	reply, err := r.store.Journal(cursors, r.page)
+	reply, err := r.journal(cursors, req.Digest)
 	reply.Refused = refused
 	return reply, err
 }

@@ -72,6 +72,7 @@ func Start(o Options) *Seat {
 	}).serve(net)
 	(&answerer{views: s.Views, store: o.Store, instances: s.Instances, shares: s.Shares, identity: o.Identity, now: o.Now}).serve(net)
 	s.Records.serve(net)
+	historian{records: s.Records, store: o.Store}.serve(net)
 
 	s.tasks.Go(s.Views.loop)
 	s.tasks.Go(gossip.loop)

@@ -209,7 +209,7 @@ func (d *Descriptor) Writer(key sign.PublicKey) (Writer, bool) {
 	if quota, ok := d.writers[key]; ok {
 		return Writer{Quota: quota, Listed: true}, true
 	}
-	return Writer{Quota: d.body.Open.Quota}, d.body.Open.Cap > 0
+	return Writer{Quota: d.body.Open.Quota}, d.body.Open.Cap > 0 && !d.IsPurged(key)
 }
 
 // Writers returns the listed writer keys, in byte order.

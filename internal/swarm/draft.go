@@ -79,6 +79,7 @@ type Draft struct {
 	Level     int // may only rise
 	Members   []Member
 	Writers   map[sign.PublicKey]int64 // to quotas
+	Purged    []sign.PublicKey         // may only grow
 	Open      Open
 	Tickets   []Ticket
 	Groups    []Group // Sign sets each View
@@ -94,7 +95,7 @@ type Draft struct {
 func (d *Descriptor) Draft() *Draft {
 	r := &Draft{
 		Admin: d.Admin(), AdminNode: d.AdminNode(), Level: d.Level(), Members: d.Members(), Writers: maps.Clone(d.writers),
-		Open: d.Open(), Tickets: d.Tickets(), seats: d.Seats(), prev: d,
+		Purged: d.Purged(), Open: d.Open(), Tickets: d.Tickets(), seats: d.Seats(), prev: d,
 	}
 	for _, g := range d.groups {
 		r.Groups = append(r.Groups, Group{View: g.View, Seats: slices.Clone(g.Seats), Learners: slices.Clone(g.Learners)})
@@ -222,8 +223,11 @@ func (r *Draft) index(node sign.PublicKey) int {
 func (r *Draft) pack(b body) body {
 	b.Level, b.Admin, b.AdminNode, b.Seats = uint(r.Level), r.Admin, r.AdminNode, r.seats
 	b.Open, b.Members, b.Tickets, b.Writers, b.Groups = r.Open, r.Members, r.Tickets, nil, nil
+	b.Purged = slices.SortedFunc(slices.Values(r.Purged), compareKeys)
 	for key, quota := range r.Writers {
-		b.Writers = append(b.Writers, listedWriter{Key: key, Quota: quota})
+		if _, purged := slices.BinarySearchFunc(b.Purged, key, compareKeys); !purged { // whoever joins with it only reads
+			b.Writers = append(b.Writers, listedWriter{Key: key, Quota: quota})
+		}
 	}
 	slices.SortFunc(b.Writers, func(x, y listedWriter) int { return bytes.Compare(x.Key[:], y.Key[:]) })
 

@@ -24,16 +24,17 @@ type body struct {
 	Epoch uint64   `cbor:"epoch"`
 	Prev  [32]byte `cbor:"prev"`
 	// Era counts the rotations of the admin key, up to and including this epoch.
-	Era       int            `cbor:"era"`
-	Admin     sign.PublicKey `cbor:"admin"`
-	AdminNode sign.PublicKey `cbor:"admin_node"`
-	Seats     int            `cbor:"seats"`
-	Public    bool           `cbor:"public"`
-	Open      Open           `cbor:"open"`
-	Members   []Member       `cbor:"members,omitempty"`
-	Writers   []listedWriter `cbor:"writers,omitempty"`
-	Tickets   []Ticket       `cbor:"tickets,omitempty"`
-	Groups    []packedGroup  `cbor:"groups"`
+	Era       int              `cbor:"era"`
+	Admin     sign.PublicKey   `cbor:"admin"`
+	AdminNode sign.PublicKey   `cbor:"admin_node"`
+	Seats     int              `cbor:"seats"`
+	Public    bool             `cbor:"public"`
+	Open      Open             `cbor:"open"`
+	Members   []Member         `cbor:"members,omitempty"`
+	Writers   []listedWriter   `cbor:"writers,omitempty"`
+	Purged    []sign.PublicKey `cbor:"purged,omitempty"`
+	Tickets   []Ticket         `cbor:"tickets,omitempty"`
+	Groups    []packedGroup    `cbor:"groups"`
 }
 
 type listedWriter struct {
@@ -93,7 +94,7 @@ func unpack(raw []byte) (*Descriptor, error) {
 		return nil, errors.New("open writing needs a quota for each writer and a cap for all together, both above zero")
 	}
 	d := &Descriptor{body: b}
-	if err := errors.Join(d.indexMembers(), d.indexWriters()); err != nil {
+	if err := errors.Join(d.indexMembers(), d.indexWriters(), d.checkPurged()); err != nil {
 		return nil, err
 	}
 	for i, packed := range b.Groups {

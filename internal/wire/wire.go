@@ -155,6 +155,9 @@ type Keep struct {
 // others with its root and name; to a head, the seat's latest claim and value.
 type Records struct {
 	Records [][]byte `cbor:"1,keyasint,omitempty"`
+	// Since, in the reply about one pin's seal, is when the seat's present disk began to hold
+	// that seat, in Unix milliseconds.
+	Since int64 `cbor:"2,keyasint,omitempty"`
 }
 
 // Seals asks for a writer's seals: that of one pin, or else a page of a space.
@@ -177,6 +180,9 @@ type Tombstones struct {
 // Journal asks a node for the entries after each cursor.
 type Journal struct {
 	Cursors []Cursor `cbor:"1,keyasint"`
+	// Digest sums up the asker's tombstones, so that those that it has can be left out. A node
+	// of format level 1 ignores it.
+	Digest []byte `cbor:"2,keyasint,omitempty"`
 }
 
 // TombstoneLog stands for the one journal that all groups share.
@@ -197,9 +203,11 @@ type JournalReply struct {
 	Entries     []Entry `cbor:"2,keyasint,omitempty"`
 	// Refused lists the groups that the node does not share with the asker.
 	Refused []swarm.GroupID `cbor:"3,keyasint,omitempty"`
+	// More is set if the page is short only because entries were left out.
+	More bool `cbor:"4,keyasint,omitempty"`
 }
 
-// Entry has one of its last five fields set. One with none is from a later release.
+// Entry has one of its last five fields set. One with none only moves the cursor.
 type Entry struct {
 	Group     swarm.GroupID  `cbor:"1,keyasint"`
 	Sequence  uint64         `cbor:"2,keyasint"`

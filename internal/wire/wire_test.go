@@ -50,14 +50,14 @@ var (
 		sampleOf(Attest{route, id.CID}),
 		sampleOf(Attestation{id.Pin, receipt}),
 		sampleOf(Keep{route, []byte("record")}),
-		sampleOf(Records{[][]byte{[]byte("record")}}),
+		sampleOf(Records{Records: [][]byte{[]byte("record")}}),
 		sampleOf(Seals{route, []byte("pass"), &id.Pin, []byte("space"), &id.CID, []byte("after"), 11}),
 		sampleOf(Tombstones{route, []avid.PinID{id.Pin}}),
-		sampleOf(Journal{[]Cursor{{Group: TombstoneLog, Incarnation: 12, Sequence: 13}}}),
-		sampleOf(JournalReply{12, []Entry{
+		sampleOf(Journal{Cursors: []Cursor{{Group: TombstoneLog, Incarnation: 12, Sequence: 13}}}),
+		sampleOf(JournalReply{Incarnation: 12, Entries: []Entry{
 			{Group: 3, Sequence: 14, Ready: &id}, {Group: 3, Sequence: 15, Fraud: &id.CID}, {Group: 3, Sequence: 16, Seal: []byte("seal")},
 			{Group: 3, Sequence: 17, Head: []byte("head")}, {Group: TombstoneLog, Sequence: 18, Tombstone: []byte("tombstone")},
-		}, []swarm.GroupID{19}}),
+		}, Refused: []swarm.GroupID{19}}),
 	}
 )
 

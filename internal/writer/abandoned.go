@@ -153,7 +153,10 @@ func (a *abandoned) settle(ctx context.Context, o orphan) error {
 		// at fewer, so it is sent again.
 		seal, err := a.pins.findSeal(ctx, o.pin)
 		if err == nil {
-			return a.pins.keepSeal(ctx, seal)
+			if err = a.pins.keepSeal(ctx, seal); fault.Conflict.Is(err) { // its number has ended, and the journals spread it
+				return nil
+			}
+			return err
 		} else if !fault.NotFound.Is(err) {
 			return err
 		}

@@ -75,7 +75,7 @@ func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *k
 			d.inline = !held.Whole()
 		}
 		err := d.run(ctx)
-		if d.repeated {
+		if u.series.uponFailure(u.grant.Body(), err); d.repeated {
 			u.repeated.Store(true)
 		}
 		return err

@@ -26,6 +26,8 @@ type pins struct {
 	now func() time.Time
 	// unfinished takes an unpin that has left and may not have reached every group.
 	unfinished func(rules.Tombstone)
+	// unpinned takes one that has.
+	unpinned func(rules.Tombstone)
 }
 
 func pinOf(seal rules.Seal) stripe.Pin {
@@ -77,14 +79,11 @@ func (p *pins) keepSeal(ctx context.Context, seal rules.Seal) error {
 }
 
 func (p *pins) askSeals(ctx context.Context, req wire.Seals, fits func(rules.Seal) bool) ([][]rules.Seal, error) {
-	pass, err := record.Sign(p.key, p.swarm, record.Pass{Node: p.client.Self()})
-	if err != nil {
-		return nil, err
-	}
+	pass := p.pass()
 	records := ownRecords[record.Seal]{signer: p.signer}
 	return quorum.Gather(ctx, p.client, p.home(), "listed by", func(ctx context.Context, to quorum.Target) ([]rules.Seal, error) {
 		req := req
-		req.Route, req.Pass = to.Route, pass.Bytes()
+		req.Route, req.Pass = to.Route, pass
 		reply, err := quorum.Ask(ctx, p.client, method.Seals, to.Node(), req)
 		if err != nil {
 			return nil, err
@@ -110,19 +109,23 @@ func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) (_ []rules
 			if err != nil {
 				return nil, err
 			}
-			return records.verify(to.Node(), reply, func(t rules.Tombstone) bool { return slices.Contains(batch, record.PinOf(t)) })
+			return records.verify(to.Node(), reply, func(t rules.Tombstone) bool { return slices.ContainsFunc(batch, record.EndedBy(t)) })
 		}, func(found [][]rules.Tombstone) bool {
-			_, settled := rules.Ended(found, thresholds, p.now())
+			_, settled := rules.Ended(batch, found, thresholds, p.now())
 			return settled
 		})
 		if err != nil {
 			return nil, false, err
 		}
-		ended, _ := rules.Ended(found, thresholds, p.now())
+		ended, _ := rules.Ended(batch, found, thresholds, p.now())
 		listing.Remove(ended)
 		anyEnded = anyEnded || len(ended) > 0
 	}
-	return listing.Seals(), anyEnded, nil
+	seals := listing.Seals()
+	if p.client.Members.Current().IsPurged(p.writer) { // which leaves no tombstones
+		seals = slices.DeleteFunc(seals, func(seal rules.Seal) bool { return rules.CheckEnded(seal.Body().Grant, p.now()) == nil })
+	}
+	return seals, anyEnded, nil
 }
 
 // Pins implements stripe.Store.

@@ -94,7 +94,10 @@ func (p *pins) sendUnpin(ctx context.Context, unpin rules.Tombstone) error {
 			})
 		}
 	}
-	return group.Wait()
+	if err = group.Wait(); err == nil {
+		p.unpinned(unpin)
+	}
+	return err
 }
 
 // unpinDelivery tells each node once, since it keeps one tombstone for all its groups.

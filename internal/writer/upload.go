@@ -25,6 +25,7 @@ type uploads struct {
 	sealing   *sealer
 	abandoned *abandoned
 	disk      Disk
+	series    *series
 }
 
 // upload implements stripe.Upload.
@@ -53,7 +54,7 @@ func (us *uploads) Begin(ctx context.Context, retainUntil time.Time) (stripe.Upl
 }
 
 // begin takes the seal that the grant is bound to, if any.
-func (us *uploads) begin(_ context.Context, retainUntil time.Time, bound record.Seal) (stripe.Upload, error) {
+func (us *uploads) begin(ctx context.Context, retainUntil time.Time, bound record.Seal) (stripe.Upload, error) {
 	s := us.sealing.pins.signer
 	d, err := s.client.Formed()
 	if err != nil {
@@ -67,6 +68,9 @@ func (us *uploads) begin(_ context.Context, retainUntil time.Time, bound record.
 	if !retainUntil.IsZero() {
 		body.RetainUntil = retainUntil.Add(time.Second - 1).Unix()
 	}
+	if err := us.series.number(ctx, d, &body); err != nil {
+		return nil, err
+	}
 	grant, err := record.Sign(s.key, s.swarm, body)
 	if err != nil {
 		return nil, err
@@ -78,12 +82,11 @@ func (us *uploads) begin(_ context.Context, retainUntil time.Time, bound record.
 		us.abandoned.begin(u.ID())
 		return us.disk.OpenUpload(grant)
 	})
+	if body.Number != 0 { // which gets a tombstone even if nothing leaves
+		u.noted()
+	}
 	return u, nil
 }
-
-// FindAbandoned looks for the uploads that the disk knows and this run does not. Call it
-// when the disk has been opened again, since it may be another.
-func (us *uploads) FindAbandoned() { us.abandoned.find() }
 
 // UnpinAbandoned makes one attempt now to unpin the uploads that were never sealed.
 func (us *uploads) UnpinAbandoned(ctx context.Context) { us.abandoned.pass(ctx) }
@@ -154,6 +157,7 @@ func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, erro
 		return stripe.Pin{}, err
 	}
 	if err := u.sealing.seal(ctx, body, u.repeated.Load(), &u.sent); err != nil {
+		u.series.uponFailure(u.grant.Body(), err)
 		return stripe.Pin{}, err
 	}
 	u.ended.Store(true)

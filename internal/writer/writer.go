@@ -1,11 +1,12 @@
 // Package writer is a gateway's side of the swarm: it uploads, reads, lists and unpins for
 // one writer key, and so implements stripe.Store. It needs no seat.
 //
-// The turn of a root, or the lock on a pass over abandoned uploads, is held across calls.
-// Neither is taken under the other, and every other lock is a leaf.
+// The turn of a root, and the locks on a pass over abandoned uploads, on a search for lost ones
+// and on a merge, are held across calls. None is taken under another, and every other lock is a leaf.
 package writer
 
 import (
+	"context"
 	"crypto/ed25519"
 	"log/slog"
 	"time"
@@ -41,6 +42,7 @@ type Disk interface {
 	OpenUpload(record.Signed[record.Grant]) *datastore.Write
 	CloseUpload(avid.PinID) *datastore.Write
 	Uploads() ([]record.Signed[record.Grant], error)
+	History() datastore.History
 	// Holding tells whether a small stripe is likely to be stored already.
 	Holding(swarm.GroupID, kzgfree.CID) (avid.Holding, error)
 	Trust(kzgfree.CID) (datastore.Trust, error)
@@ -54,6 +56,8 @@ type Options struct {
 	Key    ed25519.PrivateKey
 	// Kin holds other writers whose stripes count as its own.
 	Kin []sign.PublicKey
+	// Limits is DefaultLimits if it is zero.
+	Limits Limits
 	// Now reads the wall clock.
 	Now func() time.Time
 	Log *slog.Logger
@@ -65,6 +69,7 @@ type Writer struct {
 	*pins
 	*heads
 	*uploads
+	tidier *tidier
 }
 
 var _ stripe.Store = (*Writer)(nil)
@@ -86,10 +91,25 @@ func Start(o Options) *Writer {
 	own := append([]sign.PublicKey{s.writer}, o.Kin[:min(len(o.Kin), wire.MaxWriters-1)]...)
 	w := &Writer{reader: &reader{client: o.Client, trust: newTrust(o.Client, o.Disk, own)}, heads: &heads{s, o.Now}}
 	w.pins = &pins{signer: s, now: o.Now}
+	w.tidier = newTidier(o, w.pins)
+	w.unpinned = w.tidier.uponUnpin
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
 	w.unfinished = abandoned.finishUnpin
 	w.uploads = &uploads{dating: &clock{pins: w.pins}, reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
+	w.series = &series{pins: w.pins, disk: o.Disk, restored: w.tidier.suspect}
+	w.tidier.start(abandoned)
 	return w
+}
+
+// Tidy does now what the writer does in the background at the seats: it unpins the uploads that
+// nobody can finish, and merges tombstones. An error means that it may have left some.
+func (w *Writer) Tidy(ctx context.Context) (Strays, error) { return w.tidier.tidy(ctx) }
+
+// FindAbandoned looks for the uploads that the disk knows and this run does not, and for those
+// that only the seats know. Call it when the disk has been opened again, since it may be another.
+func (w *Writer) FindAbandoned() {
+	w.abandoned.find()
+	w.tidier.suspect.Send()
 }
 
 // Seats implements stripe.Store.

@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/node"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/writer"
 )
 
 // Plan is what a seed decides before its run begins.
@@ -154,6 +155,7 @@ func Draw(seed uint64) Plan {
 	repair.Setbacks = pick(r, []int{2, repair.Setbacks, repair.Setbacks})
 	repair.FollowInterval, repair.MaxBackoff = pick(r, []time.Duration{2 * time.Second, 8 * time.Second, 8 * time.Second, 8 * time.Second}), 10*time.Second
 	repair.MaxParked, repair.LateWait = 15*time.Second, 30*time.Second
+	p.Limits.Writer = writer.Limits{MergeDelay: 4 * time.Second, MergeAfter: 1 + int64(seed%3), SearchInterval: time.Minute}
 	p.Timing.Gossip, p.Timing.Busy, p.Timing.Batch = 30*time.Second, 2*time.Second, 2*time.Second
 	p.Timing.Dead, p.Timing.Resync = pick(r, []time.Duration{2 * time.Second, 10 * time.Second}), pick(r, []time.Duration{100 * ms, 3 * time.Second})
 	return p
@@ -165,6 +167,7 @@ func DrawMonth(seed uint64) Plan {
 	p := Draw(seed)
 	p.Rounds, p.Rest, p.Idle = 10, 3*24*time.Hour, time.Hour
 	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 5*time.Minute, time.Minute
+	p.Limits.Writer.SearchInterval = 30 * time.Minute
 	p.Timing.Gossip, p.Timing.Idle, p.Timing.Offer = 5*time.Minute, 5*time.Minute, time.Hour
 	return p
 }

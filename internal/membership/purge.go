@@ -1,0 +1,40 @@
+package membership
+
+import (
+	"context"
+	"slices"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/swarm"
+)
+
+// PurgeWriter has every seat delete what a writer has pinned, each pin once its retention has
+// ended. It cannot be undone: a node that hears of it late must find the order still standing,
+// so the key never writes again.
+func (ad *admin) PurgeWriter(ctx context.Context, req api.PurgeRequest) (api.Change, error) {
+	var name string
+	d, err := ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error {
+		key, err := findWriter(d, req.Writer)
+		if err != nil {
+			return err
+		}
+		name = describeWriter(d, key)
+		switch _, listed := r.Writers[key]; {
+		case d.Level() < swarm.PurgeLevel:
+			return fault.Conflict.Errorf("purging a writer needs format level %d: run `avidp2p swarm upgrade` first", swarm.PurgeLevel)
+		case listed:
+			return fault.Conflict.Errorf("%s may still write: take it off the list first, with `avidp2p swarm writer rm`", name)
+		case !req.Yes:
+			return fault.Malformed.Errorf("this deletes all pins and buckets of %s for good, and bars its key from writing again; "+
+				"`avidp2p swarm writer ls` shows how much that is, and --yes confirms it", name)
+		case !slices.Contains(r.Purged, key):
+			r.Purged = append(r.Purged, key)
+		}
+		return nil
+	})
+	if err != nil {
+		return api.Change{}, err
+	}
+	return api.Change{Epoch: d.Epoch(), Message: name + " is purged. The seats delete its pins now, and each retained one when its retention ends."}, nil
+}

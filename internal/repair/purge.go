@@ -1,0 +1,115 @@
+package repair
+
+import (
+	"context"
+	"time"
+
+	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/rules"
+	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/task"
+	"github.com/avidp2p/avidp2p/internal/wake"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
+)
+
+// purger deletes what the writers hold that the admin has purged. The order stands in every
+// later epoch, so a node that was away, or is restored from an old copy, carries it out too.
+type purger struct {
+	*shared
+	wake    wake.Signal
+	passing task.Lock
+	// left holds what remained of each writer after it was last swept. It spares the next sweep,
+	// which reads every record of the store, until something has changed.
+	left map[sign.PublicKey]remains
+}
+
+type remains struct {
+	used int64
+	// next is the first end of a retention, in Unix seconds, or 0.
+	next int64
+}
+
+func newPurger(s *shared) *purger {
+	return &purger{shared: s, wake: wake.New(), passing: task.NewLock(), left: map[sign.PublicKey]remains{}}
+}
+
+func (p *purger) loop(ctx context.Context) {
+	for wait := time.Duration(0); p.wake.Wait(ctx, wait); wait = p.untilNext() {
+		p.warn("could not bring the writers' accounts up to date", p.pass(ctx))
+	}
+}
+
+// untilNext returns the wait for the next pass, which is shorter if a retention ends sooner.
+func (p *purger) untilNext() time.Duration {
+	p.passing.Lock()
+	defer p.passing.Unlock()
+	wait := p.Settings.GCInterval
+	for _, left := range p.left {
+		if left.next != 0 {
+			wait = min(wait, max(time.Unix(left.next, 0).Sub(p.Now()), p.Limits.briskBackoff()))
+		}
+	}
+	return wait
+}
+
+func (p *purger) pass(ctx context.Context) error {
+	if err := p.passing.LockWithin(ctx); err != nil {
+		return err
+	}
+	defer p.passing.Unlock()
+	if p.Store.Totals().Charged > 0 {
+		if err := p.Store.Accounts().Migrate(); err != nil {
+			return err
+		}
+	}
+	for _, writer := range p.Client.Members.Current().Purged() {
+		if err := p.purge(ctx, writer); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *purger) purge(ctx context.Context, writer sign.PublicKey) error {
+	used, err := p.Store.Usage(writer)
+	if last, swept := p.left[writer]; err == nil && (!swept || last.used != used) {
+		err = p.sweep(writer, 0)
+	}
+	if next := p.left[writer].next; err == nil && next != 0 && next <= p.Now().Unix() {
+		if until := p.agreedTime(ctx, writer); next <= until {
+			err = p.sweep(writer, until)
+		}
+	}
+	return err
+}
+
+func (p *purger) sweep(writer sign.PublicKey, until int64) error {
+	delete(p.left, writer)
+	next, err := p.Store.Accounts().Purge(writer, until)
+	if err != nil {
+		return err
+	}
+	used, err := p.Store.Usage(writer)
+	// With a pin left, there is a date to wait for. Without, whatever is still charged arrived
+	// during the sweep, and the next pass must look again.
+	if next == 0 {
+		used = 0
+	}
+	p.left[writer] = remains{used, next}
+	return err
+}
+
+// agreedTime returns 0 if too few seats tell their time.
+func (p *purger) agreedTime(ctx context.Context, writer sign.PublicKey) int64 {
+	clocks, err := quorum.GatherUntil(ctx, p.Client, p.Client.GroupOf(writer), "timed by", func(ctx context.Context, to quorum.Target) (time.Time, error) {
+		reply, err := quorum.Ask(ctx, p.Client, method.Status, to.Node(), wire.Status{})
+		return time.Unix(reply.Time, 0), err
+	}, func([]time.Time) bool { return false })
+	if err != nil {
+		p.Log.Debug("a purged writer's retained pins wait for the seats' clocks", "error", err)
+		return 0
+	}
+	return rules.PurgeUntil(p.Now(), clocks, avid.ThresholdsOf(p.Client.Members.Current().Seats()))
+}
