@@ -81,12 +81,18 @@ func (k Keys) Export(passphrase string) ([]byte, error) {
 // tidyPassphrase removes what differs between keyboards, editors and systems, and cannot be seen.
 func tidyPassphrase(typed string) (string, error) {
 	tidy := norm.NFC.String(strings.TrimFunc(typed, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' }))
+	tidy = strings.Map(func(r rune) rune {
+		if unicode.Is(unicode.Zs, r) { // such as a no-break space
+			return ' '
+		}
+		return r
+	}, tidy)
 	switch {
 	case tidy == "":
 		return "", fault.Malformed.Errorf("the passphrase is empty")
 	case len(tidy) > maxPassphraseBytes:
 		return "", fault.Malformed.Errorf("a passphrase has at most %d bytes", maxPassphraseBytes)
-	case !utf8.ValidString(tidy):
+	case !utf8.ValidString(typed):
 		return "", fault.Malformed.Errorf("the passphrase is not UTF-8 text: if it comes from a file, save that as UTF-8")
 	case strings.ContainsFunc(tidy, unicode.IsControl):
 		return "", fault.Malformed.Errorf("the passphrase holds a line break or another control character: it must be one line that can be typed")

@@ -131,7 +131,7 @@ func TestExportVector(t *testing.T) {
 		"one line": strings.ReplaceAll(text, "\n", " "), "without its title": armored,
 		"quoted in a mail": "Hello,\n> " + strings.ReplaceAll(text, "\n", "\n> ") + "\nBye",
 	} {
-		export, err := openExport([]byte(form), "cafe\u0301 au lait\r\n")
+		export, err := openExport([]byte(form), "cafe\u0301 au\u00a0lait\r\n")
 		if err != nil {
 			t.Fatalf("%s: %v", name, err)
 		}

@@ -93,7 +93,7 @@ func (s *Settings) fields() []field {
 		{"s3_gamma", "Storage overhead when s3_class is regenerating.", gamma{&s.S3Gamma}},
 		{"s3_encrypt", "Encrypt what is written through S3, so that seats cannot read it.", toggle{&s.S3Encrypt}},
 
-		{"class", "Storage class of a pin that names none: standard, compact or regenerating.", text{&s.Class, classes}},
+		{"class", "Storage class of a pin that names none: standard, compact or regenerating.\nWith 4 seats the first two outlive one lost disk, and regenerating outlives two. See `avidp2p plan`.", text{&s.Class, classes}},
 		{"gamma", "Storage overhead of a regenerating pin that names none.", gamma{&s.Gamma}},
 
 		{"capacity", "The most that this node stores, such as \"500GB\". 0: what the disk holds.", size{&s.Capacity, ""}},

@@ -19,7 +19,8 @@ func newPlan() *cobra.Command {
 
 STORED is over all seats. WRITE, READ and REBUILD are the bytes that cross the
 network in a healthy group, the last to refill one seat. All include headers,
-proofs and votes. It needs no daemon.`,
+proofs and votes. OUTLIVES is how many of a group's disks can be lost at once.
+It needs no daemon.`,
 		Example: `  avidp2p plan --size 2TB --seats 10
   avidp2p plan --size 10KB --seats 31 --gamma 2.2 --json`,
 		Args: takes(),
@@ -46,7 +47,7 @@ func showPlan(out *output, plan costs.Report) error {
 	first := plan.Rows[0]
 	out.line("%s on %d seats. In every class %d may fail or lie, and reads and writes go on.", units.FormatSize(plan.Size), first.Seats, first.Faults)
 	out.line("")
-	out.row("CLASS", "STORED", "EACH SEAT", "WRITE", "READ", "REBUILD", "READABLE FROM")
+	out.row("CLASS", "STORED", "EACH SEAT", "WRITE", "READ", "REBUILD", "READABLE FROM", "OUTLIVES")
 	cost := func(b costs.Bytes) string {
 		return fmt.Sprintf("%s (%sx)", units.FormatSize(b.Total()), figure(float64(b.Total())/float64(plan.Size)))
 	}
@@ -56,7 +57,7 @@ func showPlan(out *output, plan costs.Report) error {
 			continue
 		}
 		out.row(r.Class, cost(r.Storage), units.FormatSize(r.Storage.Total()/int64(r.Seats)),
-			cost(r.Dispersal), cost(r.Retrieval), cost(r.Recovery), "any "+count(r.Needed, "seat"))
+			cost(r.Dispersal), cost(r.Retrieval), cost(r.Recovery), "any "+count(r.Needed, "seat"), count(r.Seats-r.Needed, "lost disk"))
 	}
 	return nil
 }

@@ -12,6 +12,10 @@ import (
 	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
+const classHelp = `With 4 seats, data in the class standard outlives one lost disk and takes 2.67
+times its size. compact also outlives one, at 1.33 times, but its repairs move more.
+--gamma 2 outlives two, at 2 times. For other sizes, see "avidp2p plan --seats N".`
+
 func newPut(g *globals) *cobra.Command {
 	var options client.PutOptions
 	var isTar bool
@@ -25,6 +29,8 @@ Without --encrypt, the nodes that hold the data can read it, and so can anyone w
 knows the CID and reaches a gateway. If parts of a directory cannot be read or
 stored, or change while they are read, the rest is pinned, each part is reported,
 and the exit code is 1. Nodes' own files and keys are always left out.
+
+` + classHelp + `
 
 An --exclude pattern matches at any depth, unless it starts with / or ./ or with
 PATH. One that ends in / matches only folders. * stays within a name, ** spans

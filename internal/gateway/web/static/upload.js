@@ -17,9 +17,9 @@ let running = 0;
 
 const classes = {
   '': 'As set in the node’s config.toml.',
-  standard: 'Takes up to 3 times the size; repairs move the least.',
-  compact: 'Takes up to 1.5 times the size; repairs move the most.',
-  regenerating: 'In between, in both space and repair traffic.',
+  standard: 'With 4 seats it outlives one lost disk, at 2.67 times the size. Repairs move the least.',
+  compact: 'With 4 seats it outlives one lost disk, at 1.33 times the size. Repairs move the most.',
+  regenerating: 'With 4 seats it outlives two lost disks, at twice the size.',
 };
 const classHint = h('span.dim', { id: 'class-hint' }, classes['']);
 const classChoice = h('select', { id: 'class', 'aria-describedby': 'class-hint', onchange: () => fill(classHint, classes[classChoice.value]) },
