@@ -23,13 +23,13 @@ type rawBody struct {
 	length  int64
 	// likely is the most that a body without a length is expected to have.
 	likely int64
-	// until, if set, is the deadline of all reads together.
-	until time.Time
 
 	mu    sync.Mutex // a heartbeat may read while the handler does not
 	read  int64
 	ahead []byte // read, and not yet passed on
 	err   error
+	// until is set while the sender is unknown, and is the deadline of all reads together.
+	until time.Time
 }
 
 func newRawBody(request *fasthttp.RequestCtx) *rawBody {
@@ -65,6 +65,18 @@ func (b *rawBody) Read(p []byte) (int, error) {
 	return 0, errIncompleteBody
 }
 
+// fromStranger is for reading before any signature is checked. Until done is called, the
+// body gets no more time than headers do, and no memory.
+func (b *rawBody) fromStranger() (done func()) {
+	set := func(until time.Time) {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.until = until
+	}
+	set(time.Now().Add(stallTimeout))
+	return func() { set(time.Time{}) }
+}
+
 // readAhead reads the rest of a short body that its handler has begun, and so has
 // authenticated. It returns the memory that it took.
 func (b *rawBody) readAhead(memory *semaphore.Weighted) int64 {
@@ -74,7 +86,7 @@ func (b *rawBody) readAhead(memory *semaphore.Weighted) int64 {
 	if b.length == chunked {
 		rest = b.likely - b.read
 	}
-	if b.read == 0 || b.err != nil || rest <= 0 || rest > maxReadAheadBytes || !memory.TryAcquire(rest) {
+	if b.read == 0 || !b.until.IsZero() || b.err != nil || rest <= 0 || rest > maxReadAheadBytes || !memory.TryAcquire(rest) {
 		return 0
 	}
 	b.ahead = make([]byte, 0, rest)

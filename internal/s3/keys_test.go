@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/aws/aws-sdk-go-v2/credentials"
@@ -18,6 +19,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/access"
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 	"github.com/avidp2p/avidp2p/internal/s3/signature"
 )
 
@@ -160,6 +162,51 @@ func TestAnAppendKeyAdds(t *testing.T) {
 	}
 }
 
+func TestAnAppendKeyLeavesVersionsAlone(t *testing.T) {
+	g := start(t)
+	a := g.newKey("a", api.S3Append)
+	g.put("deleted", []byte("the null version"))
+	for _, status := range []types.BucketVersioningStatus{types.BucketVersioningStatusEnabled, types.BucketVersioningStatusSuspended} {
+		must(g.PutBucketVersioning(ctx, &sdk.PutBucketVersioningInput{Bucket: bucket, VersioningConfiguration: &types.VersioningConfiguration{Status: status}}))
+		if status == types.BucketVersioningStatusEnabled {
+			must(g.DeleteObject(ctx, &sdk.DeleteObjectInput{Bucket: bucket, Key: new("deleted")}))
+		}
+		same(t, a.tryPut(string(status), "new"), "")
+		before := g.entries()
+		same(t, a.tryPut(string(status), "again"), "AccessDenied")
+		same(t, a.tryPut("deleted", "again"), "AccessDenied")
+		same(t, code(a.DeleteObject(ctx, &sdk.DeleteObjectInput{Bucket: bucket, Key: new("deleted"), VersionId: new("null")})), "AccessDenied")
+		same(t, slices.Equal(g.entries(), before), true)
+	}
+}
+
+func TestOnlyTheMainKeyLiftsALock(t *testing.T) {
+	g, vault, key := start(t), new("vault"), new("key")
+	w := g.newKey("w", api.S3Write)
+	must(w.CreateBucket(ctx, &sdk.CreateBucketInput{Bucket: vault, ObjectLockEnabledForBucket: new(true)}))
+	id := must(w.PutObject(ctx, &sdk.PutObjectInput{
+		Bucket: vault, Key: key, ObjectLockMode: types.ObjectLockModeGovernance, ObjectLockRetainUntilDate: new(time.Now().Add(time.Hour)),
+	})).VersionId
+	retain := func(who *gateway, period time.Duration) string {
+		return code(who.PutObjectRetention(ctx, &sdk.PutObjectRetentionInput{Bucket: vault, Key: key, BypassGovernanceRetention: new(true), Retention: &types.ObjectLockRetention{
+			Mode: types.ObjectLockRetentionModeGovernance, RetainUntilDate: new(time.Now().Add(period)),
+		}}))
+	}
+	hold := func(who *gateway, status types.ObjectLockLegalHoldStatus) string {
+		return code(who.PutObjectLegalHold(ctx, &sdk.PutObjectLegalHoldInput{Bucket: vault, Key: key, LegalHold: &types.ObjectLockLegalHold{Status: status}}))
+	}
+	bypass := &sdk.DeleteObjectInput{Bucket: vault, Key: key, VersionId: id, BypassGovernanceRetention: new(true)}
+	same(t, retain(w.gateway, 2*time.Hour), "")
+	same(t, retain(w.gateway, time.Minute), "AccessDenied")
+	same(t, code(w.DeleteObject(ctx, bypass)), "AccessDenied")
+	link := must(sdk.NewPresignClient(w.Client).PresignDeleteObject(ctx, bypass)).URL
+	same(t, strings.Contains(strings.ToLower(link), "bypass-governance-retention=true"), true)
+	answers(t, http.StatusForbidden, "bypass governance")(g.plain(http.MethodDelete, strings.TrimPrefix(link, g.url), ""))
+	same(t, hold(w.gateway, "ON"), "")
+	same(t, hold(w.gateway, "OFF"), "AccessDenied")
+	same(t, hold(g, "OFF")+code(g.DeleteObject(ctx, bypass)), "")
+}
+
 func TestOneOfRacingAppendsWins(t *testing.T) {
 	g := start(t)
 	a := g.newKey("a", api.S3Append)
@@ -261,4 +308,14 @@ func TestKeysLiveInTheSwarm(t *testing.T) {
 	same(t, fault.KindOf(err), fault.Conflict)
 	_, err = g.server.RemoveKey(ctx, "removed")
 	same(t, fault.KindOf(err), fault.NotFound)
+
+	check(t, g.server.backend.catalog.Update(func(txn *catalog.Txn) error {
+		for i := range access.MaxKeys - 1 {
+			key := must(access.NewKey(api.S3KeyRequest{Name: fmt.Sprint(i), Access: api.S3Read}, time.Now()))
+			txn.Put(accessKeyPrefix+key.ID, key.Encode(), nil)
+		}
+		return nil
+	}))
+	_, err = g.server.CreateKey(ctx, api.S3KeyRequest{Name: "one-more", Access: api.S3Read})
+	same(t, fault.KindOf(err), fault.TooLarge)
 }

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/gofiber/fiber/v3"
@@ -28,9 +27,7 @@ func readForm(c fiber.Ctx, body *rawBody) (*form.Form, error) {
 	if body.length == chunked {
 		return nil, s3err.GetAPIError(s3err.ErrMissingContentLength)
 	}
-	// Nobody is known yet, so the fields together get the time that headers get.
-	body.until = time.Now().Add(stallTimeout)
-	defer func() { body.until = time.Time{} }()
+	defer body.fromStranger()()
 	return form.Read(body, c.Get(fiber.HeaderContentType), body.length)
 }
 

@@ -61,7 +61,7 @@ func TestAFormStoresItsFile(t *testing.T) {
 		same(t, *g.expect("v4", data).ETag, etagOf(data))
 	}
 
-	fields := g.owner().formV2("up/", `["starts-with","$Content-Type","image/"]`, `{"x-amz-meta-by":"me"}`, `["starts-with","$tagging",""]`, `{"success_action_status":"201"}`)
+	fields := g.owner().formV2("up/", `["Starts-With","$Content-Type","image/"]`, `{"x-amz-meta-by":"me"}`, `["starts-with","$tagging",""]`, `{"success_action_status":"201"}`)
 	maps.Copy(fields, map[string]string{
 		"key": "up/${filename}", "Content-Type": "image/jpeg", "x-amz-meta-by": "me", "success_action_status": "201",
 		"tagging": "<Tagging><TagSet><Tag><Key>a</Key><Value>b</Value></Tag></TagSet></Tagging>",

@@ -231,6 +231,10 @@ func FuzzRequest(f *testing.F) {
 	f.Add("GET", "?list-type=2&continuation-token=YQ&delimiter=/", uint8(0), "A", "b", []byte{})
 	f.Add("POST", "?delete", uint8(0), "A", "b", []byte("<Delete><Object></Object></Delete>"))
 	f.Add("POST", "/key?uploadId=", uint8(0), "A", "b", []byte("<CompleteMultipartUpload><Part></Part></CompleteMultipartUpload>"))
+	f.Add("POST", "", uint8(0), "Content-Type", "multipart/form-data; boundary=B", []byte("--B\r\nContent-Disposition: form-data; name=file\r\n\r\n\r\n--B--"))
+	f.Add("PUT", "?acl", uint8(0), "A", "b", []byte("<AccessControlPolicy><AccessControlList><Grant/></AccessControlList></AccessControlPolicy>"))
+	f.Add("PUT", "?cors", uint8(0), "Origin", "b", []byte("<CORSConfiguration><CORSRule/></CORSConfiguration>"))
+	f.Add("OPTIONS", "/key", uint8(0), "Origin", "b", []byte{})
 	g := start(f)
 	g.put("key", []byte("data"))
 	f.Fuzz(func(t *testing.T, method, path string, form uint8, name, value string, body []byte) {

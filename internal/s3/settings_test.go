@@ -106,6 +106,20 @@ func TestACLs(t *testing.T) {
 	same(t, code(g.PutBucketAcl(ctx, &sdk.PutBucketAclInput{Bucket: bucket, ACL: "public-ready"})), "InvalidArgument")
 }
 
+func TestOldVersionsAreNotPublicWithTheNew(t *testing.T) {
+	g := start(t)
+	must(g.PutBucketVersioning(ctx, &sdk.PutBucketVersioningInput{
+		Bucket: bucket, VersioningConfiguration: &types.VersioningConfiguration{Status: types.BucketVersioningStatusEnabled},
+	}))
+	old := must(g.PutObject(ctx, &sdk.PutObjectInput{Bucket: bucket, Key: new("pub/a")})).VersionId
+	must(g.PutObject(ctx, &sdk.PutObjectInput{Bucket: bucket, Key: new("pub/a"), ACL: types.ObjectCannedACLPublicRead}))
+	must(g.PutBucketPolicy(ctx, &sdk.PutBucketPolicyInput{Bucket: bucket, Policy: &publicPrefix}))
+	g.anyoneGets(http.StatusForbidden, "/pub/a?versionId="+*old, "/pub/a?versionId="+*old+"&versionId=", "?versions&prefix=pub/")
+	g.anyoneGets(http.StatusBadRequest, "/pub/a?versionId=&versionId="+*old)
+	must(g.PutObjectAcl(ctx, &sdk.PutObjectAclInput{Bucket: bucket, Key: new("pub/a"), VersionId: old, ACL: types.ObjectCannedACLPublicRead}))
+	g.anyoneGets(http.StatusOK, "/pub/a?versionId="+*old)
+}
+
 func TestAPrivateObjectNeverPassesForThePublicOneBeforeIt(t *testing.T) {
 	g := start(t)
 	i := slices.IndexFunc(g.server.routes, func(r route) bool { return r.method == http.MethodGet && r.target == onObject && r.needs == "" })
@@ -171,6 +185,21 @@ func TestSettingsComeAndGoWithTheirBucket(t *testing.T) {
 	must(g.DeleteBucket(ctx, &sdk.DeleteBucketInput{Bucket: other}))
 	same(t, code(g.PutBucketTagging(ctx, &sdk.PutBucketTaggingInput{Bucket: other, Tagging: someTags})), "NoSuchBucket")
 	same(t, slices.Equal(g.entries(), before), true)
+}
+
+func TestDefaultEncryptionIsTheGateways(t *testing.T) {
+	g := start(t)
+	set := func(algorithm types.ServerSideEncryption) string {
+		return code(g.PutBucketEncryption(ctx, &sdk.PutBucketEncryptionInput{Bucket: bucket, ServerSideEncryptionConfiguration: &types.ServerSideEncryptionConfiguration{
+			Rules: []types.ServerSideEncryptionRule{{ApplyServerSideEncryptionByDefault: &types.ServerSideEncryptionByDefault{SSEAlgorithm: algorithm}}},
+		}}))
+	}
+	same(t, set("AES256"), "")
+	same(t, set("aws:kms"), "NotImplemented")
+	answers(t, http.StatusOK, ">AES256<")(g.owner().signedV2(http.MethodGet, "/"+*bucket+"?encryption", ""))
+	g.server.backend.encrypt = false
+	same(t, set("AES256"), "NotImplemented")
+	answers(t, http.StatusNotFound, "s3_encrypt")(g.owner().signedV2(http.MethodGet, "/"+*bucket+"?encryption", ""))
 }
 
 func TestLevel1StoresNothingNew(t *testing.T) {

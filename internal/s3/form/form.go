@@ -3,6 +3,8 @@
 package form
 
 import (
+	"bytes"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +12,7 @@ import (
 	"mime"
 	"mime/multipart"
 	"net/http"
+	"regexp"
 	"strings"
 
 	"github.com/versity/versitygw/auth"
@@ -101,7 +104,7 @@ type File struct {
 // Open returns the file if the form's policy allows its fields in that bucket. The
 // policy's signature must have been checked.
 func (f *Form) Open(bucket string) (*File, error) {
-	policy, err := auth.ParsePOSTPolicyBase64(f.Fields["policy"])
+	policy, err := auth.ParsePOSTPolicyBase64(lowerOperators(f.Fields["policy"]))
 	if err != nil {
 		return nil, err
 	}
@@ -117,6 +120,17 @@ func (f *Form) Open(bucket string) (*File, error) {
 		return nil, err
 	}
 	return &File{form: f, allows: judge}, nil
+}
+
+var operator = regexp.MustCompile(`(?i)\[\s*"(eq|starts-with|content-length-range)"`)
+
+// lowerOperators is for versitygw, which unlike S3 minds their case.
+func lowerOperators(policy string) string {
+	document, err := base64.StdEncoding.DecodeString(policy)
+	if err != nil {
+		return policy
+	}
+	return base64.StdEncoding.EncodeToString(operator.ReplaceAllFunc(document, bytes.ToLower))
 }
 
 func (f *Form) leastSize() int64 { return max(0, f.length-2*MaxFieldBytes) }

@@ -10,6 +10,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/gofiber/fiber/v3"
 	"github.com/versity/versitygw/auth"
@@ -97,9 +98,36 @@ func (k Keys) root() middlewares.RootUserConfig {
 	return middlewares.RootUserConfig{Access: k.MainID, Secret: k.MainSecret}
 }
 
+const amzDate, compactTime = "X-Amz-Date", "20060102T150405Z"
+
+func parseDate(text string) (time.Time, bool) {
+	for _, layout := range []string{http.TimeFormat, time.RFC1123Z, "Mon, 02 Jan 2006 15:04:05 UTC", compactTime} {
+		if signed, err := time.Parse(layout, text); err == nil && signed.Unix() >= 0 {
+			return signed, true
+		}
+	}
+	return time.Time{}, false
+}
+
+// dated shows versitygw a Date header in the one form that it reads.
+type dated struct {
+	fiber.Ctx
+	date string
+}
+
+func (d dated) Get(name string, otherwise ...string) string {
+	if name == amzDate {
+		return d.date
+	}
+	return d.Ctx.Get(name, otherwise...)
+}
+
 func (k Keys) verifyHeaderV4(r Request) (Signer, io.Reader, error) {
 	header, payload := r.Get(fiber.HeaderAuthorization), r.Get("X-Amz-Content-Sha256")
 	region := regionOf(header)
+	if signed, ok := parseDate(r.Get(fiber.HeaderDate)); ok && r.Get(amzDate) == "" {
+		r.Ctx = dated{r.Ctx, signed.UTC().Format(compactTime)}
+	}
 	utils.ContextKeyBodyReader.Set(r, r.Data)
 	if err := middlewares.VerifyV4Signature(k.root(), accounts{keys: k}, region, r.Data != nil, true, false)(r); err != nil {
 		return Signer{}, nil, err
@@ -122,7 +150,7 @@ func (k Keys) verifyHeaderV4(r Request) (Signer, io.Reader, error) {
 		}
 		signatures = &chain{
 			id: signer.ID, key: signingKey(account.Secret, seed.Date, region), last: seed.Signature,
-			scope: r.Get("X-Amz-Date", r.Get("Date")) + "\n" + seed.Date + "/" + region + "/s3/aws4_request",
+			scope: r.Get(amzDate) + "\n" + seed.Date + "/" + region + "/s3/aws4_request",
 		}
 	}
 	data, err := newChunks(r, signatures)

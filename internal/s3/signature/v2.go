@@ -81,13 +81,11 @@ func parseHeaderV2(c fiber.Ctx) (claimV2, error) {
 	}
 	claim := claimV2{id, signature, c.Get(fiber.HeaderDate)}
 	date := claim.date
-	if amz := c.Request().Header.Peek("X-Amz-Date"); amz != nil {
+	if amz := c.Request().Header.Peek(amzDate); amz != nil {
 		claim.date, date = "", string(amz) // signed among the other x-amz- headers
 	}
-	for _, layout := range []string{http.TimeFormat, time.RFC1123Z, "Mon, 02 Jan 2006 15:04:05 UTC", "20060102T150405Z"} {
-		if signed, err := time.Parse(layout, date); err == nil && signed.Unix() >= 0 {
-			return claim, utils.ValidateDate(signed)
-		}
+	if signed, ok := parseDate(date); ok {
+		return claim, utils.ValidateDate(signed)
 	}
 	return claimV2{}, s3err.GetAPIError(s3err.ErrMissingDateHeader)
 }
