@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -11,14 +12,16 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
 // s3Tool runs a real client. It sees none of the user's settings, has its keys,
 // and so looks for nothing beyond the endpoint.
 type s3Tool struct {
-	t    *testing.T
-	path string
-	env  []string
+	t       *testing.T
+	path    string
+	env     []string
+	command func(ctx context.Context, name string, args ...string) *exec.Cmd
 }
 
 // tool takes the first program of that name on PATH that runs: a version
@@ -34,23 +37,54 @@ func (e *endpoint) tool(t *testing.T, name, versionArg string, env ...string) s3
 	for _, dir := range filepath.SplitList(os.Getenv("PATH")) {
 		version := exec.CommandContext(t.Context(), filepath.Join(dir, name), versionArg)
 		if version.Env = env; version.Run() == nil {
-			return s3Tool{t, version.Path, env}
+			return s3Tool{t, version.Path, env, exec.CommandContext}
 		}
 	}
 	unavailable(t, name+" is not installed")
 	return s3Tool{}
 }
 
-// run returns all that a command printed. It must succeed.
-func (tool s3Tool) run(args ...string) string {
-	tool.t.Helper()
-	command := exec.CommandContext(tool.t.Context(), tool.path, args...)
+// try returns all that a command printed.
+func (tool s3Tool) try(args ...string) (string, error) {
+	command := tool.command(tool.t.Context(), tool.path, args...)
 	command.Env = tool.env
 	output, err := command.CombinedOutput()
 	if err != nil {
-		tool.t.Fatalf("%s %s: %v\n%s", tool.path, strings.Join(args, " "), err, output)
+		err = fmt.Errorf("%s %s: %w\n%s", tool.path, strings.Join(args, " "), err, output)
 	}
-	return strings.TrimSpace(string(output))
+	return strings.TrimSpace(string(output)), err
+}
+
+// run is try for a command that must succeed.
+func (tool s3Tool) run(args ...string) string {
+	tool.t.Helper()
+	output, err := tool.try(args...)
+	must(tool.t, err)
+	return output
+}
+
+// fails is try for a command that must fail.
+func (tool s3Tool) fails(args ...string) string {
+	tool.t.Helper()
+	output, err := tool.try(args...)
+	if err == nil {
+		tool.t.Errorf("%s %s succeeded", tool.path, strings.Join(args, " "))
+	}
+	return output
+}
+
+// start runs a command until the test ends.
+func (tool s3Tool) start(args ...string) *os.Process {
+	var output bytes.Buffer
+	command := tool.command(tool.t.Context(), tool.path, args...)
+	command.Env, command.Stdout, command.Stderr, command.WaitDelay = tool.env, &output, &output, time.Second
+	must(tool.t, command.Start())
+	tool.t.Cleanup(func() {
+		if err := command.Wait(); tool.t.Failed() {
+			tool.t.Logf("%s: %v\n%s", tool.path, err, &output)
+		}
+	})
+	return command.Process
 }
 
 func (e *endpoint) restic(t *testing.T) s3Tool {
