@@ -197,6 +197,10 @@ func (c *Client) stream(ctx context.Context, path string, query url.Values) (io.
 	if err != nil {
 		return nil, err
 	}
+	return c.streamOf(request)
+}
+
+func (c *Client) streamOf(request *http.Request) (io.ReadCloser, error) {
 	response, err := c.do(request)
 	if err != nil {
 		return nil, err
@@ -205,7 +209,7 @@ func (c *Client) stream(ctx context.Context, path string, query url.Values) (io.
 		response.Body.Close()
 		return nil, newError(fault.Other, "%s sends a reply whose end cannot be told from a failure; use HTTP/1.1 all the way", c.base)
 	}
-	return wholeBody{response.Body, ctx, c}, nil
+	return wholeBody{response.Body, request.Context(), c}, nil
 }
 
 type wholeBody struct {

@@ -63,14 +63,19 @@ func (c *Client) PutTar(ctx context.Context, r io.Reader, o PutOptions) (api.Pin
 	return c.upload(ctx, r, o, "tar")
 }
 
-func (c *Client) upload(ctx context.Context, r io.Reader, o PutOptions, format string) (api.Pin, error) {
+func (o PutOptions) query() url.Values {
 	query := PinOptions{o.Name, o.RetainUntil}.query()
-	query.Set("format", format)
 	query.Set("class", o.Class)
 	query.Set("encrypt", strconv.FormatBool(o.Encrypt))
 	if o.Gamma != 0 {
 		query.Set("gamma", strconv.FormatFloat(o.Gamma, 'g', -1, 64))
 	}
+	return query
+}
+
+func (c *Client) upload(ctx context.Context, r io.Reader, o PutOptions, format string) (api.Pin, error) {
+	query := o.query()
+	query.Set("format", format)
 	src := &source{r: watchFile(r, o.Size), size: o.Size}
 	request, err := c.request(ctx, http.MethodPut, blobsPath, query, io.NopCloser(src))
 	if err != nil {

@@ -43,6 +43,7 @@ const (
 	migratedKey   = 'Q' // nothing: empty, once Accounts.Migrate has ended
 	purgedKey     = 'x' // writer: the date up to which retained pins are purged too
 	notesKey      = 'N' // writer: WriterNotes
+	draftKey      = 'R' // draft, number: DraftNote
 	engineKey     = '~' // the engine's own
 )
 

@@ -39,7 +39,7 @@ func newCertGet(g *globals) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return to.save(0, api.Entry{}, func() (io.ReadCloser, error) { return c.Certificate(command.Context(), args[0]) })
+			return to.save(command.Context(), func() (io.ReadCloser, error) { return c.Certificate(command.Context(), args[0]) })
 		},
 	}
 	to.addFlags(command)

@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/daemon"
 	"github.com/avidp2p/avidp2p/internal/devnet"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 type devnetResult struct {
@@ -57,7 +58,7 @@ DIR/node<i> and the API port PORT+i-1. Without --dir, all is deleted at the end.
 		}
 		for _, file := range files {
 			if _, err := os.Stat(file); err != nil && file != "-" {
-				return unreadable(err)
+				return tree.Unreadable(err)
 			}
 		}
 		network, err := devnet.Create(options)
@@ -67,7 +68,7 @@ DIR/node<i> and the API port PORT+i-1. Without --dir, all is deleted at the end.
 		if initOnly {
 			return report(out, describeDevnet(network), showIdleDevnet)
 		}
-		return errors.Join(serveDevnet(command.Context(), network, files, g.keyGuard(), out), network.Close())
+		return errors.Join(serveDevnet(command.Context(), network, files, g.homeFlag, out), network.Close())
 	}
 	flags := command.Flags()
 	flags.IntVar(&options.Nodes, "nodes", 4, "how many nodes to run")
@@ -78,7 +79,7 @@ DIR/node<i> and the API port PORT+i-1. Without --dir, all is deleted at the end.
 	return command
 }
 
-func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, keys keyGuard, out *output) error {
+func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, home string, out *output) error {
 	daemon.TuneProcess(ctx)
 	if err := network.Start(ctx); err != nil {
 		return err
@@ -90,7 +91,7 @@ func serveDevnet(ctx context.Context, network *devnet.Devnet, files []string, ke
 	}
 	result := describeDevnet(network)
 	for _, file := range files {
-		pin, err := upload{path: file, options: client.PutOptions{Name: defaultName(file)}, keys: keys}.send(ctx, c)
+		pin, err := upload{path: file, options: client.PathOptions{PutOptions: client.PutOptions{Name: defaultName(file)}, Home: home}}.send(ctx, c)
 		if err != nil {
 			return err
 		}

@@ -17,6 +17,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -42,6 +43,10 @@ type workshop struct {
 	meddle func(*http.Request)
 }
 
+type readyNode struct{ gateway.Node }
+
+func (readyNode) Ready() error { return nil }
+
 func newWorkshop(t *testing.T) *workshop {
 	w := &workshop{T: t, dir: t.TempDir(), store: stripetest.New(4)}
 	objects, err := object.New(w.store, object.Options{})
@@ -50,7 +55,7 @@ func newWorkshop(t *testing.T) *workshop {
 	w.check(err)
 	w.gateway = &url.URL{Scheme: "http", Host: socket.Addr().String()}
 	g := gateway.New(gateway.Config{
-		Objects: objects, Node: struct{ gateway.Node }{}, Swarm: struct{ gateway.Swarm }{}, Token: "token", Log: slog.New(slog.DiscardHandler),
+		Objects: objects, Node: readyNode{}, Swarm: struct{ gateway.Swarm }{}, Token: "token", Log: slog.New(slog.DiscardHandler),
 	})
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error)
@@ -119,7 +124,11 @@ const largeBytes = 48 << 20
 
 // duringUpload makes a change once the first 2 MiB have been sent.
 func (w *workshop) duringUpload(change func() error) {
+	var changed atomic.Bool
 	w.meddle = func(r *http.Request) {
+		if r.Method != http.MethodPut || changed.Swap(true) {
+			return
+		}
 		start := make([]byte, 2<<20)
 		_, err := io.ReadFull(r.Body, start)
 		if err := errors.Join(err, change()); err != nil {
@@ -169,7 +178,10 @@ func TestGetOfAFolderWithALostFile(t *testing.T) {
 		w.write(fmt.Sprint("dir/", i), 1<<20)
 	}
 	cid := w.run(0, "", "put", "dir")
-	asOldDaemon := func(r *http.Request) { r.URL.RawQuery = strings.Replace(r.URL.RawQuery, "partial-tar", "unknown", 1) }
+	asOldDaemon := func(r *http.Request) {
+		r.URL.Path = strings.Replace(r.URL.Path, "/v1/restores", "/v1/unknown", 1)
+		r.URL.RawQuery = strings.Replace(r.URL.RawQuery, "partial-tar", "unknown", 1)
+	}
 	w.meddle = asOldDaemon
 	w.run(0, "", "get", cid, "-o", "whole")
 	w.wantNames("whole", "0 1 2 3")

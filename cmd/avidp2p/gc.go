@@ -11,17 +11,26 @@ import (
 )
 
 func newGC(g *globals) *cobra.Command {
-	return query(g, &cobra.Command{
+	var unfinished bool
+	command := query(g, &cobra.Command{
 		Use:   "gc",
 		Short: "Give the space of unpinned data back to this node's file system now",
 		Long: `Give the space of unpinned data back to this node's file system now.
 
 It also looks at the seats for this writer's uploads that can never be finished,
 because the gateway lost its disk or has been removed, and unpins them. The node
-does both by itself too: it frees space every gc_interval.`,
+does both by itself too: it frees space every gc_interval.
+
+What an interrupted put has stored stays for 48 hours, so that it can be resumed.
+--unfinished gives that up now.`,
 		Example: "  avidp2p pin rm CID && avidp2p gc",
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (api.GC, error) {
+		if unfinished {
+			if _, err := c.DiscardUploads(ctx); err != nil {
+				return api.GC{}, err
+			}
+		}
 		return c.GC(ctx)
 	}, func(out *output, result api.GC) error {
 		out.line("freed %s; the node's data now takes %s", units.FormatSize(result.FreedBytes), units.FormatSize(result.DiskBytes))
@@ -36,4 +45,6 @@ does both by itself too: it frees space every gc_interval.`,
 		}
 		return nil
 	})
+	command.Flags().BoolVar(&unfinished, "unfinished", false, "first give up the interrupted uploads through this node")
+	return command
 }

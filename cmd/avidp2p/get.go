@@ -20,6 +20,7 @@ import (
 func newGet(g *globals) *cobra.Command {
 	var to destination
 	var asTar bool
+	var wait waitFlag
 	command := &cobra.Command{
 		Use:   "get CID[/PATH]",
 		Short: "Read a file or a directory",
@@ -27,6 +28,9 @@ func newGet(g *globals) *cobra.Command {
 
 A file goes to standard output unless -o names a place for it. It appears there
 only once it is whole, and nothing is overwritten without --force.
+
+A download waits out an outage. If one with -o fails all the same, or is killed,
+repeat the command: it checks what has arrived, and fetches only the rest.
 
 If parts of a directory cannot be read, they are named, the rest is restored to a
 folder whose name ends in .incomplete, and the exit code is not 0.`,
@@ -44,66 +48,51 @@ folder whose name ends in .incomplete, and the exit code is not 0.`,
 			if err != nil {
 				return err
 			}
-			return download(command.Context(), c, ref, to, asTar)
+			return download(command.Context(), c, ref, to, asTar, wait)
 		},
 	}
 	to.addFlags(command)
+	wait.addFlag(command, g)
 	command.Flags().BoolVar(&asTar, "tar", false, "write a directory as one tar stream")
 	return command
 }
 
-func download(ctx context.Context, c *client.Client, ref string, to destination, asTar bool) error {
+func download(ctx context.Context, c *client.Client, ref string, to destination, asTar bool, wait waitFlag) error {
 	object, err := c.Stat(ctx, ref)
 	if err != nil {
 		return err
 	}
-	get, size := c.Get, object.Size
-	switch isFolder := object.Type == api.TypeDirectory; {
+	isFolder, size := object.Type == api.TypeDirectory, object.Size
+	switch {
+	case asTar && !isFolder:
+		return fault.Malformed.Errorf("%s is a file, not a folder, so --tar does not apply", fault.Printable(ref))
 	case asTar:
-		get, size = c.GetTar, 0
+		size = 0
 	case isFolder && to.isStdout():
 		return fault.Malformed.Errorf("this is a directory: name a folder for it with -o, list it with `avidp2p ls`, or stream it with --tar")
-	case isFolder:
-		return downloadFolder(ctx, c, ref, to)
 	}
 	// Like cp, put a named file into a folder that exists.
-	if info, err := os.Stat(to.path); err == nil && info.IsDir() && !to.isStdout() && !asTar && filepath.IsLocal(object.Name) {
+	if info, err := os.Stat(to.path); err == nil && info.IsDir() && !to.isStdout() && !isFolder && filepath.IsLocal(object.Name) {
 		to.path = filepath.Join(to.path, object.Name)
 	}
-	err = to.save(size, object.Entry, func() (io.ReadCloser, error) { return get(ctx, ref) })
-	if asTar && isUnreadable(err) {
+	transfer, done := wait.watch("get", size, !to.isStdout() || !isTerminal(os.Stdout))
+	options := client.GetOptions{Transfer: transfer, Overwrite: to.force}
+	switch {
+	case isFolder && !asTar:
+		err = c.GetDir(ctx, ref, to.path, options)
+	case !isFolder && to.isFile():
+		err = c.GetFile(ctx, ref, to.path, options)
+	default:
+		err = to.save(ctx, func() (io.ReadCloser, error) { return c.GetStream(ctx, ref, transfer) })
+	}
+	done()
+	if incomplete, ok := errors.AsType[*client.IncompleteError](err); ok {
+		return reportMissing(incomplete)
+	}
+	if asTar && (errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrInvalid)) {
 		return fmt.Errorf("%w\nIf files are lost, `get -o FOLDER` without --tar names them and restores the rest.", err) //nolint:staticcheck // a sentence for the user
 	}
 	return err
-}
-
-func isUnreadable(err error) bool {
-	return errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrInvalid)
-}
-
-func downloadFolder(ctx context.Context, c *client.Client, ref string, to destination) error {
-	err := extract(ctx, c.GetPartialTar, ref, to)
-	if errors.Is(err, client.ErrMalformed) {
-		// An older daemon refuses the request, and sends a folder only as a whole.
-		if err = extract(ctx, c.GetTar, ref, to); isUnreadable(err) {
-			return fmt.Errorf("%w\nThis daemon is too old to go on past lost files: upgrade it to restore the rest.", err) //nolint:staticcheck // a sentence for the user
-		}
-	}
-	if incomplete, ok := errors.AsType[*tree.IncompleteError](err); ok {
-		return reportMissing(incomplete)
-	}
-	return err
-}
-
-func extract(ctx context.Context, get func(context.Context, string) (io.ReadCloser, error), ref string, to destination) error {
-	body, err := get(ctx, ref)
-	if err != nil {
-		return err
-	}
-	defer body.Close()
-	from, done := withProgress(body, "get", 0)
-	defer done()
-	return tree.Extract(ctx, from, to.path, to.force)
 }
 
 // reportMissing names each path, and gives a reason once for all that share it in a

@@ -17,9 +17,8 @@ times its size. compact also outlives one, at 1.33 times, but its repairs move m
 --gamma 2 outlives two, at 2 times. For other sizes, see "avidp2p plan --seats N".`
 
 func newPut(g *globals) *cobra.Command {
-	var options client.PutOptions
-	var isTar bool
-	var patterns []string
+	var u upload
+	options := &u.options
 	command := &cobra.Command{
 		Use:   "put PATH|-",
 		Short: "Pin a file, a directory or standard input, and print its CID",
@@ -29,6 +28,10 @@ Without --encrypt, the nodes that hold the data can read it, and so can anyone w
 knows the CID and reaches a gateway. If parts of a directory cannot be read or
 stored, or change while they are read, the rest is pinned, each part is reported,
 and the exit code is 1. Nodes' own files and keys are always left out.
+
+A folder that is put again under its name sends and stores only what has changed.
+An upload waits out an outage. If it fails all the same, or is killed, repeat the
+command within 48 hours: it sends only what is missing.
 
 ` + classHelp + `
 
@@ -49,18 +52,18 @@ folders, and a leading ! takes back an earlier pattern.`,
 		if command.Flags().Changed("gamma") && options.Gamma == 0 {
 			return fault.Malformed.Errorf("--gamma is a storage factor such as 1.8, not 0")
 		}
-		if len(patterns) > 0 && (isTar || args[0] == "-") {
+		if len(options.Exclude) > 0 && (u.isTar || args[0] == "-") {
 			return fault.Malformed.Errorf("--exclude applies to a folder, not to a stream; give it to the program that makes the stream")
 		}
-		excludes, err := tree.ParseExcludes(args[0], patterns)
-		if err != nil {
+		if _, err := tree.ParseExcludes(args[0], options.Exclude); err != nil {
 			return err
 		}
 		c, err := g.connect()
 		if err != nil {
 			return err
 		}
-		pin, err := upload{args[0], options, isTar, excludes, g.keyGuard()}.send(command.Context(), c)
+		u.path, options.Home = args[0], g.homeFlag
+		pin, err := u.send(command.Context(), c)
 		if pin.CID == "" {
 			return err
 		}
@@ -72,10 +75,11 @@ folders, and a leading ! takes back an earlier pattern.`,
 	}
 	flags := command.Flags()
 	flags.StringVar(&options.Name, "name", "", "what to call the pin (default the last part of PATH)")
-	addStorageFlags(command, &options)
+	addStorageFlags(command, &options.PutOptions)
+	u.wait.addFlag(command, g)
 	flags.Var(dateFlag{&options.RetainUntil}, "retain-until", retainHelp)
-	flags.BoolVar(&isTar, "tar", false, "unpack a tar stream, and pin it as a directory")
-	flags.StringArrayVar(&patterns, "exclude", nil, "leave out the paths that match this `glob`; may be repeated")
+	flags.BoolVar(&u.isTar, "tar", false, "unpack a tar stream, and pin it as a directory")
+	flags.StringArrayVar(&options.Exclude, "exclude", nil, "leave out the paths that match this `glob`; may be repeated")
 	return command
 }
 

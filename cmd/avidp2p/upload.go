@@ -5,114 +5,88 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"sync/atomic"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/keyguard"
 	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
 // upload is what to pin, and how.
 type upload struct {
-	path     string
-	options  client.PutOptions
-	isTar    bool
-	excludes tree.Excludes
-	keys     keyGuard
+	path    string
+	options client.PathOptions
+	isTar   bool
+	wait    waitFlag
 }
 
 // send returns both a pin and an error if what it pinned is not all that is at the
 // path now.
 func (u upload) send(ctx context.Context, c *client.Client) (api.Pin, error) {
+	if u.path == "-" {
+		return u.sendStream(ctx, c)
+	}
+	info, err := os.Stat(u.path)
+	if err != nil {
+		return api.Pin{}, tree.Unreadable(err)
+	}
+	put, size := c.PutFile, info.Size()
+	if info.IsDir() {
+		put, size = c.PutDir, 0
+	} else if u.isTar {
+		return u.sendStream(ctx, c)
+	}
+	var done func()
+	u.options.Transfer, done = u.wait.watch("put", size, true)
+	defer done()
+	return put(ctx, u.path, u.options)
+}
+
+func (u upload) sendStream(ctx context.Context, c *client.Client) (api.Pin, error) {
 	file, err := openInput(u.path)
 	if err != nil {
 		return api.Pin{}, err
 	}
 	defer file.Close()
 	info, err := file.Stat()
+	if err == nil {
+		err = keyguard.New(u.options.Home).Refuse(u.path, file, info)
+	}
 	if err != nil {
-		return api.Pin{}, unreadable(err)
+		return api.Pin{}, tree.Unreadable(err)
 	}
-	if err := u.keys.refuse(u.path, file, info); err != nil {
-		return api.Pin{}, err
+	var source io.Reader = file
+	var watched *tree.WatchedFile
+	if info.Mode().IsRegular() {
+		watched = tree.Watch(file, info)
+		source = watched
 	}
-	switch {
-	case info.IsDir() && u.path != "-":
-		return u.sendFolder(ctx, c)
-	case info.Mode().IsRegular():
-		return u.sendFile(ctx, c, file, info)
-	}
-	return u.sendStream(ctx, c, file)
-}
-
-func (u upload) sendStream(ctx context.Context, c *client.Client, r io.Reader) (api.Pin, error) {
-	source, done := withProgress(r, "put", u.options.Size)
-	defer done()
-	put := c.Put
+	put := c.PutStream
 	if u.isTar {
-		put = c.PutTar
+		put = c.PutTarStream
 	}
-	pin, err := put(ctx, source, u.options)
-	return pin, unreadable(err)
-}
-
-func (u upload) sendFile(ctx context.Context, c *client.Client, file *os.File, info fs.FileInfo) (api.Pin, error) {
-	// Files in /proc and /sys claim small sizes that are not theirs, and standard
-	// input may have been read in part.
-	if info.Size() > int64(os.Getpagesize()) && u.path != "-" {
-		u.options.Size = info.Size()
-	}
-	watched, name := tree.Watch(file, info), fault.Printable(file.Name())
-	pin, err := u.sendStream(ctx, c, watched)
-	switch {
+	transfer, done := u.wait.watch("put", 0, !isTerminal(file))
+	defer done()
+	pin, err := put(ctx, source, u.options.PutOptions, transfer)
+	switch name := fault.Printable(file.Name()); {
 	case errors.Is(err, tree.ErrChanged):
 		err = fmt.Errorf("%s changed while it was read, so nothing was pinned; try again when nothing writes to it", name)
-	case err == nil && u.path != "-" && watched.Displaced():
+	case err == nil && u.path != "-" && watched != nil && watched.Displaced():
 		err = fmt.Errorf("%s was deleted, moved or replaced while it was read; what it held before is pinned", name)
 	}
-	return pin, err
-}
-
-func (u upload) sendFolder(ctx context.Context, c *client.Client) (api.Pin, error) {
-	packed, w := io.Pipe()
-	defer packed.Close()
-	var problems atomic.Int64
-	go func() {
-		w.CloseWithError(tree.Pack(ctx, w, u.path, u.keys.filter(u.excludes), func(err error) {
-			problems.Add(1)
-			warn("%v", err)
-		}))
-	}()
-	u.isTar = true
-	pin, err := u.sendStream(ctx, c, packed)
-	if n := problems.Load(); err == nil && n > 0 {
-		err = fmt.Errorf("the rest of %s is pinned, after %s named above", u.path, count(n, "problem"))
-	}
-	return pin, err
+	return pin, tree.Unreadable(err)
 }
 
 // openInput opens a file, or for "-" returns standard input.
 func openInput(path string) (*os.File, error) {
 	if path != "-" {
 		file, err := os.Open(path)
-		return file, unreadable(err)
+		return file, tree.Unreadable(err)
 	}
 	if isTerminal(os.Stdin) {
 		warn("reading from the terminal; end with Ctrl-D")
 	}
 	return os.Stdin, nil
-}
-
-func unreadable(err error) error {
-	kind := fault.Other
-	if errors.Is(err, fs.ErrNotExist) {
-		kind = fault.NotFound
-	}
-	if cause, ok := errors.AsType[*fs.PathError](err); ok {
-		return kind.Errorf("cannot read %s: %w", fault.Printable(cause.Path), cause.Err)
-	}
-	return err
 }

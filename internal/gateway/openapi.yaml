@@ -37,6 +37,74 @@ paths:
         default: &problem {$ref: "#/components/responses/Problem"}
     post: *upload
 
+  /v1/uploads:
+    post:
+      summary: Begin an upload in pieces, or go on with one
+      description: Fails unless the swarm answers. The reply says how to cut the source, and which pieces the gateway has already.
+      security: [{token: [write]}]
+      parameters:
+        - {name: source, in: query, schema: {type: string}, description: "Any text that stands for what is sent. Uploads with the same source and other parameters share their pieces. Without it nothing is begun, and the reply has no id."}
+        - {name: type, in: query, schema: {enum: [file, directory], default: file}, description: A directory is also offered the pieces of the last version of its name.}
+        - $ref: "#/components/parameters/name"
+        - {name: class, in: query, schema: {enum: [standard, compact, regenerating]}}
+        - {name: gamma, in: query, schema: {type: number}}
+        - {name: encrypt, in: query, schema: {type: boolean}}
+        - $ref: "#/components/parameters/retain-until"
+      responses:
+        "200": {description: Begun., content: {application/json: {schema: {$ref: "#/components/schemas/Upload"}}}}
+        default: *problem
+    delete:
+      summary: Give up all interrupted uploads, and free what they have stored
+      security: [{token: [write]}]
+      responses:
+        "200": {description: Their number., content: {application/json: {schema: {$ref: "#/components/schemas/Discarded"}}}}
+        default: *problem
+  /v1/uploads/{id}:
+    parameters:
+      - &uploadID {name: id, in: path, required: true, schema: {type: string}, description: "From POST /v1/uploads. It outlasts a restart. After a 409 begin again, and send what is no longer offered."}
+    put:
+      summary: Store one piece
+      description: The body is plaintext of a stated length. Pieces may come in any order, at once, and twice. Only an encrypted upload takes parameters.
+      security: [{token: [write]}]
+      parameters:
+        - {name: blob, in: query, schema: {type: string}, description: "32 hexadecimal digits of your choice for each file or pack, or the id of an unfinished one."}
+        - {name: index, in: query, schema: {type: integer, default: 0}, description: "The piece's place in the blob. Once a place has had bytes, others get a 409."}
+        - {name: last, in: query, schema: {type: boolean}, description: It ends the blob.}
+        - {name: stamp, in: query, schema: {type: string}, description: "Up to 128 bytes that change whenever the source does. After a restart, a blob takes new pieces only with the stamp of its first."}
+        - {name: from, in: query, schema: {type: string}, description: "Another blob, whose piece at that index is taken in the place of a body."}
+        - {name: length, in: query, schema: {type: integer}, description: The length of that piece.}
+      requestBody: {content: {application/octet-stream: {}}}
+      responses:
+        "200": {description: The piece is durable., content: {application/json: {schema: {$ref: "#/components/schemas/Piece"}}}}
+        default: *problem
+    post:
+      summary: Pin the object that the pieces make
+      description: >-
+        The body has one Item a line. Items of type piece come before the large file that they make up. Small files lie in the pack
+        in the order of their items. The last item has type end, and follows the pieces of the pack, or of the object if that is no directory.
+      security: [{token: [write]}]
+      parameters:
+        - $ref: "#/components/parameters/name"
+        - $ref: "#/components/parameters/retain-until"
+      requestBody: {content: {application/jsonl: {schema: {$ref: "#/components/schemas/Item"}}}}
+      responses: *pinned
+    delete:
+      summary: Give the upload up
+      security: [{token: [write]}]
+      responses:
+        "204": {description: "What it has stored is freed, unless another client is sending the same."}
+        default: *problem
+  /v1/uploads/{id}/blobs/{cid}:
+    parameters:
+      - *uploadID
+      - {name: cid, in: path, required: true, schema: {type: string}, description: The id of a blob that was offered with a size.}
+    get:
+      summary: Have the gateway read a blob of the last version, and tell its pieces
+      security: [{token: [write]}]
+      responses:
+        "200": {description: It has no pieces if it cannot be used., content: {application/json: {schema: {$ref: "#/components/schemas/Blob"}}}}
+        default: *problem
+
   /v1/blobs/{cid}:
     parameters: &root
       - $ref: "#/components/parameters/cid"
@@ -67,6 +135,25 @@ paths:
       - $ref: "#/components/parameters/cid"
       - {name: path, in: path, required: true, schema: {type: string}, description: "Names within a directory, with slashes between them."}
     get: *download
+
+  /v1/restores/{cid}:
+    parameters: *root
+    post: &restore
+      summary: Read a folder as a tar stream, without the files that the client has
+      description: >-
+        The body has a record of 24 bytes for each such file, in ascending order: the first 16 bytes of the BLAKE3 of its path from the folder, and
+        how many of its bytes the client has, as a big-endian number. It may be empty.
+      security: *ifEncrypted
+      parameters:
+        - {name: format, in: query, schema: {enum: [tar, segments], default: tar}, description: "Segments is partial-tar with files cut into entries of 1 MiB, and also leaves out the start of a large file."}
+        - $ref: "#/components/parameters/link"
+      requestBody: {content: {application/octet-stream: {}}}
+      responses:
+        "200": {description: A PAX tar stream., content: {application/x-tar: {}}}
+        default: *problem
+  /v1/restores/{cid}/{path}:
+    parameters: *inside
+    post: *restore
 
   /v1/objects/{cid}:
     parameters: *root
@@ -630,6 +717,52 @@ components:
         kept: {type: array, items: {$ref: "#/components/schemas/Pin"}}
         removed: {type: array, items: {$ref: "#/components/schemas/Pin"}}
         dry_run: {type: boolean, description: "Means that `removed` is only what would be removed."}
+    Upload:
+      type: object
+      properties:
+        id: {type: string}
+        class: {type: string}
+        seats: {type: integer}
+        needed: {type: integer, description: "With class and seats, the code from which a plain piece's CID follows."}
+        large_bytes: {type: integer, description: Smaller files lie end to end in the pack.}
+        piece_bytes: {type: integer, description: The length of each piece of a file but its last.}
+        pack_piece_bytes: {type: integer}
+        stripes: {type: array, items: {type: string}, description: The CIDs of the plain pieces that need not be sent.}
+        blobs: {type: array, items: {$ref: "#/components/schemas/Blob"}}
+    Blob:
+      type: object
+      description: A file or a pack under one encryption key.
+      properties:
+        id: {type: string, description: A CID if it belongs to the last version.}
+        size: {type: integer, description: Set if its pieces must be asked for.}
+        pack: {type: boolean}
+        stamp: {type: string, description: "If set, further pieces need this stamp."}
+        pieces: {type: array, items: {$ref: "#/components/schemas/Piece"}}
+    Piece:
+      type: object
+      properties:
+        cid: {type: string, description: Of a plain piece.}
+        index: {type: integer}
+        hash: {type: string, contentEncoding: base64, description: The BLAKE3 of an encrypted piece's plaintext.}
+        last: {type: boolean}
+        stored: {type: boolean}
+    Item:
+      type: object
+      properties:
+        type: {type: string, enum: [piece, file, directory, symlink, hardlink, missing, end], description: Missing takes back an earlier file of that path.}
+        cid: {type: string, description: Of a plain piece.}
+        blob: {type: string, description: "Of an encrypted piece, with its hash."}
+        hash: {type: string, contentEncoding: base64}
+        path: {type: string, contentEncoding: base64}
+        mode: {type: integer}
+        seconds: {type: integer, description: "The modification time, since 1970."}
+        nanos: {type: integer}
+        size: {type: integer, description: "Of a file or, in the last item, of the pack or the object."}
+        target: {type: string, contentEncoding: base64}
+    Discarded:
+      type: object
+      properties:
+        uploads: {type: integer}
     Pins:
       type: object
       properties:

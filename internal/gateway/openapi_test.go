@@ -122,6 +122,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	want := map[string]schema{}
 	for _, t := range []reflect.Type{
 		reflect.TypeFor[api.Shares](), reflect.TypeFor[api.Tokens](), reflect.TypeFor[api.TokenRequest](), reflect.TypeFor[api.TokenRemoval](),
+		reflect.TypeFor[api.Upload](), reflect.TypeFor[api.Item](), reflect.TypeFor[api.Discarded](),
 		reflect.TypeFor[api.Pins](), reflect.TypeFor[api.Listing](), reflect.TypeFor[api.Object](),
 		reflect.TypeFor[api.ExportRequest](), reflect.TypeFor[api.ExportedKeys](), reflect.TypeFor[api.Pruned](),
 		reflect.TypeFor[api.Link](), reflect.TypeFor[api.Check](), reflect.TypeFor[api.Problem](),

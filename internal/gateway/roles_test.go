@@ -39,6 +39,15 @@ var leastCaller = map[string]string{
 	"GET /s/{secret}":           anyone,
 	"GET /s/{secret}/{path...}": anyone,
 
+	"POST /v1/uploads":                  writer,
+	"DELETE /v1/uploads":                writer,
+	"PUT /v1/uploads/{id}":              writer,
+	"POST /v1/uploads/{id}":             writer,
+	"DELETE /v1/uploads/{id}":           writer,
+	"GET /v1/uploads/{id}/blobs/{cid}":  writer,
+	"POST /v1/restores/{cid}":           stranger,
+	"POST /v1/restores/{cid}/{path...}": stranger,
+
 	"GET /v1/token":            reader,
 	"GET /v1/tokens":           admin,
 	"POST /v1/tokens":          admin,
@@ -118,7 +127,7 @@ func everyRouteAgainstEveryRole(t *testing.T, private bool) {
 			}
 		}
 	})
-	cid := f.put("", []byte("x")).CID
+	cid, folder := f.put("", []byte("x")).CID, f.put("?format=tar", make([]byte, 1024)).CID
 	secret := strings.Split(f.share("cid="+cid).URL, "/")[2]
 	fill := strings.NewReplacer("{secret}", secret, "{cid}", cid, "{path...}", "", "{$}", "", "{file}", "app.js")
 	wildcard := regexp.MustCompile(`\{[^}]*\}`)
@@ -134,7 +143,8 @@ func everyRouteAgainstEveryRole(t *testing.T, private bool) {
 		if least == stranger && private {
 			least = reader
 		}
-		lines := []string{wildcard.ReplaceAllString(fill.Replace(rt.pattern), "x")}
+		pattern := strings.Replace(rt.pattern, "/restores/{cid}", "/restores/"+folder, 1)
+		lines := []string{wildcard.ReplaceAllString(fill.Replace(pattern), "x")}
 		if target, isGet := strings.CutPrefix(lines[0], "GET "); isGet {
 			lines = append(lines, "HEAD "+target)
 		}

@@ -47,6 +47,15 @@ func (g *Gateway) routes() []route {
 		{"GET /s/{secret}", "get_shared", needsSharedLink, sharedParams, g.getShared},
 		{"GET /s/{secret}/{path...}", "get_shared", needsSharedLink, sharedParams, g.getShared},
 
+		{"POST /v1/uploads", "upload_open", needsWrite, uploadParams, g.openUpload},
+		{"DELETE /v1/uploads", "upload_abort", needsWrite, nil, answer(g.discardUploads)},
+		{"PUT /v1/uploads/{id}", "put", needsWrite, pieceParams, g.putPiece},
+		{"POST /v1/uploads/{id}", "upload_seal", needsWrite, []string{"name", "retain-until"}, g.sealUpload},
+		{"DELETE /v1/uploads/{id}", "upload_abort", needsWrite, nil, g.abortUpload},
+		{"GET /v1/uploads/{id}/blobs/{cid}", "upload_digest", needsWrite, nil, g.digestBlob},
+		{"POST /v1/restores/{cid}", "get", tokenIfEncrypted, []string{"format", "link"}, g.restore},
+		{"POST /v1/restores/{cid}/{path...}", "get", tokenIfEncrypted, []string{"format", "link"}, g.restore},
+
 		{"GET /v1/token", "token", needsRead, nil, answer(g.currentToken)},
 		{"GET /v1/tokens", "token", needsAdmin, nil, answer(g.listTokens)},
 		{"POST /v1/tokens", "token", needsAdmin, nil, act(g.createToken)},

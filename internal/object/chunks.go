@@ -2,7 +2,6 @@ package object
 
 import (
 	"context"
-	"encoding/binary"
 	"io"
 
 	"golang.org/x/crypto/chacha20"
@@ -87,17 +86,12 @@ func (r *chunkReader) next() (err error) {
 	if _, err := io.ReadFull(r.from, sealed); err != nil {
 		return err
 	}
-	// The nonce is the chunk's number in 11 bytes, and a byte that marks the last.
-	var nonce [chacha20.NonceSize]byte
-	binary.BigEndian.PutUint64(nonce[3:], uint64(number))
-	if end == length {
-		nonce[11] = 1
-	}
+	nonce := chunkNonce(uint64(number), end == length)
 	if within == 0 && r.from.pos == end {
-		r.unread, err = r.aead.Open(sealed[:0], nonce[:], sealed, nil)
+		r.unread, err = r.aead.Open(sealed[:0], nonce, sealed, nil)
 		return err
 	}
-	keystream, err := chacha20.NewUnauthenticatedCipher(r.key, nonce[:])
+	keystream, err := chacha20.NewUnauthenticatedCipher(r.key, nonce)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"crypto/cipher"
 	"crypto/hkdf"
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"io"
 	"strings"
@@ -46,6 +47,8 @@ func (c claim) size() (int64, error) {
 type keyring struct {
 	identities []age.Identity
 	recipient  age.Recipient // nil without a key
+	// secret is the text of the first identity.
+	secret string
 }
 
 var errNoKey = fault.Forbidden.Errorf("this node has no encryption key; restore the keys folder of its home from your backup")
@@ -58,7 +61,7 @@ func parseKeyring(text string) (keyring, error) {
 	identities, err := age.ParseIdentities(strings.NewReader(text))
 	if err == nil {
 		if first, ok := identities[0].(*age.X25519Identity); ok {
-			return keyring{identities, first.Recipient()}, nil
+			return keyring{identities, first.Recipient(), first.String()}, nil
 		}
 	}
 	return keyring{}, fault.Malformed.Errorf("the encryption key is not an age key that starts with AGE-SECRET-KEY-1; restore the keys folder from your backup")
@@ -112,8 +115,20 @@ func (b *blob) payloadKey(c *cursor) (*payloadKey, error) {
 	if _, c.err = io.ReadFull(start, head); c.err != nil {
 		return nil, c.err
 	}
+	k, err := openHeader(head, b.s.keys.identities...)
+	if err == nil {
+		b.s.ciphers.add(b.top.CID, k, 2*len(k.key))
+	}
+	return k, err
+}
+
+// openHeader returns the key of the chunks that follow an age file's first ageHeaderBytes.
+func openHeader(head []byte, identities ...age.Identity) (*payloadKey, error) {
+	if len(head) != ageHeaderBytes {
+		return nil, errors.New("the age header has an unknown length")
+	}
 	header, nonce := head[:ageHeaderBytes-ageNonceBytes], head[ageHeaderBytes-ageNonceBytes:]
-	fileKey, err := age.DecryptHeader(header, b.s.keys.identities...)
+	fileKey, err := age.DecryptHeader(header, identities...)
 	if err != nil {
 		return nil, err
 	}
@@ -125,9 +140,16 @@ func (b *blob) payloadKey(c *cursor) (*payloadKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	k := &payloadKey{key, aead}
-	b.s.ciphers.add(b.top.CID, k, 2*len(key))
-	return k, nil
+	return &payloadKey{key, aead}, nil
+}
+
+// chunkNonce is a chunk's number in 11 bytes, and a byte that marks the last.
+func chunkNonce(number uint64, last bool) []byte {
+	nonce := make([]byte, chacha20poly1305.NonceSize)
+	if binary.BigEndian.PutUint64(nonce[3:], number); last {
+		nonce[11] = 1
+	}
+	return nonce
 }
 
 // decrypt returns the plaintext from offset on, out of a cursor over cipherRange.

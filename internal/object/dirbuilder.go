@@ -193,9 +193,12 @@ func (b *dirBuilder) write(n *dirNode) (err error) {
 	return err
 }
 
-// finish writes all that is left, and last a page with the top folder's entry.
-func (b *dirBuilder) finish() (pageRef, error) {
+// finish writes all that is left, then the trailer, and last a page with the top folder's entry.
+func (b *dirBuilder) finish(trailer []byte) (pageRef, error) {
 	if err := b.write(b.top); err != nil {
+		return pageRef{}, err
+	}
+	if err := b.listing.write(trailer); err != nil {
 		return pageRef{}, err
 	}
 	return writePages(b.listing, []*entry{&b.top.entry})

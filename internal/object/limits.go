@@ -85,6 +85,8 @@ const (
 	// A tar stream is planned in batches of this much of entries. Those that jump
 	// about in their packs share sortingBytes more.
 	batchBytes, sortingBytes = 512 << 10, 32 << 20
+	// All restores together say what they have in this much: two of the largest.
+	havesBytes = 96 << 20
 	// Reading across a gap in the pack costs less than fetching an element twice.
 	maxGapBytes = 1 << 20
 	// A tar stream opens large files ahead up to this size in all.
@@ -101,4 +103,22 @@ const (
 	maxListing = 1000
 	// One page of Find looks at so many entries, which is about a megabyte of listing.
 	maxSearched = 20_000
+)
+
+// These bound uploads in pieces.
+const (
+	// Beyond so many drafts in memory, the one that has been idle longest is given up.
+	maxDrafts = 256
+	// A draft tells so many clients apart.
+	maxRuns = 64
+	// A draft that is in use gets a note this often, so that it does not expire.
+	draftTouchGap = time.Hour
+	// maxLabelBytes bounds a stamp, and the name of a run.
+	maxLabelBytes = 128
+	// A note has an age header, a stamp and a hash.
+	maxNoteBytes = 1 << 10
+	// A line of a manifest has room for the longest path and target, in base64.
+	maxItemBytes = 16 << 10
+	// maxDigestsBytes is enough for maxStripes files.
+	maxDigestsBytes = maxStripes * (recordBytes + hashBytes)
 )

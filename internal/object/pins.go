@@ -76,16 +76,18 @@ func (s *Service) sealedName(ctx context.Context, label stripe.Label) (string, e
 
 // add puts every stripe of a stored object under the caller's pin too.
 func (s *Service) add(ctx context.Context, up stripe.Upload, cid kzgfree.CID) error {
-	_, err := Walk(ctx, metered{s}, cid, func(ctx context.Context, h *kzgfree.Header) error {
-		// If a seat is down, the store reads the stripe and puts it again.
-		l, err := s.budget.borrow(ctx, h.Length(), moving, true)
-		if err != nil {
-			return err
-		}
-		defer l.release()
-		return up.Add(ctx, h)
-	})
+	_, err := Walk(ctx, metered{s}, cid, func(ctx context.Context, h *kzgfree.Header) error { return s.addStripe(ctx, up, h) })
 	return err
+}
+
+func (s *Service) addStripe(ctx context.Context, up stripe.Upload, h *kzgfree.Header) error {
+	// If a seat is down, the store reads the stripe and puts it again.
+	l, err := s.budget.borrow(ctx, h.Length(), moving, true)
+	if err != nil {
+		return err
+	}
+	defer l.release()
+	return up.Add(ctx, h)
 }
 
 // seal completes a pin of the object that the plain upload holds. The caller

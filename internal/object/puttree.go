@@ -19,12 +19,25 @@ func (s *Service) PutTree(ctx context.Context, r io.Reader, o PutOptions) (strip
 	return s.put(ctx, r, o, s.writeTree)
 }
 
-// treeWriter sorts a tar stream into the three parts of a directory.
+// treeContents is where the bytes of a directory's files come from, in the order of its entries.
+type treeContents interface {
+	packSize() int64
+	// small adds the current file to the pack, and large makes an object of it.
+	small(size int64) error
+	large(size int64) (*future, error)
+	// finishPack returns nil if the pack is empty.
+	finishPack() (*future, error)
+	// trailer returns what goes in the listing before its last page.
+	trailer() ([]byte, error)
+}
+
+// treeWriter sorts entries into the three parts of a directory.
 type treeWriter struct {
-	t             *transfer
-	pack, listing *sink
-	table         *stream
-	dirs          *dirBuilder
+	t        *transfer
+	contents treeContents
+	listing  *sink
+	table    *stream
+	dirs     *dirBuilder
 	// unrecorded holds the roots of the latest large files, which the table lacks.
 	unrecorded []*future
 	records    int64
@@ -38,25 +51,25 @@ func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, 
 		return label, err
 	}
 	defer t.end()
-	w := &treeWriter{t: t, table: t.stream(0, tableStripeBytes, 0)}
 	pack := t.stream(t.flag, packSize(t.code), 0)
 	pack.use = parked
-	if w.pack, err = pack.sink(); err != nil {
+	contents := &tarContents{t: t, in: tree.NewReader(&source{r: r, size: max(o.Size, 0)})}
+	if contents.pack, err = pack.sink(); err != nil {
 		return label, err
 	}
-	if w.listing, err = t.stream(t.flag, listingStripeBytes, 0).sink(); err != nil {
+	w, err := newTreeWriter(t, contents)
+	if err != nil {
 		return label, err
 	}
-	w.dirs = newDirBuilder(w.listing, s.dirMemory)
 	defer w.dirs.discard()
 
-	for in := tree.NewReader(&source{r: r, size: max(o.Size, 0)}); ; {
-		e, err := in.Next()
+	for {
+		e, err := contents.in.Next()
 		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
 			return w.finish()
 		}
 		if err == nil {
-			err = w.add(e, in)
+			err = w.add(e)
 		}
 		if err != nil {
 			return label, err
@@ -64,8 +77,40 @@ func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, 
 	}
 }
 
-func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
-	e := entry{Pack: w.pack.size, Size: from.Size}
+// tarContents stores the files of a tar stream as they come.
+type tarContents struct {
+	t    *transfer
+	in   *tree.Reader
+	pack *sink
+}
+
+func (c *tarContents) packSize() int64          { return c.pack.size }
+func (c *tarContents) small(size int64) error   { return c.pack.copy(c.in, size) }
+func (c *tarContents) trailer() ([]byte, error) { return nil, nil }
+
+func (c *tarContents) large(size int64) (*future, error) {
+	root, _, err := c.t.object(c.in, size)
+	return root, err
+}
+
+func (c *tarContents) finishPack() (root *future, err error) {
+	if c.pack.size > 0 {
+		root, _, err = c.pack.finish()
+	}
+	return root, err
+}
+
+// newTreeWriter returns a writer whose dirs the caller must discard.
+func newTreeWriter(t *transfer, contents treeContents) (*treeWriter, error) {
+	listing, err := t.stream(t.flag, listingStripeBytes, 0).sink()
+	if err != nil {
+		return nil, err
+	}
+	return &treeWriter{t: t, contents: contents, listing: listing, table: t.stream(0, tableStripeBytes, 0), dirs: newDirBuilder(listing, t.s.dirMemory)}, nil
+}
+
+func (w *treeWriter) add(from tree.Entry) (err error) {
+	e := entry{Pack: w.contents.packSize(), Size: from.Size}
 	lastLarge := w.lastLarge
 	w.lastLarge = ""
 	switch {
@@ -81,10 +126,10 @@ func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
 	case from.Target != "":
 		e.Type, e.Target = symlink, cbor.ByteString(from.Target)
 	case from.Size < ownObjectBytes:
-		e.Type, err = packedFile, w.pack.copy(contents, from.Size)
+		e.Type, err = packedFile, w.contents.small(from.Size)
 	default:
 		e.Type, e.Record, w.lastLarge = largeFile, w.records, from.Path
-		err = w.addLarge(contents, from.Size)
+		err = w.addLarge(from.Size)
 	}
 	if err != nil {
 		return err
@@ -95,11 +140,11 @@ func (w *treeWriter) add(from tree.Entry, contents io.Reader) (err error) {
 	return w.t.err()
 }
 
-func (w *treeWriter) addLarge(contents io.Reader, size int64) error {
+func (w *treeWriter) addLarge(size int64) error {
 	if size > maxStripes*int64(w.t.code.StripeSize()) {
 		return errTooManyStripes
 	}
-	root, _, err := w.t.object(contents, size)
+	root, err := w.contents.large(size)
 	if err != nil {
 		return err
 	}
@@ -124,12 +169,14 @@ func (w *treeWriter) record(latest int) error {
 
 func (w *treeWriter) finish() (label stripe.Label, err error) {
 	var pack, listing, table *future
-	if w.pack.size > 0 {
-		if pack, _, err = w.pack.finish(); err != nil {
-			return label, err
-		}
+	if pack, err = w.contents.finishPack(); err != nil {
+		return label, err
 	}
-	top, err := w.dirs.finish()
+	trailer, err := w.contents.trailer()
+	if err != nil {
+		return label, err
+	}
+	top, err := w.dirs.finish(trailer)
 	if err != nil {
 		return label, err
 	}

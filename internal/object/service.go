@@ -62,7 +62,10 @@ type Service struct {
 	names      *cache[avid.PinID, string]
 	prefetcher *prefetcher
 	// These share out memory for the entries of directories, going in and coming out.
-	dirMemory, batches *semaphore.Weighted
+	dirMemory, batches, haves *semaphore.Weighted
+	drafts                    *drafts
+	// sealed holds the pins of the latest uploads in pieces, by their ids.
+	sealed *cache[string, stripe.Pin]
 	// locking keeps two requests from each making a retained pin of one root.
 	locking [16]chan struct{}
 }
@@ -78,7 +81,8 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, *payloadKey](),
 		owned: newCache[kzgfree.CID, bool](), blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
 		prefetcher: &prefetcher{},
-		dirMemory:  semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
+		haves:      semaphore.NewWeighted(havesBytes), drafts: &drafts{byID: map[stripe.DraftID]*draft{}}, sealed: newCache[string, stripe.Pin](),
+		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
 	if s.now = o.Now; s.now == nil {
 		s.now = time.Now

@@ -55,12 +55,16 @@ func (s *Service) transfer(ctx context.Context, up stripe.Upload, o WriteOptions
 	if err != nil {
 		return nil, err
 	}
-	t := &transfer{s: s, up: up, code: code, streams: map[*stream]bool{}, inFlight: semaphore.NewWeighted(int64(maxInFlight * code.StripeSize()))}
 	if o.Encrypt {
-		t.flag = kzgfree.Encrypted
+		return s.transferIn(ctx, up, code, kzgfree.Encrypted), nil
 	}
+	return s.transferIn(ctx, up, code, 0), nil
+}
+
+func (s *Service) transferIn(ctx context.Context, up stripe.Upload, code encoding.Code, flag kzgfree.Kind) *transfer {
+	t := &transfer{s: s, up: up, code: code, flag: flag, streams: map[*stream]bool{}, inFlight: semaphore.NewWeighted(int64(maxInFlight * code.StripeSize()))}
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
-	return t, nil
+	return t
 }
 
 func (t *transfer) end() {

@@ -16,18 +16,30 @@ import (
 // WriteTar writes a folder and all below it as a PAX tar stream. If it fails, the
 // stream lacks its end marker; if it fails early, nothing has been written.
 func (o *Object) WriteTar(ctx context.Context, w io.Writer) error {
-	return o.writeTar(ctx, w, false)
+	return o.writeTar(ctx, w, exportOptions{})
 }
 
 // WritePartialTar is WriteTar, but goes on past the files and the parts of the
 // listing that cannot be read. The stream has a notice in the place of each.
 func (o *Object) WritePartialTar(ctx context.Context, w io.Writer) error {
-	service, dir := *o.s, *o
-	service.store, dir.s = newLossTracker(o.s.store, o.CID), &service
-	return dir.writeTar(ctx, w, true)
+	return o.pastLosses().writeTar(ctx, w, exportOptions{partial: true})
 }
 
-func (o *Object) writeTar(ctx context.Context, w io.Writer, partial bool) (err error) {
+func (o *Object) pastLosses() *Object {
+	service, dir := *o.s, *o
+	service.store, dir.s = newLossTracker(o.s.store, o.CID), &service
+	return &dir
+}
+
+type exportOptions struct {
+	// partial lets an export go on past losses.
+	partial bool
+	// These are for WriteRest.
+	segments bool
+	have     tree.Have
+}
+
+func (o *Object) writeTar(ctx context.Context, w io.Writer, options exportOptions) (err error) {
 	if !o.IsDir {
 		return o.noFolder(fault.Malformed)
 	}
@@ -35,7 +47,7 @@ func (o *Object) writeTar(ctx context.Context, w io.Writer, partial bool) (err e
 	if err != nil {
 		return err
 	}
-	x := &exporter{Object: *o, ctx: ctx, out: tree.NewWriter(w), partial: partial, bytesLeft: self.Size, entriesLeft: o.dir.Listing.Length / minEntryBytes}
+	x := &exporter{Object: *o, ctx: ctx, out: tree.NewWriter(w), exportOptions: options, bytesLeft: self.Size, entriesLeft: o.dir.Listing.Length / minEntryBytes}
 	defer func() {
 		if x.reset(); err != nil {
 			x.out.Abort()
@@ -61,8 +73,9 @@ type exporter struct {
 	Object
 	ctx context.Context
 	out *tree.Writer
-	// partial lets it go on past losses. unlisted says that one was in the listing.
-	partial, unlisted bool
+	exportOptions
+	// unlisted says that a loss was in the listing.
+	unlisted bool
 	// These stop a listing whose folders contain each other, or share their pages.
 	bytesLeft, entriesLeft int64
 
@@ -76,6 +89,8 @@ type exporter struct {
 type item struct {
 	entry
 	path string
+	// skip counts the bytes at the start of a large file that the client has.
+	skip int64
 	// missing makes the item a notice that a folder lacks some entries.
 	missing error
 }
@@ -144,6 +159,9 @@ func (x *exporter) add(it item) error {
 	if x.entriesLeft--; x.bytesLeft < 0 || x.entriesLeft < 0 || len(it.path) > tree.MaxPath {
 		return invalid(x.CID, errors.New("its listing unfolds to more than it can hold"))
 	}
+	if !x.skipHeld(&it) {
+		return nil
+	}
 	x.unordered = x.unordered || len(x.batch) > 0 && inPackOrder(x.batch[len(x.batch)-1], it) > 0
 	x.batch = append(x.batch, it)
 	if x.held += int64(entryBytes + len(it.path) + len(it.Name) + len(it.Target)); x.held < batchBytes+x.borrowed {
@@ -191,7 +209,9 @@ func (x *exporter) flush() error {
 
 // write adds a file, whose bytes are the next in r.
 func (x *exporter) write(it item, r *Reader) error {
-	x.begun = true
+	if x.begun = true; x.segments {
+		return x.writeSegments(it, r)
+	}
 	if err := x.out.Add(it.describe(it.path)); err != nil {
 		return err
 	}
@@ -236,7 +256,7 @@ func (r *packRun) seek(x *exporter, items []item) (err error) {
 	}
 	r.close()
 	r.pos, r.end = first.Pack, endOfRun(items)
-	r.reader, err = x.open(x.ctx, entry{Type: packedFile, Pack: r.pos, Size: r.end - r.pos})
+	r.reader, err = x.open(x.ctx, entry{Type: packedFile, Pack: r.pos, Size: r.end - r.pos}, 0)
 	return err
 }
 
@@ -261,13 +281,13 @@ func (r *packRun) close() {
 	}
 }
 
-// open returns a reader of a file that is not empty, once its first byte is at hand.
-func (o *Object) open(ctx context.Context, e entry) (*Reader, error) {
+// open returns a reader of a file from skip on, once its first byte is at hand. There must be one.
+func (o *Object) open(ctx context.Context, e entry, skip int64) (*Reader, error) {
 	b, offset, err := o.locate(ctx, e)
 	if err != nil {
 		return nil, err
 	}
-	return b.reader(ctx, offset, e.Size, pace{begun: o.begun})
+	return b.reader(ctx, offset+skip, e.Size-skip, pace{begun: o.begun})
 }
 
 // largeFiles opens a batch's large files ahead of their turn, because each takes
@@ -289,7 +309,7 @@ type opening struct {
 // copy writes the batch's item i, which is the next large file.
 func (l *largeFiles) copy(i int) error {
 	for ; l.next < len(l.x.batch) && len(l.queue) < maxInFlight; l.next++ {
-		e := l.x.batch[l.next].entry
+		e := l.x.batch[l.next]
 		if e.Type != largeFile || e.Size == 0 {
 			continue
 		}
@@ -301,7 +321,7 @@ func (l *largeFiles) copy(i int) error {
 		l.queue, l.bytes = append(l.queue, o), l.bytes+e.Size
 		go func() {
 			defer close(o.done)
-			o.reader, o.err = dir.open(ctx, e)
+			o.reader, o.err = dir.open(ctx, e.entry, e.skip)
 		}()
 	}
 	first := l.queue[0]

@@ -27,6 +27,8 @@ const (
 
 // Store is the swarm, as one writer sees it.
 type Store interface {
+	Drafts
+
 	// Seats returns n, which every code must have.
 	Seats() int
 	// Level returns the swarm's format level.
@@ -38,7 +40,7 @@ type Store interface {
 	Congested() bool
 
 	// Begin makes a new pin, which the caller must Seal or Abort. One that a crash
-	// leaves open is aborted at the next start. A non-zero retainUntil locks every
+	// leaves open is aborted at the next start, as by Abort. A non-zero retainUntil locks every
 	// stripe put under the pin, even if it is never sealed.
 	Begin(ctx context.Context, retainUntil time.Time) (Upload, error)
 	// Retain is Begin for a retained pin that is to be sealed with this label. From format

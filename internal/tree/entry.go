@@ -26,6 +26,9 @@ type Entry struct {
 	ModTime time.Time
 	// Size counts the bytes that follow a file's entry.
 	Size int64
+	// Offset and More make the entry a segment of a file: its bytes start there, and others follow.
+	Offset int64
+	More   bool
 	// Target is where a symbolic link points.
 	Target string
 	// SameAs is set for a hard link, to the Path of an earlier entry.

@@ -2,14 +2,12 @@ package tree
 
 import (
 	"cmp"
-	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -25,49 +23,6 @@ type IncompleteError struct {
 
 func (e *IncompleteError) Error() string {
 	return fmt.Sprintf("the restore is incomplete; the rest is in %s", fault.Printable(e.Dir))
-}
-
-// Extract unpacks a tar stream as the folder dir. It works in a hidden folder,
-// and nothing gets its own name before the whole stream is on disk.
-//
-// Unless overwrite is set, a dir that exists must be empty; Extract finds that
-// out before it reads from r. With overwrite, it replaces files and links of the
-// same names and leaves all else. It never replaces a folder.
-//
-// If parts are missing or do not fit the file system, the rest goes to a new folder whose
-// name ends in .incomplete, and the error is an *IncompleteError. That folder is
-// beside dir, or in it if dir exists, which may be a file system of its own.
-//
-// Files lose their setuid and setgid bits, which would lend the rights of
-// whoever extracts them.
-func Extract(ctx context.Context, r io.Reader, dir string, overwrite bool) error {
-	t, err := openTarget(filepath.Clean(dir), overwrite)
-	if err != nil {
-		return err
-	}
-	defer t.root.Close()
-
-	// The outer folder keeps other users out until the modes are right.
-	hidden := ".avidp2p-" + rand.Text()[:8] + ".partial"
-	if err := t.root.Mkdir(hidden, 0o700); err != nil {
-		return failed("write in", t.base, err)
-	}
-	defer t.root.RemoveAll(hidden) //nolint:errcheck // its name says what is left
-	staged := hidden + "/" + cmp.Or(t.name, "tree")
-	x := &extractor{dir: dir, buf: make([]byte, copyBytes), made: pathSet{}, unfit: map[string]bool{}}
-	if err := x.stage(ctx, t.root, staged, NewReader(r)); err != nil {
-		return err
-	}
-	if len(x.missing) > 0 {
-		t.divert()
-		if err := t.root.Rename(staged, hidden+"/"+t.name); err != nil {
-			return failed("write in", t.base, err)
-		}
-	}
-	if err := t.publish(hidden, x); err != nil || len(x.missing) == 0 {
-		return err
-	}
-	return &IncompleteError{filepath.Join(t.base, t.name), x.missing}
 }
 
 // target is where a tree goes: to the name in the folder base, or into base itself
@@ -97,6 +52,7 @@ func openTarget(dir string, overwrite bool) (*target, error) {
 		return t, nil
 	}
 	present, err := namesIn(t.root)
+	present = slices.DeleteFunc(present, func(name string) bool { return name == stashName("") })
 	if t.shared = len(present) > 0; err == nil && (overwrite || !t.shared) {
 		return t, nil
 	}
@@ -127,8 +83,8 @@ func (t *target) divert() {
 // maxStemBytes leaves room for a suffix within the 255 bytes that a name may have.
 const maxStemBytes = 230
 
-// publish gives what was staged in the hidden folder its own names.
-func (t *target) publish(hidden string, x *extractor) error {
+// publish gives what was staged in the hidden folder its own names, and then calls tidy.
+func (t *target) publish(hidden string, x *extractor, tidy func() error) error {
 	staged := hidden
 	if t.name == "" {
 		staged += "/tree"
@@ -150,7 +106,7 @@ func (t *target) publish(hidden string, x *extractor) error {
 		return err
 	}
 	from.close() // Windows removes no folder that is open
-	if err := t.root.RemoveAll(hidden); err != nil {
+	if err := tidy(); err != nil {
 		return failed("remove", filepath.Join(t.base, hidden), err)
 	}
 	if err := x.finishFolders(to, t.name, !t.shared); err != nil {

@@ -32,3 +32,6 @@ func clamp(t time.Time) time.Time {
 func (f *folder) move(name string, to *folder) error {
 	return os.Rename(filepath.Join(f.Name(), name), filepath.Join(to.Name(), name))
 }
+
+// isOwn leaves it to the system's access lists.
+func isOwn(fs.FileInfo) bool { return true }

@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"io/fs"
 	"math"
+	"os"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -51,3 +53,5 @@ func (f *folder) fd() (_ int, err error) {
 	}
 	return int(f.file.Fd()), nil
 }
+
+func isOwn(info fs.FileInfo) bool { return int(info.Sys().(*syscall.Stat_t).Uid) == os.Geteuid() }

@@ -32,7 +32,8 @@ type Filter struct {
 // names. It follows no link inside the folder.
 //
 // What cannot be read or stored is left out, and so is a file that changes while
-// it is read. report is told of each, and of what appears or is replaced meanwhile.
+// it is read, unless it only grows. report is told of each, and of what appears or is
+// replaced meanwhile.
 func Pack(ctx context.Context, w io.Writer, dir string, filter Filter, report func(error)) error {
 	p := &packer{Filter: filter, ctx: ctx, out: NewWriter(w), dir: dir, report: report, buf: make([]byte, copyBytes)}
 	root, err := os.OpenRoot(dir)
@@ -198,8 +199,11 @@ func (p *packer) file(in *os.Root, name, path string, listed fs.FileInfo) error 
 	case !info.Mode().IsRegular() || !os.SameFile(info, listed):
 		return p.skip(path, errReplaced)
 	}
-	watched := watch(file, info, func() (fs.FileInfo, error) { return in.Lstat(name) })
+	watched := &growingFile{WatchedFile: watch(file, info, func() (fs.FileInfo, error) { return in.Lstat(name) })}
 	stored, err := p.copy(describe(path, info), watched)
+	if stored && watched.grown {
+		p.report(fmt.Errorf("%s %w; its first %d bytes are stored", fault.Printable(p.local(path)), ErrGrown, info.Size()))
+	}
 	if stored && watched.Displaced() {
 		p.displaced(path)
 	}
@@ -288,4 +292,12 @@ func failed(verb, path string, err error) error {
 		kind = fault.NoSpace
 	}
 	return kind.Errorf("cannot %s %s: %w", verb, fault.Printable(path), cause(err))
+}
+
+// Unreadable explains an error that names a local path, and returns any other as it is.
+func Unreadable(err error) error {
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		return failed("read", e.Path, err)
+	}
+	return err
 }

@@ -118,9 +118,10 @@ func TestWhatChangesIsNamedAndAllElseIsPacked(t *testing.T) {
 		change       func(in string) error
 		report, gone string
 	}{
-		"truncated": {func(in string) error { return os.Truncate(in+"/large", 10) }, "large: it changed", "in/large"},
-		"grown":     {func(in string) error { return os.Truncate(in+"/large", 5*copyBytes) }, "large: it changed", "in/large"},
-		"rewritten": {func(in string) error { return rewrite(in + "/large") }, "large: it changed", "in/large"},
+		"truncated":           {func(in string) error { return os.Truncate(in+"/large", 10) }, "large: it changed", "in/large"},
+		"grown":               {func(in string) error { return os.Truncate(in+"/large", 5*copyBytes) }, "large grew", ""},
+		"grown and rewritten": {func(in string) error { return os.WriteFile(in+"/large", make([]byte, 5*copyBytes), 0o600) }, "large: it changed", "in/large"},
+		"rewritten":           {func(in string) error { return rewrite(in + "/large") }, "large: it changed", "in/large"},
 		"rewritten under its old date": {func(in string) error {
 			date := must(os.Stat(in + "/large")).ModTime()
 			return errors.Join(rewrite(in+"/large"), os.Chtimes(in+"/large", date, date))

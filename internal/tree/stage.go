@@ -6,11 +6,14 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
 	"syscall"
+
+	"lukechampine.com/blake3"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
@@ -28,28 +31,50 @@ type extractor struct {
 	// system may take others for the same.
 	made  pathSet
 	unfit map[string]bool
+
+	stash *stash
+	// resumable means that a stream may bring a file that is there already, or the rest of one.
+	resumable bool
+	held      Holdings
+	// bytes counts those that held stands for.
+	bytes int64
+	// writing is the file that was opened last, which a broken stream may have left unfinished.
+	writing string
+	// unconfirmed is the last file or segment. A notice may yet say that it is zeros.
+	unconfirmed *arrival
 }
 
-func (x *extractor) stage(ctx context.Context, root *os.Root, path string, in *Reader) (err error) {
-	if err = root.Mkdir(path, 0o777); err == nil {
-		x.stack, err = openStack(root, path, true)
+// arrival is a file that has so many bytes now, with the tag of the last of them.
+type arrival struct {
+	path string
+	size int64
+	tag  tag
+	// added counts those of its last entry.
+	added int64
+}
+
+// confirm keeps the last file or segment, unless the next entry voids it.
+func (x *extractor) confirm(next Entry) (bool, error) {
+	last := x.unconfirmed
+	if x.unconfirmed = nil; last == nil || next.Missing != nil && next.Path == last.path {
+		return false, nil
 	}
-	if err != nil {
-		return x.failed("", err)
+	x.held.set(last.path, last.size)
+	x.bytes += last.added
+	return true, x.stash.record(last.tag)
+}
+
+// complete removes the files that are missing in whole or in part, and makes the links.
+func (x *extractor) complete() error {
+	named := map[string]bool{}
+	for _, e := range x.missing {
+		named[e.Path] = true
 	}
-	defer x.stack.close()
-	for {
-		if err := context.Cause(ctx); err != nil {
-			return err
+	for _, path := range slices.Sorted(maps.Keys(x.held.partial)) {
+		if !named[path] {
+			x.missing = append(x.missing, Entry{Path: path, Missing: fault.Unavailable.Errorf("only its start has arrived")})
 		}
-		e, err := in.Next()
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
-			break
-		}
-		if err == nil {
-			err = x.add(ctx, e, in)
-		}
-		if err != nil {
+		if err := x.remove(path); err != nil {
 			return err
 		}
 	}
@@ -112,18 +137,27 @@ func (x *extractor) folder(in *folder, name string, e Entry) (err error) {
 	return err
 }
 
-// notice removes only what was written under that very name, and so spares README
-// when readme is missing.
+// notice keeps the start of a file, which a further stream may complete.
 func (x *extractor) notice(e Entry) error {
 	x.missing = append(x.missing, e)
-	if !x.made.has(e.Path) {
+	if x.held.partial[e.Path] > 0 {
 		return nil
 	}
-	in, name, err := x.stack.parent(e.Path)
+	return x.remove(e.Path)
+}
+
+// remove takes only what was written under that very name, and so spares README
+// when readme is missing.
+func (x *extractor) remove(path string) error {
+	if !x.made.has(path) {
+		return nil
+	}
+	x.held.set(path, 0)
+	in, name, err := x.stack.parent(path)
 	if err == nil {
 		err = removeFile(in, name)
 	}
-	return x.failed(e.Path, err)
+	return x.failed(path, err)
 }
 
 // removeFile spares a folder, whose notice only says that it lacks some entries.
@@ -138,35 +172,78 @@ func removeFile(in *folder, name string) error {
 	return err
 }
 
+// open returns the file that an entry's bytes go to, cut to where they start.
+func (x *extractor) open(in *folder, name string, e Entry) (*os.File, error) {
+	if e.Offset == 0 {
+		if x.resumable && x.made.has(e.Path) {
+			if err := removeFile(in, name); err != nil {
+				return nil, err
+			}
+			x.held.set(e.Path, 0)
+		}
+		return in.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	}
+	if x.held.partial[e.Path] != e.Offset {
+		return nil, errors.New("a segment does not follow the one before")
+	}
+	_ = in.Chmod(name, 0o600) // a void segment may have finished it
+	file, err := in.OpenFile(name, os.O_WRONLY, 0)
+	if err == nil {
+		if err = file.Truncate(e.Offset); err != nil {
+			file.Close()
+		}
+	}
+	return file, err
+}
+
 func (x *extractor) write(ctx context.Context, in *folder, name string, e Entry, contents io.Reader) error {
-	file, err := in.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	file, err := x.open(in, name, e)
 	if err != nil {
 		return x.leaveOut(e.Path, err)
 	}
 	defer file.Close()
+	x.made.add(e.Path)
+	x.writing = e.Path
 	// The file system may refuse a file only once it has grown too large.
 	finish := func(err error) error {
-		if err != nil {
+		if err != nil && isUnfit(err) {
 			file.Close()
-			if in.Remove(name) != nil {
+			if x.remove(e.Path) != nil {
 				return x.failed(e.Path, err)
 			}
 		}
 		return x.finish(e.Path, err)
 	}
-	sparse := NewSparseWriter(file)
-	for left := e.Size; left > 0; {
-		n, err := io.ReadFull(contents, x.buf[:min(left, copyBytes)])
+	sparse := &SparseWriter{file: file, size: e.Offset, written: e.Offset}
+	var last []byte
+	for left := e.Size; left > 0; left -= int64(len(last)) {
+		last = x.buf[:min(left, int64(len(x.buf)))]
+		_, err := io.ReadFull(contents, last)
 		if err := cmp.Or(context.Cause(ctx), err); err != nil {
 			return err
 		}
-		if _, err := sparse.Write(x.buf[:n]); err != nil {
+		if _, err := sparse.Write(last); err != nil {
 			return finish(err)
 		}
-		left -= int64(n)
 	}
-	mode := e.Mode &^ (fs.ModeSetuid | fs.ModeSetgid)
-	return finish(cmp.Or(sparse.Finish(), supported(file.Chmod(mode)), syncFile(file), file.Close(), in.setTime(name, mode, e.ModTime)))
+	arrived := &arrival{path: e.Path, size: e.Offset + e.Size, added: e.Size}
+	var whole fs.FileInfo
+	if err = sparse.Finish(); e.More {
+		err = cmp.Or(err, file.Close())
+	} else {
+		mode := e.Mode &^ (fs.ModeSetuid | fs.ModeSetgid)
+		err = cmp.Or(err, supported(file.Chmod(mode)), syncFile(file), file.Close(), in.setTime(name, mode, e.ModTime))
+		if arrived.size = wholeFile; err == nil && x.resumable {
+			whole, err = in.Lstat(name)
+		}
+	}
+	if err != nil {
+		return finish(err)
+	}
+	if x.unconfirmed = arrived; x.resumable {
+		arrived.tag = x.stash.tagOf(e.Path, e.Offset+e.Size-int64(len(last)), blake3.Sum256(last), whole)
+	}
+	return nil
 }
 
 func (x *extractor) link(e Entry) error {

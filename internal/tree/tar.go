@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"slices"
+	"strconv"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
@@ -21,6 +22,13 @@ const (
 	missingRecord = "AVIDP2P.missing"
 	kindRecord    = "AVIDP2P.kind"
 	missingTarget = "avidp2p: this file is missing"
+)
+
+// A segment of a file has the first of these records unless it starts the file, and the
+// second unless it ends it.
+const (
+	offsetRecord = "AVIDP2P.offset"
+	moreRecord   = "AVIDP2P.more"
 )
 
 // Reader reads a tar stream in any common dialect. Errors of the stream's source
@@ -115,7 +123,11 @@ func entryOf(h *tar.Header) (Entry, error) {
 	case tar.TypeDir:
 		e.Mode, ok = e.Mode|fs.ModeDir, true
 	case tar.TypeReg, tar.TypeCont, tar.TypeGNUSparse:
-		e.Size = h.Size
+		e.Size, e.More = h.Size, h.PAXRecords[moreRecord] != ""
+		if text := h.PAXRecords[offsetRecord]; text != "" {
+			e.Offset, err = strconv.ParseInt(text, 10, 64)
+			ok = ok && err == nil && e.Offset > 0
+		}
 	case tar.TypeSymlink:
 		e.Mode, e.Target, ok = e.Mode|fs.ModeSymlink, h.Linkname, ok && ValidTarget(h.Linkname)
 	case tar.TypeLink:
@@ -169,6 +181,13 @@ func (w *Writer) Add(e Entry) error {
 		h.Typeflag, h.Linkname = tar.TypeSymlink, e.Target
 	default:
 		h.Typeflag, h.Size = tar.TypeReg, e.Size
+		h.PAXRecords = map[string]string{}
+		if e.Offset > 0 {
+			h.PAXRecords[offsetRecord] = strconv.FormatInt(e.Offset, 10)
+		}
+		if e.More {
+			h.PAXRecords[moreRecord] = "1"
+		}
 	}
 	w.owed = h.Size
 	return w.tar.WriteHeader(h)

@@ -2,6 +2,7 @@ package writer
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 
@@ -21,6 +22,8 @@ type abandoned struct {
 	tasks *task.Group
 	log   *slog.Logger
 	wake  wake.Signal
+	// drafts puts off the unpinning of uploads that may yet be resumed.
+	drafts *drafts
 	// passing is held for a pass, so that gc can wait for one.
 	passing task.Lock
 
@@ -36,6 +39,8 @@ type orphan struct {
 	// maybeSealed spares the pin if its seal is found. It is set after a crash, which may
 	// have come between a seal and the note of it.
 	maybeSealed bool
+	// parked is set once it has turned out to be unsealed, and to be kept by a draft.
+	parked bool
 	// version is the pin's seal, if that has left and a prune may count on it.
 	version *rules.Seal
 }
@@ -45,6 +50,7 @@ func startAbandoned(p *pins, disk Disk, tasks *task.Group, log *slog.Logger) *ab
 		pins: p, disk: disk, tasks: tasks, log: log, wake: wake.New(), passing: task.NewLock(),
 		orphans: map[avid.PinID]orphan{}, open: map[avid.PinID]bool{},
 	}
+	a.drafts = newDrafts(disk, p.now, a.wake)
 	a.find()
 	p.client.Network().OnConnect(func(peer sign.PublicKey) {
 		if _, member := p.client.Members.Current().Member(peer); member {
@@ -89,6 +95,7 @@ func (a *abandoned) finishUnpin(unpin rules.Tombstone) {
 }
 
 func (a *abandoned) find() {
+	a.tasks.Warn("could not list interrupted uploads", a.drafts.load())
 	grants, err := a.disk.Uploads()
 	a.tasks.Warn("could not list unfinished uploads", err)
 	a.mu.Lock()
@@ -108,10 +115,15 @@ func (a *abandoned) pass(ctx context.Context) bool {
 		return false
 	}
 	defer a.passing.Unlock()
+	noDrafts := a.drafts.expire()
 	for _, o := range a.due() {
 		err := a.settle(ctx, o)
 		if err == nil {
 			a.end(o.pin)
+			continue
+		}
+		if errors.Is(err, errKept) {
+			a.park(o)
 			continue
 		}
 		a.log.Debug("an unfinished upload is not unpinned yet", "error", err)
@@ -121,14 +133,14 @@ func (a *abandoned) pass(ctx context.Context) bool {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return len(a.orphans) == 0
+	return noDrafts && len(a.orphans) == 0
 }
 
 func (a *abandoned) due() (orphans []orphan) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, o := range a.orphans {
-		if rules.CheckEnded(o.grant, a.pins.now()) == nil {
+		if rules.CheckEnded(o.grant, a.pins.now()) == nil && (!o.parked || !a.drafts.keeps(o.pin)) {
 			orphans = append(orphans, o)
 		}
 	}
@@ -161,5 +173,20 @@ func (a *abandoned) settle(ctx context.Context, o orphan) error {
 			return err
 		}
 	}
+	// This comes last, since a seal that has reached some seats must not wait to be completed.
+	if a.drafts.keeps(o.pin) {
+		return errKept
+	}
 	return a.pins.sendUnpin(ctx, unpin)
+}
+
+var errKept = errors.New("a draft keeps it")
+
+func (a *abandoned) park(o orphan) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if now, ok := a.orphans[o.pin]; ok {
+		now.parked = true
+		a.orphans[o.pin] = now
+	}
 }

@@ -43,6 +43,9 @@ type Disk interface {
 	CloseUpload(avid.PinID) *datastore.Write
 	Uploads() ([]record.Signed[record.Grant], error)
 	History() datastore.History
+	NoteDraft(datastore.DraftNote) *datastore.Write
+	DraftNotes(draft *[32]byte, visit func(datastore.DraftNote)) error
+	DropDraft(draft [32]byte) error
 	// Holding tells whether a small stripe is likely to be stored already.
 	Holding(swarm.GroupID, kzgfree.CID) (avid.Holding, error)
 	Trust(kzgfree.CID) (datastore.Trust, error)
@@ -69,6 +72,7 @@ type Writer struct {
 	*pins
 	*heads
 	*uploads
+	*drafts
 	tidier *tidier
 }
 
@@ -95,6 +99,7 @@ func Start(o Options) *Writer {
 	w.unpinned = w.tidier.uponUnpin
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
 	w.unfinished = abandoned.finishUnpin
+	w.drafts = abandoned.drafts
 	w.uploads = &uploads{dating: &clock{pins: w.pins}, reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
 	w.series = &series{pins: w.pins, disk: o.Disk, restored: w.tidier.suspect}
 	w.tidier.start(abandoned)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -92,7 +93,7 @@ func do(ctx context.Context, s *Store, c Call, effect func() error) error {
 
 // Twin returns another gateway with the same writer's key and no hook.
 func (s *Store) Twin() *Store {
-	return &Store{swarm: s.swarm, checked: map[kzgfree.CID]bool{}, wrote: map[kzgfree.CID]bool{}}
+	return &Store{swarm: s.swarm, checked: map[kzgfree.CID]bool{}, wrote: map[kzgfree.CID]bool{}, drafts: map[stripe.DraftID]*draft{}}
 }
 
 // Crash fails every later call to s, and returns the gateway as it is after a
@@ -106,7 +107,9 @@ func (s *Store) Crash() *Store {
 			u.abort()
 		}
 	}
-	return s.Twin()
+	restarted := s.Twin()
+	restarted.drafts = s.drafts
+	return restarted
 }
 
 // Counters returns the counts so far.

@@ -28,6 +28,8 @@ type upload struct {
 	// confirmed means that the caller was told of the seal.
 	confirmed bool
 	aborted   bool
+	// kept means that a draft holds it.
+	kept bool
 }
 
 // Begin implements stripe.Store.
@@ -131,7 +133,7 @@ func (u *upload) abort() {
 		return
 	}
 	u.aborted = true
-	if !u.retained() {
+	if !u.retained() && !u.kept {
 		u.unpin()
 	}
 }

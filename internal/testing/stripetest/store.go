@@ -29,6 +29,7 @@ type Store struct {
 	crashed bool
 	checked map[kzgfree.CID]bool
 	wrote   map[kzgfree.CID]bool
+	drafts  map[stripe.DraftID]*draft
 }
 
 var _ stripe.Store = (*Store)(nil)

@@ -128,7 +128,7 @@ func (t *truth) unreadyBut(stuck bool) string {
 func (t *truth) leftover() string {
 	wanted := map[avid.PinID]bool{}
 	for _, p := range t.ledger.pins {
-		wanted[p.id] = !t.unpinned[p.id] && (t.lives(p) || p.orphaned || time.Now().Before(p.retainUntil))
+		wanted[p.id] = !t.unpinned[p.id] && (t.lives(p) || t.ledger.drafted(p) || p.orphaned || time.Now().Before(p.retainUntil))
 		for _, d := range t.disks {
 			if t.unpinned[p.id] && d.sealed(p.id) {
 				return fmt.Sprintf("%s has the seal of %s, which is unpinned", d.name, short(p.id))

@@ -21,6 +21,8 @@ type ledger struct {
 	byID     map[avid.PinID]*pin
 	promises []*promise
 	removals []*removal
+	// drafts holds when each was last written to.
+	drafts map[draftOn]time.Time
 	// writing holds when each write began that is under way.
 	writing map[moment]bool
 }
@@ -48,6 +50,8 @@ type pin struct {
 	gone moment
 	// orphaned is set if its gateway can no longer clean up after it.
 	orphaned bool
+	// draft is the one that keeps it, if any.
+	draft draftOn
 }
 
 type storedStripe struct {

@@ -55,6 +55,7 @@ var actions = []action{
 	{"race", 0.4, 6, working, as(user.race)},
 	{"unpin", 0.6, 6, working, as(user.unpin)},
 	{"prune", 0.15, 8, working, as(user.prune)},
+	{"again", 0.15, 6, working, as(user.again)},
 	{"retain", 0.4, 6, working, as(user.retain)},
 	{"head", 0.3, 8, working, as(service.head)},
 	{"s3", 0.25, 14, working, as(service.s3)},

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
 const (
@@ -94,5 +96,8 @@ func (w *world) rest() {
 		if w.Rest > 0 && pause(w.ctx, w.Rest/4) {
 			w.inspect(func(*truth) {})
 		}
+	}
+	if w.Rest > stripe.DraftLife+draftSlack && w.has("again") {
+		w.await("an abandoned upload is not freed", w.settleTime, (*truth).leftover)
 	}
 }

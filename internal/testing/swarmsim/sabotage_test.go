@@ -140,6 +140,10 @@ var sabotages = []sabotage{
 		{"internal/s3/catalog/catalog.go", "	return c.explain(c.head.confirm())", "	if SABOTAGED {\n		return nil\n	}\n	return c.explain(c.head.confirm())"},
 	}, "s3,takeover", []string{"an S3 key is not linearizable"}},
 
+	{"a version counts on the pin before it", []edit{
+		{"internal/object/draft_seal.go", "	if !held {", "	if SABOTAGED && !held {\n		return nil\n	}\n	if !held {"},
+	}, "again", []string{"a version depends on another pin"}},
+
 	{"a crash forgets the open uploads", []edit{
 		{"internal/writer/abandoned.go", "&& !known {", "&& !known && !SABOTAGED {"},
 	}, "crash at a write", []string{"something is kept without a pin"}},

@@ -144,7 +144,7 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 	}
 	wanted := map[string]string{"swarm": "n = 4,n = 7", "work": "put standard,read,list,unpin,status"}
 	if everything {
-		wanted["work"] += ",put compact,put regenerating,folder,repeat,pin add,race,prune,retain,claim,commit,confirm,S3 write,S3 delete,S3 read," +
+		wanted["work"] += ",put compact,put regenerating,folder,pieces,a piece is not sent again,discard a draft,repeat,pin add,race,prune,retain,claim,commit,confirm,S3 write,S3 delete,S3 read," +
 			"takeover,quota,remove writer,join,drain,evict,rotate,upgrade,gc,scrub"
 		wanted["refusal"] = "unavailable,retained,quota,forbidden,conflict,not-found,no-space"
 		wanted["message"] = "lost,late,repeated"

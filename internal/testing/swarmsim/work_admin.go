@@ -171,6 +171,7 @@ func (a operator) scrub(p *process) error {
 // tidyUp has the hostile writer unpin its junk, and gives the writers their rights back.
 func (a operator) tidyUp() {
 	a.finish(as(func(a operator) {
+		a.discardDrafts()
 		if a.hasHostileWriter() {
 			a.unpinJunk()
 		}

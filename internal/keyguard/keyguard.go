@@ -1,8 +1,10 @@
-package main
+// Package keyguard keeps an upload of local files from publishing a node's keys.
+package keyguard
 
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -24,17 +26,18 @@ const maxKeyFileBytes = 16 << 10
 // whatever it quotes.
 const maxSettingsBytes = 64 << 10
 
-// keyGuard recognises nodes' homes and keys, so that put does not publish them. It
+// Guard recognises nodes' homes and keys, so that put does not publish them. It
 // goes by what a folder or a file holds, because links, mounts and copies give
 // them any number of paths.
-type keyGuard struct {
+type Guard struct {
 	// known holds the contents of the tokens and key files of the user's own homes.
 	known map[string]bool
 }
 
-func (g *globals) keyGuard() keyGuard {
-	k := keyGuard{known: map[string]bool{}}
-	for _, dir := range []string{g.homeFlag, "", "~/.avidp2p"} {
+// New returns a guard that also knows the secrets of this home, which may be "", and of the default one.
+func New(home string) Guard {
+	k := Guard{known: map[string]bool{}}
+	for _, dir := range []string{home, "", "~/.avidp2p"} {
 		home, err := config.Resolve(dir)
 		if err != nil {
 			continue
@@ -65,7 +68,7 @@ func readSmall(path string) []byte {
 	return text
 }
 
-func (k keyGuard) isSecret(contents []byte) bool {
+func (k Guard) isSecret(contents []byte) bool {
 	return len(contents) <= maxKeyFileBytes && k.known[string(contents)] || isKeyFile(contents) || config.IsExport(contents) || holdsInvite(contents)
 }
 
@@ -124,8 +127,9 @@ func isBareHome(dir string) bool {
 
 func hasNodeKey(dir string) bool { return isKeyFile(readSmall(filepath.Join(dir, "node.json"))) }
 
-// filter leaves nodes' own files and keys out of a folder, and says so.
-func (k keyGuard) filter(excludes tree.Excludes) tree.Filter {
+// Filter leaves nodes' own files and keys out of a folder, and says so.
+func (k Guard) Filter(excludes tree.Excludes, say func(message string)) tree.Filter {
+	warn := func(format string, args ...any) { say(fmt.Sprintf(format, args...)) }
 	return tree.Filter{
 		Excludes: excludes,
 		Choose: func(path string, names []string) []string {
@@ -153,9 +157,9 @@ func (k keyGuard) filter(excludes tree.Excludes) tree.Filter {
 	}
 }
 
-// refuse returns an error if the user has named a home or its keys. Encryption does
+// Refuse returns an error if the user has named a home or its keys. Encryption does
 // not help: the copy could be read only with the keys that it holds.
-func (k keyGuard) refuse(path string, file *os.File, info fs.FileInfo) error {
+func (k Guard) Refuse(path string, file *os.File, info fs.FileInfo) error {
 	var what string
 	switch {
 	case info.Mode().IsRegular() && info.Size() > 0:
@@ -174,7 +178,7 @@ func (k keyGuard) refuse(path string, file *os.File, info fs.FileInfo) error {
 	}
 	return fault.Forbidden.Errorf("%s %s, so nothing was pinned.\n"+
 		"Others could read a plain copy, and an encrypted one is lost together with the keys.\n"+
-		"Back up keys/, or the file from `avidp2p keys export`, outside the swarm, such as on a USB stick.", fault.Printable(file.Name()), what)
+		"Back up keys/ outside the swarm, such as on a USB stick; `avidp2p keys export` makes one file of them.", fault.Printable(file.Name()), what)
 }
 
 func isKeysFolder(dir string) bool {
