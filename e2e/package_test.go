@@ -28,16 +28,26 @@ func runIn(t *testing.T, dir, name string, args ...string) string {
 // TestReleaseFiles packages the program under test, and has the system's own
 // tools unpack the results.
 func TestReleaseFiles(t *testing.T) {
-	long(t)
+	thorough(t)
 	program(t, "dpkg-deb")
-	dist, root := t.TempDir(), t.TempDir()
-	runIn(t, "..", "go", "run", "./packaging/release", "-version", "v1.2.3-rc.1", "-targets", "linux/"+runtime.GOARCH, "-binary", binary, "-o", dist)
+	program(t, "rpm")
+	dist, again, root := t.TempDir(), t.TempDir(), t.TempDir()
+	for _, out := range []string{dist, again} {
+		runIn(t, "..", "go", "run", "./packaging/release", "-version", "v1.2.3-rc.1", "-targets", "linux/"+runtime.GOARCH, "-binary", binary, "-o", out)
+	}
+	runIn(t, "", "diff", filepath.Join(dist, "SHA256SUMS"), filepath.Join(again, "SHA256SUMS"))
 	deb, folder := "avidp2p_1.2.3-rc.1_"+runtime.GOARCH+".deb", "avidp2p_1.2.3-rc.1_linux_"+runtime.GOARCH
-	if got := runIn(t, dist, "sha256sum", "--check", "--strict", "SHA256SUMS"); strings.Count(got, ": OK") != 2 {
-		t.Errorf("the checksums cover other than an archive and a package:\n%s", got)
+	if got := runIn(t, dist, "sha256sum", "--check", "--strict", "SHA256SUMS"); strings.Count(got, ": OK") != 3 {
+		t.Errorf("the checksums cover other than an archive and two packages:\n%s", got)
 	}
 	if got := runIn(t, dist, "dpkg-deb", "--field", deb, "Version"); got != "1.2.3~rc.1\n" {
 		t.Errorf("the package has version %q", got)
+	}
+	rpm := runIn(t, dist, "rpm", "--dbpath", t.TempDir(), "--query", "--package", "--queryformat", "%{VERSION}\n[%{FILEMODES:perms} %{FILENAMES}\n]%{POSTIN}", strings.TrimSuffix(deb, "deb")+"rpm")
+	for _, want := range []string{"1.2.3~rc.1\n", "-rwxr-xr-x /usr/bin/avidp2p\n", "-rw-r--r-- /usr/lib/systemd/system/avidp2p.service\n", "/docs/install.md\n", "useradd"} {
+		if !strings.Contains(rpm, want) {
+			t.Errorf("the RPM package lacks %q:\n%s", want, rpm)
+		}
 	}
 	runIn(t, dist, "dpkg-deb", "--raw-extract", deb, root)
 	runIn(t, root, "md5sum", "--check", "--strict", "DEBIAN/md5sums")

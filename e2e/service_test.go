@@ -147,7 +147,7 @@ func TestInviteStaysSecret(t *testing.T) {
 }
 
 func TestPackageMovesAnInviteOutOfTheFlags(t *testing.T) {
-	script, err := os.ReadFile("../packaging/debian/postinst")
+	script, err := os.ReadFile("../packaging/scripts/postinst")
 	must(t, err)
 	// Only this part runs, since the rest adds a user and restarts the service.
 	part := regexp.MustCompile(`(?ms)^defaults=\S+$(.*?^fi$)`).FindSubmatch(script)

@@ -33,9 +33,7 @@ func TestWindowsArchive(t *testing.T) {
 }
 
 func TestTheSameFilesGiveTheSameBytes(t *testing.T) {
-	t.Chdir("../..")
-	debian := func(_ tree, at time.Time) ([]byte, error) { return debianPackage(sample(), "1.0.0", "amd64", at) }
-	for name, write := range map[string]func(tree, time.Time) ([]byte, error){"tar": tarball, "zip": zipped, "deb": debian} {
+	for name, write := range map[string]func(tree, time.Time) ([]byte, error){"tar": tarball, "zip": zipped} {
 		seen := map[string]bool{}
 		for range 10 {
 			data, err := write(sample().archive("linux/amd64"), time.Unix(2e9, 0))

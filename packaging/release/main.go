@@ -1,5 +1,5 @@
 // Command release builds the files of a release: an archive for each system, a
-// Debian package for each Linux one, and their checksums. It needs only Go and
+// Debian and an RPM package for each Linux one, and their checksums. It needs only Go and
 // Git, and gives the same bytes for the same commit. Run it in the checkout:
 //
 //	go run ./packaging/release -version v1.0.0
@@ -155,8 +155,12 @@ func (r release) pack(t target, shared contents) (map[string][]byte, error) {
 	}
 	files := map[string][]byte{}
 	files[name+extension], err = write(c.archive(t).under(name), r.time)
-	if err == nil && t.system() == "linux" {
-		files[fmt.Sprintf("avidp2p_%s_%s.deb", number, t.arch())], err = debianPackage(c, number, t.arch(), r.time)
+	if err != nil || t.system() != "linux" {
+		return files, err
+	}
+	packages, err := r.packages(c, t.arch())
+	for format, data := range packages {
+		files[fmt.Sprintf("avidp2p_%s_%s.%s", number, t.arch(), format)] = data
 	}
 	return files, err
 }
