@@ -27,7 +27,8 @@ func serve(ctx context.Context, store *stripetest.Store) (address string) {
 	socket := must(net.Listen("tcp", "127.0.0.1:0"))
 	g := gateway.New(gateway.Config{
 		Objects: must(object.New(store, object.Options{Identity: must(age.GenerateX25519Identity()).String()})),
-		Node:    struct{ gateway.Node }{}, Swarm: struct{ gateway.Swarm }{}, Token: "token", Log: slog.New(slog.DiscardHandler),
+		Node:    struct{ gateway.Node }{}, Swarm: struct{ gateway.Swarm }{}, Rescue: struct{ gateway.Rescue }{},
+		Token: "token", Log: slog.New(slog.DiscardHandler),
 	})
 	go func() { must(0, g.Serve(ctx, socket)) }()
 	return socket.Addr().String()

@@ -66,7 +66,8 @@ func (r *rig) serve(store *stripetest.Store) {
 	socket := must(net.Listen("tcp", "127.0.0.1:0"))
 	g := gateway.New(gateway.Config{
 		Objects: must(object.New(store, object.Options{Identity: r.key})),
-		Node:    readiness{ready: r.Ready}, Swarm: struct{ gateway.Swarm }{}, Token: "token", Log: slog.New(slog.DiscardHandler),
+		Node:    readiness{ready: r.Ready}, Swarm: struct{ gateway.Swarm }{}, Rescue: struct{ gateway.Rescue }{},
+		Token: "token", Log: slog.New(slog.DiscardHandler),
 	})
 	go func() { must(0, g.Serve(r.Context(), socket)) }()
 	r.mu.Lock()

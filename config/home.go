@@ -57,7 +57,7 @@ func Resolve(flag string) (Home, error) {
 // Dir returns the folder itself.
 func (h Home) Dir() string { return string(h) }
 
-// DataDir holds the shares. Losing it is losing a disk.
+// DataDir is the default of UseDataDir. It holds the shares. Losing it is losing a disk.
 func (h Home) DataDir() string { return h.path("data") }
 
 // CacheDir holds copies that the node can fetch again.

@@ -34,7 +34,8 @@ type Settings struct {
 	Class string
 	Gamma float64
 
-	Capacity      int64 // 0: the disk
+	DataDir       string // for Home.UseDataDir; empty: data in the home
+	Capacity      int64  // 0: the disk
 	Reserve       int64
 	RebuildRate   int64         // 0: no limit
 	ScrubInterval time.Duration // always positive
@@ -96,7 +97,8 @@ func (s *Settings) fields() []field {
 		{"class", "Storage class of a pin that names none: standard, compact or regenerating.\nWith 4 seats the first two outlive one lost disk, and regenerating outlives two. See `avidp2p plan`.", text{&s.Class, classes}},
 		{"gamma", "Storage overhead of a regenerating pin that names none.", gamma{&s.Gamma}},
 
-		{"capacity", "The most that this node stores, such as \"500GB\". 0: what the disk holds.", size{&s.Capacity, ""}},
+		{"data_dir", "The folder for the shares. A relative path starts in this folder. Empty: data.", text{&s.DataDir, fileName}},
+		{"capacity", "The most that the shares take on the disk, such as \"500GB\". 0: what the disk holds.", size{&s.Capacity, ""}},
 		{"reserve", "Writes are refused when the disk has less than this free.", size{&s.Reserve, ""}},
 		{"rebuild_rate", "Limit on fetching missing shares, such as \"50MB/s\". 0: none.", size{&s.RebuildRate, "/s"}},
 		{"scrub_interval", "How often every share is read and checked.", interval{&s.ScrubInterval}},

@@ -67,7 +67,7 @@ func (s *Store) Trouble() error {
 		return errSeatsRefused(h.unsynced)
 	}
 	// What a Reclaim is copying comes back in a moment.
-	if space := (kv.Space{Free: h.space.Free, Floor: h.space.Floor}); s.room(space, state.Totals) < max(h.refused, 1) {
+	if space := (kv.Space{Free: h.space.Free, Floor: h.space.Floor, Used: h.space.Used, Upkeep: h.space.Upkeep}); s.room(space, state.Totals) < max(h.refused, 1) {
 		return s.noSpace(space)
 	}
 	h.refused = 0

@@ -1,6 +1,7 @@
 package datastore
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -15,6 +16,8 @@ const (
 	// Reclaiming rewrites the whole index, so it waits for one part in this many
 	// to be dead. That keeps its cost in proportion to what is deleted.
 	deadParts = 50
+	// At most one part in this many of a capacity is kept free for upkeep, so that a tiny one still holds something.
+	upkeepParts = 3
 
 	// A tiny stripe, a seal or a tombstone costs a seat about this much.
 	minChargeBytes = 512
@@ -34,6 +37,9 @@ func (db *database) room(space kv.Space, held Totals) int64 {
 	room := space.Free - db.reserve(space) - space.Copying
 	if db.options.Capacity > 0 {
 		room = min(room, db.options.Capacity-held.ShareBytes-held.ExtraBytes)
+	}
+	if limit := db.options.DiskCapacity; limit > 0 {
+		room = min(room, limit-min(space.Upkeep, limit/upkeepParts)-space.Used)
 	}
 	return room
 }
@@ -60,8 +66,8 @@ func (db *database) checkRoom(bytes int64, space kv.Space, held Totals) error {
 
 func (db *database) noSpace(space kv.Space) error {
 	limit := "its reserve of " + units.FormatSize(db.reserve(space))
-	if db.options.Capacity > 0 {
-		limit += " or its capacity of " + units.FormatSize(db.options.Capacity)
+	if capacity := cmp.Or(db.options.Capacity, db.options.DiskCapacity); capacity > 0 {
+		limit += " or its capacity of " + units.FormatSize(capacity)
 	}
 	return fault.NoSpace.Errorf("no space left within %s; unpin something and run `avidp2p gc`, change that setting, or add storage", limit)
 }
@@ -69,7 +75,7 @@ func (db *database) noSpace(space kv.Space) error {
 // WorthReclaiming reports whether enough has been deleted for a Reclaim.
 func (s *Store) WorthReclaiming() bool {
 	state, space := s.ledger.Load(), s.engine.Space()
-	return state.Dead > 0 && (state.Dead > state.Totals.ShareBytes/deadParts || space.Free-s.reserve(space) < state.Dead)
+	return state.Dead > 0 && (state.Dead > state.Totals.ShareBytes/deadParts || s.room(space, state.Totals) < state.Dead)
 }
 
 // Reclaim returns the space of deleted shares to the file system. It returns the

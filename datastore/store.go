@@ -38,6 +38,12 @@ type Options struct {
 	Seats int
 	// Capacity bounds the bytes of shares; 0 leaves that to the disk.
 	Capacity int64
+	// DiskCapacity bounds what the database takes on the disk, with its dead bytes and the
+	// copies that its upkeep makes; 0 leaves that to the disk.
+	DiskCapacity int64
+	// MountMark names a file, on another disk, in which the store remembers the disk that Dir
+	// is on. It then waits for that disk. Without one it notices only a disk on Dir itself.
+	MountMark string
 	// Reserve is the free space below which shares are refused.
 	Reserve int64
 	// Log may be nil, for the default logger.
@@ -127,7 +133,7 @@ func Open(o Options) (*Store, error) {
 
 func engineOptions(o Options) badgerkv.Options {
 	return badgerkv.Options{
-		Dir: o.Dir, Reserve: o.Reserve, Log: o.Log, Inspect: o.inspect,
+		Dir: o.Dir, Reserve: o.Reserve, Capacity: o.DiskCapacity, MountMark: o.MountMark, Log: o.Log, Inspect: o.inspect,
 		// Every record is smaller, so damage to the value log costs only what can be fetched again.
 		Inline:     int64(10<<10 + 128*o.Seats),
 		LargeKinds: []byte{lineKey, keptKey, fraudKey},

@@ -144,6 +144,7 @@ func (t *tx) keys(prefix, after dbKey, limit int) (found []dbKey) {
 func (t *tx) setRaw(k dbKey, value []byte) {
 	t.changes++
 	t.space.Free -= int64(len(value))
+	t.space.Used += int64(len(value))
 	t.void(t.batch.Set(k, value))
 }
 

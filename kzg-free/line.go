@@ -134,6 +134,25 @@ func (h *Header) checkLine(axis Axis, seat int, data []byte, right *hash) *Line 
 	return &Line{axis, seat, data, digest}
 }
 
+// FindLines returns, by seat, the rows or the columns that consist of these bytes. There are
+// several only where a stripe repeats itself.
+func (h *Header) FindLines(axis Axis, data []byte) map[int]*Line {
+	if !h.hasLine(axis, 0) || len(data) != h.LineSize() {
+		return nil
+	}
+	count, lines := h.Seats(), map[int]*Line{}
+	if axis == Row {
+		count *= 2
+	}
+	digest, _ := digestOf(h.Layout, axis, data, nil, nil, count)
+	for seat := range h.Seats() {
+		if h.commitsTo(axis, seat, digest) {
+			lines[seat] = &Line{axis, seat, data, digest}
+		}
+	}
+	return lines
+}
+
 // SentShareSize returns the size of a share as it is sent: its column if the
 // class has one, its row, and the root of the row's right half.
 func (h *Header) SentShareSize() int { return h.ShareSize() + hashSize }

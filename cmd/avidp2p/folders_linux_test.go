@@ -55,7 +55,8 @@ func newWorkshop(t *testing.T) *workshop {
 	w.check(err)
 	w.gateway = &url.URL{Scheme: "http", Host: socket.Addr().String()}
 	g := gateway.New(gateway.Config{
-		Objects: objects, Node: readyNode{}, Swarm: struct{ gateway.Swarm }{}, Token: "token", Log: slog.New(slog.DiscardHandler),
+		Objects: objects, Node: readyNode{}, Swarm: struct{ gateway.Swarm }{}, Rescue: struct{ gateway.Rescue }{},
+		Token: "token", Log: slog.New(slog.DiscardHandler),
 	})
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error)

@@ -58,7 +58,7 @@ from health), 130 interrupted.`,
 		root.AddCommand(commands...)
 	}
 	section("Data", newPut(g), newGet(g), newLs(g), newPin(g), newShare(g), newCheck(g), newCert(g), newKeys(g))
-	section("Nodes", newDevnet(g), newDaemon(g), newStatus(g), newHealth(g), newSwarm(g), newScrub(g), newGC(g), newToken(g), newS3(g))
+	section("Nodes", newDevnet(g), newDaemon(g), newStatus(g), newHealth(g), newSwarm(g), newScrub(g), newGC(g), newLost(g), newSalvage(g), newToken(g), newS3(g))
 	section("Measuring", newPlan(), newBench(g))
 	root.AddCommand(newVersion(), newCompletion())
 	root.SetHelpCommand(newHelp())

@@ -117,7 +117,7 @@ func showStatus(out *output, s api.Status) {
 	}
 	list("Unrecoverable", s.Unrecoverable)
 	for _, folder := range s.SetAside {
-		advice := "keep it, since it may hold the last copy of some shares"
+		advice := "keep it, since it may hold the last copy of some shares (see `avidp2p salvage --help`)"
 		if folder.Disposable {
 			advice = "disposable, since the other seats have all that it held"
 		}

@@ -113,11 +113,15 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if err != nil {
 		return err
 	}
-	store, err := node.OpenStore(members, home, d.log)
+	folder, err := home.UseDataDir(settings)
 	if err != nil {
 		return err
 	}
-	d.Node = node.Start(members, node.Options{Store: store, Log: d.log})
+	store, err := node.OpenStore(members, folder, d.log)
+	if err != nil {
+		return err
+	}
+	d.Node = node.Start(members, node.Options{Store: store, DataDir: folder.Dir, Log: d.log})
 	d.closers = append(d.closers, d.Node.Close)
 	d.depend("the node", func() error {
 		select {
@@ -140,7 +144,8 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	self := members.Network().Self()
 	log := d.log.With("name", members.Current().Name(self), "peer", swarm.PeerID(self), "version", o.Version, "api", d.URL)
 	served := gateway.Config{
-		Objects: objects, Node: d.Node, Use: d.Node.Use, Swarm: members, Token: d.Token, Auth: tokens, Hosts: d.ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
+		Objects: objects, Node: d.Node, Use: d.Node.Use, Swarm: members, Rescue: d.Node.Rescuer,
+		Token: d.Token, Auth: tokens, Hosts: d.ownNames(settings, settings.APIListen), Version: o.Version, Log: d.log,
 		TLS: d.tls, PrivateReads: settings.PrivateReads, PublicURL: settings.APIURL,
 		Certify: func(ctx context.Context, w io.Writer, root kzgfree.CID) error {
 			return cert.Write(ctx, w, d.Node.Writer, members.Current(), root)

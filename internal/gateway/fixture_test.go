@@ -76,7 +76,7 @@ func start(t *testing.T, adjust ...func(*Gateway)) *fixture {
 	var log bytes.Buffer
 	f.gateway = New(Config{
 		Objects: must(object.New(f.store, object.Options{Identity: must(age.GenerateX25519Identity()).String()})),
-		Node:    f.node, Swarm: fakeSwarm{}, Token: testToken, Hosts: []string{"Store.example"}, Version: "v0",
+		Node:    f.node, Swarm: fakeSwarm{}, Rescue: struct{ Rescue }{}, Token: testToken, Hosts: []string{"Store.example"}, Version: "v0",
 		Certify: func(_ context.Context, w io.Writer, root kzgfree.CID) error {
 			_, err := io.WriteString(w, "certified "+root.String())
 			return err

@@ -17,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/auth"
 	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/status"
@@ -57,7 +58,8 @@ type Config struct {
 	Node    Node
 	Swarm   Swarm
 	// Use says what each writer holds. It may be nil.
-	Use func(context.Context) status.Use
+	Use    func(context.Context) status.Use
+	Rescue Rescue
 	// Certify writes an object's availability certificate.
 	Certify func(context.Context, io.Writer, kzgfree.CID) error
 	// ExportKeys encrypts the keys of the node's archives under a passphrase.
@@ -66,6 +68,8 @@ type Config struct {
 	S3Ready   func() error
 	S3Metrics []prometheus.Collector
 	S3Keys    S3Keys
+	// S3Objects names up to limit objects that have data under some pins, as BUCKET/KEY.
+	S3Objects func(ctx context.Context, pins []avid.PinID, limit int) (map[avid.PinID][]string, error)
 	// Token is the node's own, whose role is admin.
 	Token string
 	// Auth has the further tokens and the shared links. If it is nil, they end with the gateway.

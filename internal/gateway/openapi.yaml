@@ -391,6 +391,27 @@ paths:
       responses:
         "200": {description: Done., content: {application/json: {schema: {$ref: "#/components/schemas/GC"}}}}
         default: *problem
+  /v1/lost:
+    get:
+      summary: List the stripes that cannot be recovered, with their pins and files
+      security: [{token: [read]}]
+      responses:
+        "200": {description: The losses., content: {application/json: {schema: {$ref: "#/components/schemas/Lost"}}}}
+        default: *problem
+  /v1/salvage:
+    post:
+      summary: Give the seats what they lack of old databases, and wait for that
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/SalvageRequest"}}}}
+      responses:
+        "200": {description: Done., content: {application/json: {schema: {$ref: "#/components/schemas/Salvage"}}}}
+        default: *problem
+  /v1/swarm/write-off:
+    post:
+      summary: Have the seats give up on lost stripes
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/WriteOffRequest"}}}}
+      responses:
+        "200": {description: Done., content: {application/json: {schema: {$ref: "#/components/schemas/WriteOff"}}}}
+        default: *problem
 
   /v1/swarm:
     get:
@@ -682,6 +703,53 @@ components:
         damaged: {type: integer, format: int64}
         repaired: {type: integer, format: int64}
         set_aside: {type: string, description: "The folder that the database was moved to, if it was damaged beyond use. The node then rebuilds everything."}
+    SalvageRequest:
+      type: object
+      properties:
+        dir: {type: string, description: A whole path on the gateway's machine.}
+    Salvage:
+      type: object
+      properties:
+        found: {type: integer, format: int64, description: Intact lines. A share is one or two.}
+        given: {type: integer, format: int64, description: Those that a seat lacked and now has.}
+        given_bytes: {type: integer, format: int64}
+        pins: {type: integer, format: int64, description: Pins that a seat had forgotten.}
+        unknown: {type: integer, format: int64, description: Lines of pinned stripes that their seats do not know of.}
+        failed: {type: integer, format: int64, description: What could not be handed over.}
+        problem: {type: string, description: The first reason for that.}
+    Lost:
+      type: object
+      properties:
+        stripes: {type: array, items: {$ref: "#/components/schemas/LostStripe"}}
+        pins: {type: array, items: {$ref: "#/components/schemas/LostPin"}}
+        unasked: {type: array, items: {type: string}, description: The nodes that did not say what they lack.}
+        more: {type: boolean, description: The lists were cut at their limits.}
+    LostStripe:
+      type: object
+      properties:
+        cid: {type: string}
+        intact: {type: integer}
+        needed: {type: integer}
+        silent: {type: array, items: {type: string}, description: "The seats that did not answer, and may have it."}
+    LostPin:
+      type: object
+      properties:
+        id: {type: string}
+        writer: {type: string}
+        stripes: {type: integer}
+        pin: {$ref: "#/components/schemas/Pin"}
+        files: {type: array, items: {type: string}, description: A name that ends in a slash is a folder of which some entries cannot be listed.}
+        problem: {type: string, description: Why pin or files is not known.}
+    WriteOffRequest:
+      type: object
+      properties:
+        cids: {type: array, items: {type: string}}
+        all: {type: boolean}
+    WriteOff:
+      type: object
+      properties:
+        cids: {type: array, items: {type: string}}
+        kept: {type: array, items: {type: string}, description: Why each of the others was not written off.}
     GC:
       type: object
       properties:

@@ -86,6 +86,10 @@ var leastCaller = map[string]string{
 	"POST /v1/swarm/rotate-key":     admin,
 	"POST /v1/swarm/upgrade":        admin,
 
+	"GET /v1/lost":             reader,
+	"POST /v1/salvage":         admin,
+	"POST /v1/swarm/write-off": admin,
+
 	"GET /healthz":                  anyone,
 	"GET /readyz":                   anyone,
 	"GET /metrics":                  stranger,

@@ -78,6 +78,8 @@ func (g *Gateway) routes() []route {
 		{"POST /v1/scrub", "scrub", needsAdmin, nil, answer(g.Node.Scrub)},
 		{"POST /v1/keys/export", "keys_export", needsAdmin, nil, act(g.ExportKeys)},
 		{"POST /v1/gc", "gc", needsAdmin, nil, answer(g.Node.GC)},
+		{"GET /v1/lost", "lost", needsRead, nil, answer(g.lost)},
+		{"POST /v1/salvage", "salvage", needsAdmin, nil, act(g.Rescue.Salvage)},
 
 		{"GET /v1/swarm", "swarm", needsRead, nil, answer(g.overview)},
 		{"POST /v1/swarm/invite", "admin", needsAdmin, nil, act(g.Swarm.Invite)},
@@ -92,6 +94,7 @@ func (g *Gateway) routes() []route {
 		{"POST /v1/swarm/writers/open", "admin", needsAdmin, nil, act(g.Swarm.SetOpenWriting)},
 		{"POST /v1/swarm/rotate-key", "admin", needsAdmin, nil, answer(g.Swarm.RotateAdminKey)},
 		{"POST /v1/swarm/upgrade", "admin", needsAdmin, nil, answer(g.Swarm.Upgrade)},
+		{"POST /v1/swarm/write-off", "admin", needsAdmin, nil, act(g.Rescue.WriteOff)},
 
 		{"GET /healthz", "health", public, nil, text("ok\n")},
 		{"GET /readyz", "health", public, nil, g.ready},

@@ -118,6 +118,9 @@ type Space struct {
 	Floor int64
 	// Copying is what a Reclaim is about to take.
 	Copying int64
+	// Used is what the database takes, dead bytes included, and Upkeep what compacting and
+	// reclaiming may add to that for a while. An engine without a capacity need not count them.
+	Used, Upkeep int64
 }
 
 // Reclaimed has the bytes that the database took before and takes now.

@@ -123,7 +123,7 @@ func (b *box) up(t testing.TB, invite string) {
 		}})
 	must(t, err)
 	b.net = b.members.Network().(*tap)
-	store, err := OpenStore(b.members, b.home, log)
+	store, err := OpenStore(b.members, config.DataFolder{Dir: b.home.DataDir()}, log)
 	must(t, err)
 	b.Node, b.key = Start(b.members, Options{Store: store, Log: log, Now: b.now, Limits: b.limits}), b.net.Self()
 }

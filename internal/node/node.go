@@ -17,6 +17,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/repair"
+	"github.com/avidp2p/avidp2p/internal/rescue"
 	"github.com/avidp2p/avidp2p/internal/seat"
 	"github.com/avidp2p/avidp2p/internal/status"
 	"github.com/avidp2p/avidp2p/internal/task"
@@ -37,7 +38,9 @@ var DefaultLimits = Limits{seat.DefaultLimits, repair.DefaultLimits, writer.Defa
 type Options struct {
 	// Store is open, and is the node's to close.
 	Store *datastore.Store
-	Log   *slog.Logger
+	// DataDir is its folder.
+	DataDir string
+	Log     *slog.Logger
 	// Now reads the wall clock. Nil means time.Now.
 	Now func() time.Time
 	// Limits is DefaultLimits if it is zero.
@@ -50,6 +53,7 @@ type Node struct {
 	Writer *writer.Writer
 	// Archives adds the writers that the node had before it imported keys.
 	Archives writer.Archives
+	Rescuer  *rescue.Rescuer
 	*status.Source
 
 	store  *datastore.Store
@@ -59,12 +63,12 @@ type Node struct {
 	tasks  *task.Group
 }
 
-// OpenStore opens the data of a member's home.
-func OpenStore(members *membership.Service, home config.Home, log *slog.Logger) (*datastore.Store, error) {
+// OpenStore opens the data of a member.
+func OpenStore(members *membership.Service, folder config.DataFolder, log *slog.Logger) (*datastore.Store, error) {
 	d, settings := members.Current(), members.Settings()
 	return datastore.Open(datastore.Options{
-		Dir: home.DataDir(), Swarm: d.ID(), Node: members.Network().Self(), Seats: d.Seats(),
-		Capacity: settings.Capacity, Reserve: settings.Reserve, Log: log,
+		Dir: folder.Dir, MountMark: folder.MountMark, Swarm: d.ID(), Node: members.Network().Self(), Seats: d.Seats(),
+		DiskCapacity: settings.Capacity, Reserve: settings.Reserve, Log: log,
 	})
 }
 
@@ -89,6 +93,7 @@ func Start(members *membership.Service, o Options) *Node {
 	}
 	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
+	n.Rescuer = &rescue.Rescuer{Client: n.client, Reader: n.Writer, DataDir: o.DataDir, Log: o.Log}
 	members.SetReporter(n.repair.Progress.Report)
 	n.tasks.Go(n.followStore)
 	return n

@@ -22,6 +22,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
 )
 
 // Options is what the repairs work with.
@@ -61,6 +62,7 @@ func Start(o Options) *Repair {
 	r := &Repair{Progress: newProgress(s), tasks: s.tasks}
 	finisher, handOver := newFinisher(s), newHandOver(s)
 	r.Healer = newHealer(s, r.Progress, finisher.wake)
+	method.Lost.Answer(o.Client.Network(), r.Healer.onLost)
 	r.Scrubber = newScrubber(s, r.Progress, r.Healer)
 	r.Reclaimer = &Reclaimer{s, newPurger(s)}
 	followers := newFollowers(s, r.Progress)

@@ -66,10 +66,12 @@ func Start(o Options) *Seat {
 	s.Views.Refresh()
 
 	net := o.Client.Network()
-	(&receiver{
+	receiver := &receiver{
 		views: s.Views, store: o.Store, instances: s.Instances, shares: s.Shares, quotas: quotas, identity: o.Identity,
 		inbound: newBudget(inboundBytes, inboundBytesPerPeer),
-	}).serve(net)
+	}
+	receiver.serve(net)
+	rescuer{receiver, s.Records}.serve(net)
 	(&answerer{views: s.Views, store: o.Store, instances: s.Instances, shares: s.Shares, identity: o.Identity, now: o.Now}).serve(net)
 	s.Records.serve(net)
 	historian{records: s.Records, store: o.Store}.serve(net)

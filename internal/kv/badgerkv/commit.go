@@ -75,6 +75,7 @@ func (e *Engine) commit(b *batch, version uint64) error {
 	}
 	e.db.SetDiscardTs(e.clock.publish(version))
 	e.followWriteLog()
+	e.used.Add(b.written + b.logged)
 	return nil
 }
 

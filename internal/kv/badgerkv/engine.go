@@ -28,7 +28,11 @@ type Options struct {
 	Inspect func(kv.Reader) error
 	// Reserve is the free space that the store leaves alone.
 	Reserve int64
-	Log     *slog.Logger
+	// Capacity, unless it is 0, is what the store keeps the database within.
+	Capacity int64
+	// MountMark, if set, is a file on another disk that remembers which one Dir is on.
+	MountMark string
+	Log       *slog.Logger
 
 	// DiskSpace and Settle let tests imitate a small disk, and wait less than settleTime.
 	DiskSpace func(dir string) (free, total int64, err error)
@@ -63,6 +67,9 @@ type Engine struct {
 	// floor is the free space that Badger may need at any moment, and copying
 	// what a Reclaim is about to take.
 	floor, copying atomic.Int64
+	// used is what the files took when they were last measured, plus the commits since.
+	// largestLog bounds what one rewrite copies.
+	used, largestLog atomic.Int64
 }
 
 var _ kv.Engine = (*Engine)(nil)

@@ -50,6 +50,7 @@ func (e *Engine) Probe(note []byte) error {
 			return err
 		}
 		e.note = note
+		e.measure()
 		return e.writeNote()
 	})
 }

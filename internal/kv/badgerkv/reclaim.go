@@ -50,7 +50,12 @@ func (e *Engine) Reclaim(ctx context.Context, thorough bool) (r kv.Reclaimed, er
 	if r.Partly = errors.Is(err, errNoRoomToCopy); r.Partly {
 		err = nil
 	}
-	gone := e.inFolder(func(dir string) { r.After = listFolder(dir).bytes() })
+	e.writing.Lock()
+	defer e.writing.Unlock()
+	gone := e.inFolder(func(dir string) {
+		r.After = listFolder(dir).bytes()
+		e.measure()
+	})
 	return r, cmp.Or(err, gone)
 }
 

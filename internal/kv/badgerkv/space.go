@@ -41,7 +41,15 @@ func (e *Engine) Space() kv.Space {
 }
 
 func (e *Engine) spaceWith(free int64) kv.Space {
-	return kv.Space{Free: free, Floor: e.floor.Load(), Copying: e.copying.Load()}
+	floor := e.floor.Load()
+	return kv.Space{Free: free, Floor: floor, Copying: e.copying.Load(), Used: e.used.Load(), Upkeep: floor + e.largestLog.Load()}
+}
+
+// measure leaves out the moments when a rewrite has a file twice, since Upkeep covers that.
+func (e *Engine) measure() {
+	if e.options.Capacity > 0 && e.copying.Load() == 0 {
+		e.used.Store(listFolder(e.home.db.path).bytes() + e.ballast)
+	}
 }
 
 // checkDisk keeps Badger from a disk so full that opening or closing would crash.
@@ -50,7 +58,11 @@ func (e *Engine) checkDisk(files folder) error {
 	if err != nil {
 		return err
 	}
+	if e.options.Capacity > 0 {
+		total = min(total, e.options.Capacity)
+	}
 	e.limits, e.ballast = limitsFor(e.options, total), 0
+	e.largestLog.Store(e.limits.logFile + e.limits.logged)
 	if info, err := os.Stat(e.home.top.join(ballastFile)); err == nil {
 		e.ballast = info.Size()
 	}

@@ -20,32 +20,33 @@ import (
 const (
 	logHeaderBytes = 20
 	// A record is two flag bytes, three varints, a key with its version, the value
-	// and a checksum. Nothing here sets a flag or an expiry.
+	// and a checksum. Nothing here sets an expiry, and a value log has no flags.
 	versionBytes, maxRecordHeadBytes = 8, 160
 	scanBytes                        = 256 << 10
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// parseRecordHead returns the key and the length of what may be a record.
-func parseRecordHead(head []byte) (k []byte, length int64, ok bool) {
-	if len(head) < 3 || head[0] != 0 || head[1] != 0 || head[2] <= versionBytes || head[2] >= 0x80 {
-		return nil, 0, false
+// parseRecordHead returns the key, the value's offset and the length of what may be a record
+// with no other flags than those given.
+func parseRecordHead(head []byte, flags byte) (k []byte, valueAt, length int64, ok bool) {
+	if len(head) < 3 || head[0]&^flags != 0 || head[1] != 0 || head[2] <= versionBytes || head[2] >= 0x80 {
+		return nil, 0, 0, false
 	}
 	keyBytes := int(head[2])
 	valueBytes, width := binary.Uvarint(head[3:])
 	start := 3 + width + 1
 	if width <= 0 || valueBytes > maxLogFileBytes || len(head) < start+keyBytes || head[start-1] != 0 {
-		return nil, 0, false
+		return nil, 0, 0, false
 	}
-	return head[start:][:keyBytes-versionBytes], int64(start+keyBytes+crc32.Size) + int64(valueBytes), true
+	return head[start:][:keyBytes-versionBytes], int64(start + keyBytes), int64(start+keyBytes+crc32.Size) + int64(valueBytes), true
 }
 
 // walkLog returns the offset at which Badger would stop reading.
 func walkLog(file *os.File, buffer []byte) (offset int64) {
 	for offset = logHeaderBytes; ; {
 		count, _ := file.ReadAt(buffer[:maxRecordHeadBytes], offset) // what cannot be read is damage too
-		_, length, ok := parseRecordHead(buffer[:count])
+		_, _, length, ok := parseRecordHead(buffer[:count], 0)
 		if !ok {
 			return offset
 		}
@@ -71,7 +72,7 @@ func (e *Engine) strandedKeys(name string) (map[string]bool, error) {
 		count, err := file.ReadAt(buffer, offset)
 		if chunk := buffer[:count]; bytes.Count(chunk, []byte{0}) < count { // a crash leaves a long tail of zeros
 			for i := range min(count, scanBytes) {
-				if k, _, ok := parseRecordHead(chunk[i:]); ok && slices.Contains(e.options.LargeKinds, k[0]) {
+				if k, _, _, ok := parseRecordHead(chunk[i:], 0); ok && slices.Contains(e.options.LargeKinds, k[0]) {
 					keys[string(k)] = true
 				}
 			}

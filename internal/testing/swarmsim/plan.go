@@ -23,6 +23,8 @@ type Plan struct {
 	// Each round has a storm, in which actions start at this Pace, and then a Rest.
 	Rounds            int
 	Storm, Pace, Rest time.Duration
+	// Disaster, unless it is 0, follows the last round.
+	Disaster Disaster
 
 	Latency, SyncTime time.Duration
 	RebuildRate       int64

@@ -85,6 +85,9 @@ func (w *world) run(dir string) {
 		w.round()
 		w.rest()
 	}
+	if w.Disaster != 0 && w.ctx.Err() == nil {
+		w.disaster()
+	}
 	w.stop()
 	w.running.Wait()
 	time.Sleep(time.Hour) // for the messages under way
