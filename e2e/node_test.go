@@ -260,13 +260,18 @@ func (n *node) diskBytes() (total int64) {
 }
 
 // anonymousBytes returns the daemon's memory that no file backs.
-func (n *node) anonymousBytes() int64 {
+func (n *node) anonymousBytes() int64 { return n.memory("RssAnon:") }
+
+// peakBytes returns the most memory that the daemon has had, mapped files included.
+func (n *node) peakBytes() int64 { return n.memory("VmHWM:") }
+
+func (n *node) memory(field string) int64 {
 	n.t.Helper()
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.daemon.Process.Pid))
 	if err != nil {
 		unavailable(n.t, "no /proc to read memory use from")
 	}
-	_, rest, _ := strings.Cut(string(text), "RssAnon:")
+	_, rest, _ := strings.Cut(string(text), field)
 	size, err := strconv.ParseInt(strings.Fields(cmp.Or(rest, "none"))[0], 10, 64)
 	must(n.t, err)
 	return size * kib

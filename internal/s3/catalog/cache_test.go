@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
@@ -47,7 +49,7 @@ func expectCached(t *testing.T, c *Catalog, round uint64) {
 
 func onlyTable(t *testing.T, dir string) string {
 	t.Helper()
-	files := must(filepath.Glob(filepath.Join(dir, "*")))
+	files := must(filepath.Glob(filepath.Join(dir, "*.table")))
 	if len(files) != 1 {
 		t.Fatal("the cache holds", files)
 	}
@@ -82,6 +84,33 @@ func TestOldCopyBringsNothingBack(t *testing.T) {
 		fillCached(t, startCached(t, store.Twin(), t.TempDir()), 100)
 		expectCached(t, startCached(t, store.Twin(), dir), 100)
 		onlyTable(t, dir)
+	})
+}
+
+func TestForgottenBucketsAreNotBegunAnew(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		options, blank := testOptions(stripetest.New(4)), stripetest.New(4)
+		options.CacheDir = t.TempDir()
+		startCached(t, options.Store, options.CacheDir).Close()
+		options.Store = blank
+		c := open(options, small)
+		defer c.Close()
+		if <-c.tried; !fault.Invalid.Is(c.Err()) || blank.Counters().Pins > 0 {
+			t.Error("in a swarm that has lost everything:", c.Err())
+		}
+	})
+}
+
+func TestUsersOfAPin(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, stripetest.New(4), small)
+		fillCached(t, c, 0)
+		data := must(must(c.View()).Get("7")).Data
+		check(t, c.Update(func(txn *Txn) error { txn.Put("copy", nil, Join(data, data)); return nil }))
+		pin := data[0].blob.Pin
+		if users := must(c.Users(context.Background(), []avid.PinID{pin})); !slices.Equal(users[pin], []string{"7", "copy"}) {
+			t.Error("its users are", users)
+		}
 	})
 }
 

@@ -81,6 +81,7 @@ func (c *Catalog) load() (err error) {
 	if err != nil {
 		return err
 	}
+	c.noteServing()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -103,6 +104,10 @@ func (c *Catalog) create() (kzgfree.CID, error) {
 	}
 	if earlier {
 		return kzgfree.CID{}, fault.Invalid.Errorf("the swarm has S3 data of this writer but no head for it: bring back the nodes that are down (see avidp2p status), then restart this gateway")
+	}
+	if c.hasServedBefore() {
+		return kzgfree.CID{}, fault.Invalid.Errorf("the swarm has forgotten the buckets that this gateway has served: if disks were lost, "+
+			"run `avidp2p salvage` on them and restart this gateway; to start without buckets, delete %s", c.servedFile())
 	}
 	return c.writeFirst(nil)
 }

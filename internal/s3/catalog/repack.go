@@ -38,8 +38,8 @@ func (c *Catalog) repack(ctx context.Context, urgent bool) error {
 	})
 }
 
-// sparsePack is one that is being emptied.
-type sparsePack struct {
+// usedBlob is a blob with the keys that have data in it.
+type usedBlob struct {
 	blob *blob
 	keys []string
 }
@@ -47,7 +47,7 @@ type sparsePack struct {
 // repackSome empties as many of the packs as memory allows. One that stays sparse is
 // noted again when its hold ends.
 func (c *Catalog) repackSome(ctx context.Context, pins []avid.PinID) (taken int, err error) {
-	packs := map[avid.PinID]*sparsePack{}
+	packs := map[avid.PinID]*usedBlob{}
 	for extents := int64(0); taken < len(pins) && extents < maxRepackExtents; taken++ {
 		pin := pins[taken]
 		c.mu.Lock()
@@ -60,15 +60,17 @@ func (c *Catalog) repackSome(ctx context.Context, pins []avid.PinID) (taken int,
 			return taken, err
 		}
 		if c.isSparse(u) {
-			packs[pin], extents = &sparsePack{}, extents+u.Extents
+			packs[pin], extents = &usedBlob{}, extents+u.Extents
 		}
 	}
 	if len(packs) == 0 {
 		return taken, nil
 	}
+	began := time.Now()
 	if err := c.findUsers(ctx, packs); err != nil {
 		return taken, err
 	}
+	c.scanAfter = began.Add(scanShare * time.Since(began))
 	// Side by side, the moves share batches and so make few new packs.
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelCalls)
@@ -80,9 +82,7 @@ func (c *Catalog) repackSome(ctx context.Context, pins []avid.PinID) (taken int,
 	return taken, group.Wait()
 }
 
-func (c *Catalog) findUsers(ctx context.Context, packs map[avid.PinID]*sparsePack) error {
-	began := time.Now()
-	defer func() { c.scanAfter = began.Add(scanShare * time.Since(began)) }()
+func (c *Catalog) findUsers(ctx context.Context, packs map[avid.PinID]*usedBlob) error {
 	view, err := c.Peek()
 	if err != nil {
 		return err
@@ -98,6 +98,19 @@ func (c *Catalog) findUsers(ctx context.Context, packs map[avid.PinID]*sparsePac
 		}
 	}
 	return nil
+}
+
+// Users returns the keys whose data lies under some pins. It looks at every key.
+func (c *Catalog) Users(ctx context.Context, pins []avid.PinID) (map[avid.PinID][]string, error) {
+	found, users := map[avid.PinID]*usedBlob{}, map[avid.PinID][]string{}
+	for _, pin := range pins {
+		found[pin] = &usedBlob{}
+	}
+	err := c.findUsers(ctx, found)
+	for pin, used := range found {
+		users[pin] = slices.Compact(used.keys)
+	}
+	return users, err
 }
 
 // empty rewrites those of the keys that still have data in the pack.
