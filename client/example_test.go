@@ -9,6 +9,7 @@ import (
 	"io"
 	"log"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -35,6 +36,38 @@ func Example() {
 		log.Fatal(err)
 	}
 	// Output: hello, swarm
+}
+
+func ExampleClient_PutDir() {
+	ctx := context.Background()
+	c, err := client.New(os.Getenv("AVIDP2P_API"), os.Getenv("AVIDP2P_TOKEN"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	dir, err := os.MkdirTemp("", "example")
+	if err != nil {
+		log.Fatal(err)
+	}
+	source, restored := filepath.Join(dir, "source"), filepath.Join(dir, "restored")
+	for _, text := range []string{"draft", "final"} {
+		if err := errors.Join(os.MkdirAll(source, 0o755), os.WriteFile(filepath.Join(source, "thesis.txt"), []byte(text), 0o644)); err != nil {
+			log.Fatal(err)
+		}
+		if _, err := c.PutDir(ctx, source, client.PathOptions{PutOptions: client.PutOptions{Name: "Papers", Encrypt: true}}); err != nil {
+			log.Fatal(err)
+		}
+	}
+
+	pruned, err := c.Prune(ctx, "Papers", client.PruneOptions{KeepLast: 1})
+	if err != nil {
+		log.Fatal(err)
+	}
+	if err := c.GetDir(ctx, "Papers", restored, client.GetOptions{}); err != nil {
+		log.Fatal(err)
+	}
+	text, err := os.ReadFile(filepath.Join(restored, "thesis.txt"))
+	fmt.Println(len(pruned.Removed), string(text), errors.Join(err, os.RemoveAll(dir)))
+	// Output: 1 final <nil>
 }
 
 // Listing a zip archive fetches only its end, however large it is.

@@ -22,9 +22,11 @@ func newGet(g *globals) *cobra.Command {
 	var asTar bool
 	var wait waitFlag
 	command := &cobra.Command{
-		Use:   "get CID[/PATH]",
+		Use:   "get NAME[@WHEN][/PATH]|CID[/PATH]",
 		Short: "Read a file or a directory",
 		Long: `Read a file or a directory. The CID may also be given as a gateway's URL.
+
+` + nameHelp + `
 
 A file goes to standard output unless -o names a place for it. It appears there
 only once it is whole, and nothing is overwritten without --force.
@@ -35,9 +37,9 @@ repeat the command: it checks what has arrived, and fetches only the rest.
 If parts of a directory cannot be read, they are named, the rest is restored to a
 folder whose name ends in .incomplete, and the exit code is not 0.`,
 		Example: `  avidp2p get CID -o report.pdf
-  avidp2p get CID/2024/beach.jpg > beach.jpg
-  avidp2p get CID -o photos`,
-		Args:              takes("CID"),
+  avidp2p get Photos/2024/beach.jpg > beach.jpg
+  avidp2p get Photos@2031-12-31 -o photos`,
+		Args:              takes("CID or NAME"),
 		ValidArgsFunction: g.completeCID,
 		RunE: func(command *cobra.Command, args []string) error {
 			c, err := g.connect()

@@ -151,6 +151,8 @@ var sabotages = []sabotage{
 
 const sabotageVariable = "SWARMSIM_SABOTAGE"
 
+var packageClause = regexp.MustCompile(`(?m)^package \w+`)
+
 // overlay returns the files that hold every sabotage, by their paths.
 func overlay(t *testing.T) map[string]string {
 	files := map[string]string{}
@@ -165,7 +167,7 @@ func overlay(t *testing.T) map[string]string {
 			}
 			files[path] = strings.Replace(files[path], e.old, strings.ReplaceAll(e.new, "SABOTAGED", fmt.Sprintf("(sabotage == %q)", s.name)), 1)
 			dir := filepath.Dir(path)
-			files[filepath.Join(dir, "sabotage.go")] = fmt.Sprintf("package %s\nimport \"os\"\nvar sabotage = os.Getenv(%q)\n", filepath.Base(dir), sabotageVariable)
+			files[filepath.Join(dir, "sabotage.go")] = fmt.Sprintf("%s\nimport \"os\"\nvar sabotage = os.Getenv(%q)\n", packageClause.FindString(files[path]), sabotageVariable)
 		}
 	}
 	return files
