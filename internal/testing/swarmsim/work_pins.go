@@ -133,6 +133,9 @@ func (a user) race() {
 	if first == nil {
 		return
 	}
+	if a.chance(0.7) {
+		c.name = "" // Only such a pin is taken back once its seal has left.
+	}
 	for range 2 + a.rand.IntN(2) {
 		a.start(working, as(func(a user) {
 			var who client
