@@ -43,3 +43,25 @@ func (b *backend) putEncryption(c fiber.Ctx) (*controllers.Response, error) {
 func deleteEncryption(fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{MetaOpts: &controllers.MetaOptions{Status: http.StatusNoContent}}, nil
 }
+
+// checkEncryptionHeaders refuses, as S3 does, headers that no server could obey. Those
+// that only this one cannot are left to answer NotImplemented.
+func checkEncryptionHeaders(c fiber.Ctx) error {
+	const name = "X-Amz-Server-Side-Encryption"
+	has := func(suffix string) bool { return c.Get(name+suffix) != "" }
+	method := c.Get(name)
+	byKMS := method == "aws:kms" || method == "aws:kms:dsse"
+	switch {
+	case method != "" && method != "AES256" && !byKMS:
+		return invalidArgument("there is no server-side encryption %.40q: use AES256", method)
+	case byKMS && (c.Method() == http.MethodGet || c.Method() == http.MethodHead):
+		return invalidArgument("x-amz-server-side-encryption is for writes only")
+	case has("-Aws-Kms-Key-Id") && !byKMS:
+		return invalidArgument("a KMS key goes only with x-amz-server-side-encryption: aws:kms")
+	case has("-Customer-Algorithm") && method != "":
+		return invalidArgument("the request asks for encryption both with the client's key and with the server's")
+	case has("-Customer-Key") && !has("-Customer-Algorithm"):
+		return invalidArgument("a client's key goes only with x-amz-server-side-encryption-customer-algorithm")
+	}
+	return nil
+}

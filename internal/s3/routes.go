@@ -147,6 +147,9 @@ var unsupportedHeaders = []string{
 }
 
 func (b *backend) checkHeaders(c fiber.Ctx) error {
+	if err := checkEncryptionHeaders(c); err != nil {
+		return err
+	}
 	for rawName, rawValue := range c.Request().Header.All() {
 		name, value := strings.ToLower(string(rawName)), string(rawValue)
 		supported := true

@@ -202,6 +202,18 @@ func TestDefaultEncryptionIsTheGateways(t *testing.T) {
 	answers(t, http.StatusNotFound, "s3_encrypt")(g.owner().signedV2(http.MethodGet, "/"+*bucket+"?encryption", ""))
 }
 
+func TestContradictoryEncryptionIsInvalid(t *testing.T) {
+	g := start(t)
+	for _, in := range []sdk.PutObjectInput{
+		{ServerSideEncryption: "rot13"}, {ServerSideEncryption: "AES256", SSEKMSKeyId: new("id")},
+		{ServerSideEncryption: "AES256", SSECustomerAlgorithm: new("AES256")}, {SSECustomerKey: new("key")},
+	} {
+		in.Bucket, in.Key = bucket, new("key")
+		same(t, code(g.PutObject(ctx, &in)), "InvalidArgument")
+	}
+	same(t, len(g.entries()), 1)
+}
+
 func TestLevel1StoresNothingNew(t *testing.T) {
 	store := stripetest.New(4)
 	store.SetLevel(1)
