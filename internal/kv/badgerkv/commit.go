@@ -14,8 +14,9 @@ import (
 
 type batch struct {
 	reader
-	written int64 // bytes for the memtable
-	logged  int64 // bytes for the value log
+	written int64    // bytes for the memtable
+	logged  int64    // bytes for the value log
+	keys    [][]byte // that it has set or deleted
 }
 
 func (b *batch) Set(key, value []byte) error {
@@ -25,11 +26,13 @@ func (b *batch) Set(key, value []byte) error {
 	} else {
 		b.logged += size
 	}
+	b.keys = append(b.keys, key)
 	return b.txn.Set(key, value)
 }
 
 func (b *batch) Delete(key []byte) error {
 	b.written += entryBytes + int64(len(key))
+	b.keys = append(b.keys, key)
 	return b.txn.Delete(key)
 }
 
