@@ -19,7 +19,8 @@ func newWriterPurge(g *globals) *cobra.Command {
 This cannot be undone, and that writer key can never write again. A retained pin
 stays until its retention ends, and then goes by itself. Data that another writer
 has pinned too stays. "avidp2p swarm writer ls" shows the keys of removed writers,
-and what each still uses.`,
+and what each still uses. A key that a machine had before "avidp2p keys import"
+can look removed while its pins are still in use.`,
 		Example:           "  avidp2p swarm writer rm laptop\n  avidp2p swarm writer purge laptop --yes",
 		Args:              takes("WRITER"),
 		ValidArgsFunction: g.completeMember,

@@ -27,7 +27,8 @@ func (ad *admin) PurgeWriter(ctx context.Context, req api.PurgeRequest) (api.Cha
 			return fault.Conflict.Errorf("%s may still write: take it off the list first, with `avidp2p swarm writer rm`", name)
 		case !req.Yes:
 			return fault.Malformed.Errorf("this deletes all pins and buckets of %s for good, and bars its key from writing again; "+
-				"`avidp2p swarm writer ls` shows how much that is, and --yes confirms it", name)
+				"`avidp2p swarm writer ls` shows how much that is, and --yes confirms it. "+
+				"A machine that has imported other keys may still use the pins of this one: see the former writers in its `avidp2p status`", name)
 		case !slices.Contains(r.Purged, key):
 			r.Purged = append(r.Purged, key)
 		}

@@ -43,7 +43,7 @@ func payloadOf(i int) []byte { return binary.BigEndian.AppendUint64(make([]byte,
 
 func inParallel(t testing.TB, count int, f func(i int) error) {
 	var group errgroup.Group
-	group.SetLimit(64)
+	group.SetLimit(256)
 	for i := range count {
 		group.Go(func() error { return f(i) })
 	}
@@ -68,17 +68,18 @@ func nativePins(plant bool) workload {
 				inParallel(t, removed, func(j int) error { return gateway.Writer.Unpin(t.Context(), doomed[j].ID) })
 			}
 			pin(t, gateway, encoding.Standard, payloadOf(i), time.Time{})
-			if plant && i%5 == 0 { // the gateway has not seen those unpins, and would wait for none
+			if plant && i%5 == 0 { // the gateway has not seen those unpins, and so would not merge them
 				_, _ = gateway.Writer.Tidy(t.Context()) // gc does what is left
 			}
 		}
 	}
 }
 
-// plantRemoved has the gateway number some pins, and then makes the writes that their puts and
-// unpins would make in each store. That spares the messages, which leave nothing behind.
+// plantRemoved has the gateway number some pins. It stores their shares and seals on the node whose
+// disk is measured, and then their tombstones on all. That spares the messages, which leave
+// nothing behind.
 func plantRemoved(t testing.TB, nodes []*box, first, count int) {
-	gateway, d := nodes[0], nodes[0].members.Current()
+	gateway, measured, d := nodes[0], nodes[1], nodes[0].members.Current()
 	begun := map[avid.PinID]bool{}
 	for range count {
 		u, err := gateway.Writer.Begin(t.Context(), time.Time{})
@@ -95,14 +96,11 @@ func plantRemoved(t testing.TB, nodes []*box, first, count int) {
 		must(t, err)
 		header := encoded.Header()
 		seal := signed(t, gateway, record.Seal{Grant: grant.Body(), Root: header.CID()})
-		for _, n := range nodes {
-			at := n.store.Seatings()[d.GroupOf(header.CID())].Place
-			lines, err := header.VerifyShare(at.Seat, bytes.Join(encoded.Share(at.Seat), nil))
-			must(t, err)
-			puts = append(puts, n.store.Seal(n.store.Seatings()[d.GroupOf(grant.Writer())].Place, seal, datastore.NoQuota), n.store.Save(datastore.Update{
-				Place: at, Header: header, Grant: grant, Quota: datastore.NoQuota, Lines: lines, State: avid.State{Spread: true, Ready: true, Done: true},
-			}))
-		}
+		at := measured.store.Seatings()[d.GroupOf(header.CID())].Place
+		lines, err := header.VerifyShare(at.Seat, bytes.Join(encoded.Share(at.Seat), nil))
+		must(t, err)
+		puts = append(puts, measured.store.Seal(measured.store.Seatings()[d.GroupOf(grant.Writer())].Place, seal, datastore.NoQuota),
+			measured.store.Save(datastore.Update{Place: at, Header: header, Grant: grant, Quota: datastore.NoQuota, Lines: lines}))
 		encoded.Release()
 	}
 	must(t, seat.WaitAll(puts))
@@ -116,7 +114,7 @@ func plantRemoved(t testing.TB, nodes []*box, first, count int) {
 	must(t, seat.WaitAll(unpins))
 }
 
-// s3Objects goes through the catalog, as 64 S3 clients do.
+// s3Objects goes through the catalog, as up to 256 S3 clients do.
 func s3Objects(t testing.TB, nodes []*box, kept, removed int, midway func()) {
 	objects, err := object.New(nodes[0].Writer, object.Options{Spool: t.TempDir()})
 	must(t, err)
@@ -173,7 +171,7 @@ func received(n *box) (bytes int64) {
 	return bytes
 }
 
-// tidied runs gc until every node has the same records as the first, and returns that one's result.
+// tidied merges until every node has the same records, and returns the size of the second's data after gc.
 func tidied(t testing.TB, nodes []*box) (disk int64) {
 	for _, n := range nodes {
 		awaitJournals(t, n, nodes)

@@ -2,14 +2,19 @@ package node
 
 import (
 	"fmt"
+	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/rules"
+	"github.com/avidp2p/avidp2p/internal/seat"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
@@ -159,4 +164,56 @@ func TestAGatewayThatLosesItsDiskGetsItsQuotaBack(t *testing.T) {
 	_, err := underWay.Seal(t.Context(), label)
 	must(t, err)
 	awaitStripes(t, nodes, 3)
+}
+
+func TestTombstonesOfLevel1HoldUpNeitherAScrubNorARebuild(t *testing.T) {
+	t.Parallel()
+	nodes := startSwarm(t, 4)
+	pin(t, nodes[0], encoding.Standard, payloadOf(0), time.Time{})
+	const count = 1500
+	var writes []*datastore.Write
+	for range count {
+		unpin := signed(t, nodes[0], record.Tombstone{Grant: newGrant(t, nodes[0]).Body()})
+		for _, n := range nodes {
+			writes = append(writes, n.store.Unpin(unpin, datastore.NoQuota))
+		}
+	}
+	must(t, seat.WaitAll(writes))
+	for _, n := range nodes {
+		awaitJournals(t, n, nodes)
+	}
+
+	// The peers count the tombstones that they send, or never come to the end of them.
+	var sent atomic.Int64
+	var endless atomic.Bool
+	for _, n := range nodes[:3] {
+		intercept(n, method.Journal, func(_ wire.Journal, next func() (wire.JournalReply, *pool.Buffer, error)) (wire.JournalReply, *pool.Buffer, error) {
+			reply, body, err := next()
+			for _, entry := range reply.Entries {
+				if entry.Tombstone != nil {
+					sent.Add(1)
+				}
+			}
+			if reply.More = reply.More || endless.Load(); endless.Load() {
+				reply.Entries = slices.DeleteFunc(reply.Entries, func(entry wire.Entry) bool { return entry.Group == wire.TombstoneLog })
+			}
+			return reply, body, err
+		})
+	}
+	eventually(t, func() error { // a digest may lag behind for a moment
+		sent.Store(0)
+		_, err := nodes[3].Scrub(t.Context())
+		if awaitJournals(t, nodes[3], nodes); sent.Load() > 0 {
+			return fmt.Errorf("a scrub fetches %d tombstones that the node has", sent.Load())
+		}
+		return err
+	})
+	endless.Store(true)
+	nodes[3].wipe(t)
+	eventually(t, func() error {
+		if totals := nodes[3].store.Totals(); totals.Stripes != 1 {
+			return fmt.Errorf("the blank node holds %+v", totals)
+		}
+		return nil
+	})
 }

@@ -188,28 +188,33 @@ func (t *tidier) untilSearch() time.Duration {
 }
 
 func (t *tidier) searchLoop(ctx context.Context) {
-	for retry, suspect := wake.Forever, false; ctx.Err() == nil; {
-		changed := t.pins.client.Members.Changed()
-		if wait := t.untilSearch(); wait > 0 && !suspect {
-			timer := time.NewTimer(wait)
-			select {
-			case <-t.suspect:
-				suspect = true
-			case <-timer.C:
-			case <-changed:
-			case <-ctx.Done():
-			}
-			timer.Stop()
+	// pause comes before each attempt, and grows while they fail. During the first, what was on
+	// its way to the seats when the disk was lost arrives.
+	for pause, suspect := t.backoff(0), false; ctx.Err() == nil; {
+		changed, wait := t.pins.client.Members.Changed(), t.untilSearch()
+		due := suspect || wait <= 0
+		if due {
+			wait = pause
+		}
+		timer := time.NewTimer(wait)
+		select {
+		case <-t.suspect:
+			pause, suspect, due = t.backoff(0), true, false
+		case <-changed:
+			pause, due = t.backoff(0), false
+		case <-ctx.Done():
+			due = false
+		case <-timer.C:
+		}
+		if timer.Stop(); !due {
 			continue
 		}
-		// What was on its way to the seats when the disk was lost arrives meanwhile.
-		if retry = t.backoff(retry); !wake.Sleep(ctx, retry) {
-			return
-		}
-		if _, err := t.tidy(ctx); err != nil && !errors.Is(err, errNoRuns) {
+		_, err := t.tidy(ctx)
+		if suspect = suspect && err != nil && !errors.Is(err, errNoRuns); suspect || t.untilSearch() <= 0 {
 			t.log.Debug("the search for lost uploads is not complete", "error", err)
-		} else if suspect = false; t.untilSearch() > 0 {
-			retry = wake.Forever
+			pause = t.backoff(pause)
+		} else {
+			pause = t.backoff(0)
 		}
 	}
 }

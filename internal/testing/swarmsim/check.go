@@ -15,6 +15,7 @@ import (
 // from the shares that exist.
 func (t *truth) checkPromises() {
 	t.checkPrunes()
+	t.checkUploads()
 	for _, p := range t.ledger.bindingPromises() {
 		what := fmt.Sprintf("%s, acknowledged as pin %s", short(p.pin.subject.root), short(p.pin.id))
 		if p.retained() && !t.lives(p.pin) {
@@ -128,7 +129,7 @@ func (t *truth) unreadyBut(stuck bool) string {
 func (t *truth) leftover() string {
 	wanted := map[avid.PinID]bool{}
 	for _, p := range t.ledger.pins {
-		wanted[p.id] = !t.unpinned[p.id] && (t.lives(p) || t.ledger.drafted(p) || p.orphaned || time.Now().Before(p.retainUntil))
+		wanted[p.id] = !t.unpinned[p.id] && (t.lives(p) || t.ledger.drafted(p) || time.Now().Before(p.retainUntil))
 		for _, d := range t.disks {
 			if t.unpinned[p.id] && d.sealed(p.id) {
 				return fmt.Sprintf("%s has the seal of %s, which is unpinned", d.name, short(p.id))
@@ -142,7 +143,7 @@ func (t *truth) leftover() string {
 			}
 			pinned := map[kzgfree.CID]bool{}
 			for _, id := range must(d.Instances(g, nil, everything)) {
-				if pinned[id.CID] = true; !wanted[id.Pin] {
+				if pinned[id.CID] = true; !wanted[id.Pin] && !t.excused(d, id.Pin) {
 					return fmt.Sprintf("%s keeps %s under %s, which is no pin", d.name, short(id.CID), short(id.Pin))
 				}
 			}

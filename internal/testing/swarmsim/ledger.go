@@ -1,6 +1,7 @@
 package swarmsim
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -23,6 +24,8 @@ type ledger struct {
 	removals []*removal
 	// drafts holds when each was last written to.
 	drafts map[draftOn]time.Time
+	// forfeited is a writer that may lose any pin that is not retained.
+	forfeited sign.PublicKey
 	// writing holds when each write began that is under way.
 	writing map[moment]bool
 }
@@ -48,10 +51,15 @@ type pin struct {
 	sealBegan, sealEnded time.Time
 	// gone is when an unpin of it was acknowledged.
 	gone moment
-	// orphaned is set if its gateway can no longer clean up after it.
+	// orphaned is set if its gateway has no note of it any more.
 	orphaned bool
 	// draft is the one that keeps it, if any.
 	draft draftOn
+	// It is under way until life ends, or it is aborted or sealed.
+	life    context.Context
+	aborted bool
+	// twinned is set if a clone of its gateway has used its number too.
+	twinned bool
 }
 
 type storedStripe struct {
@@ -102,7 +110,7 @@ func (p *promise) retained() bool { return time.Now().Before(p.pin.retainUntil) 
 // binding reports whether the swarm must still keep a promise. Only its owner can
 // release it, by an unpin that was not refused and that ended after the put began.
 func (l *ledger) binding(p *promise) bool {
-	return p.retained() || !slices.ContainsFunc(l.removals, func(r *removal) bool {
+	return p.retained() || p.pin.subject.writer != l.forfeited && !slices.ContainsFunc(l.removals, func(r *removal) bool {
 		return r.subject == p.pin.subject && !r.refused && (r.ended == 0 || r.ended > p.began)
 	})
 }
@@ -112,7 +120,7 @@ func (l *ledger) bindingPromises() []*promise {
 }
 
 // orphan notes that a gateway has lost the notes of its open uploads, or its place
-// in the swarm. The stripes of those uploads stay for good.
+// in the swarm. Only a search of the seats can find those uploads.
 func (l *ledger) orphan(gateway *machine) {
 	for _, p := range l.pins {
 		p.orphaned = p.orphaned || p.gateway == gateway && !p.sealed

@@ -33,6 +33,7 @@ var lies = []lie{
 	{"invent", false, (*liar).invent},
 	{"misreport", false, (*liar).misreport},
 	{"garble", false, (*liar).garble},
+	{"mislead", false, (*liar).mislead},
 	{"sign unseen", true, (*liar).signUnseen},
 	{"stonewall", true, (*liar).stonewall},
 }
@@ -142,7 +143,7 @@ func (l *liar) showOldRecords(p *process, x *exchange) bool {
 	return rewrite(x, func(reply *wire.Records) {
 		asked := decode[wire.Tombstones](x.request).Pins
 		reply.Records = slices.DeleteFunc(l.kept(method.Unpin.Op), func(raw []byte) bool {
-			return !slices.Contains(asked, record.PinOf(must(record.Load[record.Tombstone](id, raw))))
+			return !slices.ContainsFunc(asked, record.EndedBy(must(record.Load[record.Tombstone](id, raw))))
 		})
 	}, method.Tombstones.Op) || rewrite(x, func(reply *wire.Records) {
 		reply.Records = oldSeals(id, decode[wire.Seals](x.request), l.kept(method.Seal.Op))

@@ -70,6 +70,10 @@ var actions = []action{
 	{"upgrade", 0.3, 1, working, as(operator.upgrade)},
 	{"ranges", 0.3, 3, working, as(user.ranges)},
 	{"upkeep", 0.2, 2, working, as(operator.upkeep)},
+	{"churn", 0.2, 3, working, as(churner.churn)},
+	{"linger", 0.2, 3, working, as(churner.linger)},
+	{"purge", 0.1, 2, working, as(churner.purge)},
+	{"rob", 0.1, 2, working, as(churner.rob)},
 
 	{"weather", 0.3, 2, passing, as(mishap.badWeather)},
 	{"partition", 0.25, 2, passing, as(mishap.partition)},
@@ -112,6 +116,9 @@ var themes = [][]string{
 	{"ranges", "bait", "liar", "garble", "crash"},
 	{"hoard", "wipe"},
 	{"flood", "wipe", "crash"},
+	{"churn", "clone", "rollback", "crash"},
+	{"linger", "remove", "liar", "mislead"},
+	{"rob", "purge", "liar", "replay", "wipe"},
 }
 
 // Draw returns a seed's plan, which takes a few simulated minutes.
@@ -135,6 +142,9 @@ func Draw(seed uint64) Plan {
 		if !p.has(act.name) && (act.share == 1 || dilution*r.Float64() < act.share) {
 			p.Kinds = append(p.Kinds, act.name)
 		}
+	}
+	if p.has("clone") || p.has("linger") && len(p.Theme) > 0 || p.has("rob") || p.has("purge") { // which need numbers
+		p.Level = swarm.NewestLevel
 	}
 	for _, lie := range lies {
 		if p.has("liar") && !p.has(lie.name) && r.IntN(2) == 0 {

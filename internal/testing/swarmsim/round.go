@@ -53,6 +53,8 @@ func (w *world) round() {
 	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
 	user{director}.audit()
 	w.await("something is kept without a pin", w.settleTime, (*truth).leftover)
+	w.await("history costs more than it must", w.settleTime, (*truth).unmerged)
+	w.inspect((*truth).checkQuotas)
 }
 
 // direct starts actions at random moments, until the storm ends.

@@ -144,6 +144,42 @@ var sabotages = []sabotage{
 		{"internal/object/draft_seal.go", "	if !held {", "	if SABOTAGED && !held {\n		return nil\n	}\n	if !held {"},
 	}, "again", []string{"a version depends on another pin"}},
 
+	{"a run reaches across a number that has no tombstone", []edit{
+		{"internal/rules/runs.go", "like := offers[0].grant", "like := offers[0].grant\nif SABOTAGED {\nrun.First = 1\n}"},
+	}, "churn", []string{"an acknowledged pin is gone", "an upload that is under way is unpinned"}},
+
+	{"a seat offers the tombstone of a sealed pin's twin", []edit{
+		{"datastore/history.go", "if sealed <= int64(run.Last) {", "if sealed <= int64(run.Last) && !SABOTAGED {"},
+	}, "churn,clone", []string{"an acknowledged pin is gone"}},
+
+	{"a run ends pins that are retained for longer", []edit{
+		{"internal/record/series.go", "&& until <= r.Until &&", "&& (until <= r.Until || SABOTAGED) &&"},
+	}, "rob", []string{"a retained pin is gone"}},
+
+	{"a seat does not check the date of a run", []edit{
+		{"internal/rules/unpins.go", "	// It would go into the seat's journal,", "	if SABOTAGED && unpin.IsRun() {\nreturn nil\n}\n	// It would go into the seat's journal,"},
+	}, "rob", []string{"a retained pin is gone"}},
+
+	{"tombstones are never merged", []edit{
+		{"internal/writer/merge.go", "	for _, run := range runs {", "	for _, run := range runs {\nif SABOTAGED {\nbreak\n}"},
+	}, "churn", []string{"history costs more than it must"}},
+
+	{"a search takes another machine's upload for lost", []edit{
+		{"internal/rules/strays.go", "(member || d.Public())", "(member || d.Public()) && !SABOTAGED"},
+	}, "linger", []string{"an upload that is under way is unpinned"}},
+
+	{"nobody looks for lost uploads", []edit{
+		{"internal/writer/strays.go", "err != nil || known {", "err != nil || known || SABOTAGED {"},
+	}, "linger", []string{"something is kept without a pin"}},
+
+	{"a purge does not wait for retention", []edit{
+		{"internal/repair/purge.go", "	delete(p.left, writer)", "	delete(p.left, writer)\nif SABOTAGED {\nuntil = 1 << 40\n}"},
+	}, "purge", []string{"a retained pin is gone"}},
+
+	{"a stripe is charged for each pin", []edit{
+		{"datastore/accounts.go", "|| t.has(ofStake(g, cid, writer)) {", "|| t.has(ofStake(g, cid, writer)) && !SABOTAGED {"},
+	}, "churn", []string{"a quota is miscounted"}},
+
 	{"a crash forgets the open uploads", []edit{
 		{"internal/writer/abandoned.go", "&& !known {", "&& !known && !SABOTAGED {"},
 	}, "crash at a write", []string{"something is kept without a pin"}},

@@ -55,7 +55,7 @@ func (w *world) truth() *truth {
 		}
 	}
 	for _, p := range w.ledger.pins {
-		t.unpinned[p.id] = p.gone != 0 || slices.ContainsFunc(t.disks, func(d *disk) bool { return d.liar == nil && d.unpinned(p.id) })
+		t.unpinned[p.id] = p.gone != 0 || t.purged(p) || slices.ContainsFunc(t.disks, func(d *disk) bool { return d.liar == nil && d.unpinned(p.id) })
 	}
 	return t
 }

@@ -76,7 +76,7 @@ func (s witness) Retain(ctx context.Context, label stripe.Label, until time.Time
 }
 
 func (s witness) begun(up stripe.Upload, retainUntil time.Time) stripe.Upload {
-	p := &pin{id: up.ID(), gateway: s.machine, retainUntil: retainUntil}
+	p := &pin{id: up.ID(), gateway: s.machine, retainUntil: retainUntil, life: s.ctx}
 	s.world.locked(func() {
 		l := &s.world.ledger
 		l.pins, l.byID[p.id] = append(l.pins, p), p
@@ -182,6 +182,11 @@ func (u witnessedUpload) Seal(ctx context.Context, label stripe.Label) (sealed s
 	})
 	u.note("  seal %s: %s", short(u.pin.id), outcome(err))
 	return sealed, err
+}
+
+func (u witnessedUpload) Abort() {
+	u.world.locked(func() { u.pin.aborted = true })
+	u.Upload.Abort()
 }
 
 func outcome(err error) string {
