@@ -12,7 +12,8 @@ import (
 )
 
 // brings says what a swarm gains from the newest level.
-const brings = "an unpin of a retained pin carries its date, so that no seat can replay one that came too early"
+const brings = "removed pins stop taking space, lost uploads are found, removed writers can be purged, and " +
+	"an unpin of a retained pin carries its date, so that no seat can replay one that came too early"
 
 // behind returns the chosen members that are not known to have the newest level:
 // those that reported an older one, and those that gave no report.
