@@ -98,7 +98,7 @@ func (b *browser) open(url string) {
 // sees waits until one element that matches the selector shows all the texts.
 func (b *browser) sees(selector string, texts ...string) {
 	b.t.Helper()
-	b.until(`$$(args[0]).some((e) => args.slice(1).every((text) => e.innerText.includes(text)))`, append([]string{selector}, texts...)...)
+	b.until(`$$(args[0]).some((e) => e.checkVisibility() && args.slice(1).every((text) => e.innerText.includes(text)))`, append([]string{selector}, texts...)...)
 }
 
 // lists waits until the table has exactly these names, in any order.

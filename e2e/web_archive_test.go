@@ -85,6 +85,8 @@ func pageShowsVersions(t *testing.T, b *browser, c cluster) {
 	b.lists("Photos", "dropped", "chosen", "scans")
 	b.sees("tbody tr:first-child", "Photos", "3 versions")
 	b.until(`!$('[aria-label="Unpin Photos"]')`)
+	b.sees(".quota", "of your quota of 16.0 MiB", "left")
+	b.until(`$('.quota progress').value > 0`)
 	b.sees(".notice", "keys export")
 	b.view("pins-versions")
 
@@ -159,11 +161,6 @@ func pageShares(t *testing.T, b *browser, c cluster) {
 	b.press("Done")
 	b.press("Log out")
 
-	// The links outlast a restart, and need no login even where everything else does.
-	c[0].stop()
-	c[0].configure(func(s *config.Settings) { s.PrivateReads, s.APIListen = true, strings.TrimPrefix(c[0].url, "http://") })
-	c[0].start()
-	c.awaitReady()
 	b.open(file)
 	b.showsPictures("img", 1)
 	b.open(folder)
@@ -194,7 +191,17 @@ func pageKnowsRoles(t *testing.T, b *browser, c cluster) {
 	logIn := func(role string) {
 		b.open(c[0].url + "/#token=" + strings.TrimSpace(c[0].run("token", "create", "my-"+role, "--role", role)))
 	}
+	// Tokens and links outlast a restart, and a link needs no login even where all else does.
+	link := strings.TrimSpace(c[0].run("share", "chosen/50%"))
 	logIn("read")
+	b.sees("#role", "read only")
+	c[0].stop()
+	c[0].configure(func(s *config.Settings) { s.PrivateReads, s.APIListen = true, strings.TrimPrefix(c[0].url, "http://") })
+	c[0].start()
+	c.awaitReady()
+	b.open(link)
+	b.sees("pre", "50%")
+	b.open(c[0].url)
 	b.sees("#role", "read only")
 	b.lists("Photos", "dropped", "chosen", "scans")
 	b.until(`!$$('button, a').some((e) => e.checkVisibility() && /^(Unpin|Share|Links|Choose)/.test(e.ariaLabel ?? e.innerText))`)
@@ -208,6 +215,8 @@ func pageKnowsRoles(t *testing.T, b *browser, c cluster) {
 	b.sees("[role=alert]", "has the role read")
 	b.press("Swarm")
 	b.sees(".wellbeing", "Your data is safe", "Any one node can fail")
+	b.sees("tbody tr", "node1", "you", "16.0 MiB")
+	b.view("swarm-writers")
 
 	logIn("write")
 	b.sees("h2", "Drop files")
@@ -228,4 +237,5 @@ func pageKnowsRoles(t *testing.T, b *browser, c cluster) {
 
 	c[0].run("swarm", "writer", "quota", "node1", "none")
 	logIn("admin")
+	b.sees(".quota", "no quota")
 }

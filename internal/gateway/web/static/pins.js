@@ -48,7 +48,10 @@ export function pinsView(signal) {
     hint: 'Filter by name or CID',
     order: (a, b) => newestFirst(a, b) || a.name.localeCompare(b.name),
     combine: byName,
-    loaded: (pins) => (anyPins = pins.length > 0),
+    loaded: (pins) => {
+      anyPins = pins.length > 0;
+      choose();
+    },
     columns: [['Name', 'grow'], ['Size', 'wide figure'], ['Class', 'wide dim'], ['Pinned', 'wide dim'], ['Actions', 'actions']],
     row: (pin) => row(pin, reload),
     empty: blank('file', 'Nothing is pinned yet', h('p.writes', 'Drop a file above, or run ', h('code', 'avidp2p put FILE'), '.')),

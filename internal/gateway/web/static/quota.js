@@ -14,7 +14,7 @@ export function quotaCard(status) {
   const { used, quota, use_known: known } = status;
   if (!quota) return used > 0 && h('p.card.quota', h('span', 'You store ', h('strong', amount(used, known)), '. ', h('span.dim', 'You have no quota.')));
   const left = used >= quota ? 'Nothing more can be stored until you unpin something.' : known && `${size(quota - used)} left`;
-  return h(`div.card.quota.${toneOf(status)}`, h('p', 'You use ', h('strong', amount(used, known)), ` of your quota of ${size(quota)}`),
+  return h(`div.card.quota.${toneOf(status)}`, h('p', 'You use ', h('strong', amount(used, known)), ' of your quota of ', h('span.whole', size(quota))),
     bar('Quota used', used, quota), h('span.dim', left));
 }
 
@@ -28,5 +28,5 @@ export function writersCard({ writers, writer: own, use_known: known }) {
     writer.quota ? h(`div.${toneOf(writer)}`, size(writer.quota), bar('Quota used', writer.used, writer.quota)) : h('span.dim', 'none'),
   ];
   return writers?.length > 0 && card('Writers', h('span.dim', 'Sizes before coding'),
-    table([['Writer', 'grow'], ['Stores', 'figure'], ['Quota', 'figure']], writers.toSorted((a, b) => b.used - a.used).map(row)));
+    table([['Writer', 'grow'], ['Stores', 'figure'], ['Quota', 'figure']], writers.toSorted((a, b) => b.used - a.used || (a.name ?? '').localeCompare(b.name ?? '')).map(row)));
 }
