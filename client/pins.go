@@ -74,7 +74,7 @@ func (c *Client) unpinRoute(ctx context.Context, ref string) (string, error) {
 	return pinsPath + "/" + pin.Pin, asError(err)
 }
 
-// Check asks every seat to prove a random element of each of an object's stripes.
+// Check asks every seat to prove a random slice of each of an object's stripes.
 // Bad health is a result, not an error.
 func (c *Client) Check(ctx context.Context, cid string) (api.Check, error) {
 	path, err := c.rootRoute(ctx, "/v1/checks", cid)

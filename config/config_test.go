@@ -162,6 +162,8 @@ peers = [
 capacity = "1.5t"
 reserve = 4096
 rebuild_rate = "50 MB/s"
+upload_rate = "2MB/s"
+download_rate = 16000
 scrub_interval = "2w"
 gamma = 2
 relay = false
@@ -172,6 +174,7 @@ func TestSettingsAsEditorsSaveThem(t *testing.T) {
 	want := defaultSettings()
 	want.Name, want.Peers, want.Capacity, want.Reserve = "Zoë's attic", []string{"/ip4/192.0.2.1/tcp/7300"}, 1.5e12, 4096
 	want.RebuildRate, want.ScrubInterval, want.Gamma, want.Relay, want.LogLevel = 50e6, 14*24*time.Hour, 2, false, slog.LevelWarn
+	want.UploadRate, want.DownloadRate = 2e6, 16_000
 	crlf := strings.ReplaceAll(sample, "\n", "\r\n")
 	forms := []string{sample, crlf, "\ufeff" + crlf, strings.ReplaceAll(sample, "ë", "e\u0308"),
 		"```toml\n" + sample + "```", strings.ReplaceAll(sample, " ", "\u00a0"), strings.Replace(sample, "1", `"1"`, 1)}
@@ -195,6 +198,8 @@ func TestSettingsMistakesAreNamed(t *testing.T) {
 		"api-listen = ':1'":            `did you mean "api_listen"`,
 		"node_name = 'x'":              `did you mean "name"`,
 		"[s3]\nlisten = ':1'":          `no [sections]); did you mean "s3_listen"`,
+		"upload_rate = 10":             `at least "16KB/s"`,
+		"download_rate = '8 Mbit/s'":   `is not a size`,
 		"capacity = 500GB":             `in double quotes`,
 		"name = “x”":                   "curly",
 		"name = 'x'\nname = 'y'":       "line 2",

@@ -18,6 +18,8 @@ type Settings struct {
 	Relay       bool
 	Gossip      bool
 
+	UploadRate, DownloadRate int64 // 0: no limit
+
 	APIListen string
 	APIHosts  []string
 	APIURL    string // empty: the address at which each client reached the API
@@ -80,6 +82,8 @@ func (s *Settings) fields() []field {
 		{"port_mapping", "Ask the router to forward a port (UPnP, NAT-PMP).", toggle{&s.PortMapping}},
 		{"relay", "Carry traffic for members that cannot reach each other directly.", toggle{&s.Relay}},
 		{"gossip", "Send votes by gossip. If false, seats ask each other for them, which is slower.", toggle{&s.Gossip}},
+		{"upload_rate", "Limit on all that is sent to other nodes, in bytes, such as \"2MB/s\". 0: none.", lineRate{size{&s.UploadRate, "/s"}}},
+		{"download_rate", "Limit on all that is received from other nodes. 0: none.", lineRate{size{&s.DownloadRate, "/s"}}},
 
 		{"api_listen", "HOST:PORT of the HTTP API and the web page.", text{&s.APIListen, hostPort}},
 		{"api_hosts", "Further host names that the API answers to, such as a reverse proxy's.", list{&s.APIHosts, hostName}},

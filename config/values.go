@@ -140,6 +140,18 @@ func (v size) set(parsed any) (err error) {
 	return err
 }
 
+// Below this, a node's votes and pings alone could take up its line.
+const minLineRate = 16_000
+
+type lineRate struct{ size }
+
+func (v lineRate) set(parsed any) error {
+	if err := v.size.set(parsed); err != nil || *v.p == 0 || *v.p >= minLineRate {
+		return err
+	}
+	return fmt.Errorf(`%d bytes a second is too little to stay in a swarm; give at least "16KB/s", or 0 for no limit`, *v.p)
+}
+
 type interval struct{ p *time.Duration }
 
 func (v interval) toml() string {

@@ -135,8 +135,8 @@ func TestManySmallFiles(t *testing.T) {
 		return c.moved(func() { must(t, file.matches(strings.NewReader(c[1].try(nil, "get", cid+"/"+file.seed).stdout))) }) / float64(code.StripeSize())
 	}
 	atMost(t, "reading one file, in stripes", one(files[count/2]), 1.15)
-	atMost(t, "reading its neighbour, in stripes", one(files[count/2+1]), 0.25)
-	atMost(t, "a check, in their size", c.moved(func() { c[1].run("check", cid) })/float64(total), 1)
+	atMost(t, "reading its neighbour, in stripes", one(files[count/2+1]), 0.01)
+	atMost(t, "a check, in their size", c.moved(func() { c[1].run("check", cid) })/float64(total), 0.02)
 	want := describeTree(t, dir)
 	atMost(t, "reading all, in their size", c.moved(func() { c[2].getsTree(cid, want) })/float64(total), 1.15)
 }

@@ -18,7 +18,7 @@ import (
 // s3Tool runs a real client. It sees none of the user's settings, has its keys,
 // and so looks for nothing beyond the endpoint.
 type s3Tool struct {
-	t       *testing.T
+	t       testing.TB
 	path    string
 	env     []string
 	command func(ctx context.Context, name string, args ...string) *exec.Cmd
@@ -26,7 +26,7 @@ type s3Tool struct {
 
 // tool takes the first program of that name on PATH that runs: a version
 // manager may have put one there that does not.
-func (e *endpoint) tool(t *testing.T, name, versionArg string, env ...string) s3Tool {
+func (e *endpoint) tool(t testing.TB, name, versionArg string, env ...string) s3Tool {
 	t.Helper()
 	home := t.TempDir()
 	empty := filepath.Join(home, "empty")
@@ -87,7 +87,7 @@ func (tool s3Tool) start(args ...string) *os.Process {
 	return command.Process
 }
 
-func (e *endpoint) restic(t *testing.T) s3Tool {
+func (e *endpoint) restic(t testing.TB) s3Tool {
 	return e.tool(t, "restic", "version", "RESTIC_REPOSITORY=s3:"+e.url+"/restic", "RESTIC_PASSWORD=password")
 }
 

@@ -10,17 +10,19 @@ import (
 )
 
 // cpuMilliseconds returns the time that the daemon has run on any core.
-func (n *node) cpuMilliseconds() (total int64) {
-	n.t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", n.daemon.Process.Pid))
+func (n *node) cpuMilliseconds() int64 { return cpuMillisecondsOf(n.t, n.daemon.Process.Pid) }
+
+func cpuMillisecondsOf(t testing.TB, pid int) (total int64) {
+	t.Helper()
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	if err != nil {
-		unavailable(n.t, "no /proc to read processor time from")
+		unavailable(t, "no /proc to read processor time from")
 	}
 	const userField, millisecondsPerTick = 11, 10 // fields counted after the name
 	_, rest, _ := strings.Cut(string(text), ") ")
 	for _, field := range strings.Fields(rest)[userField : userField+2] {
 		ticks, err := strconv.ParseInt(field, 10, 64)
-		must(n.t, err)
+		must(t, err)
 		total += ticks * millisecondsPerTick
 	}
 	return total

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 
@@ -237,4 +239,38 @@ func TestSlicesOfWhatTheReleaseWrote(t *testing.T) {
 			refused()
 		})
 	}
+}
+
+// BenchmarkResticRestoreOfOneFile restores a small file through a gateway that has just started. The
+// repository has 2 GiB with -full. It counts all that the gateway moves, and what of that its start took.
+func BenchmarkResticRestoreOfOneFile(b *testing.B) {
+	c := startCluster(b, 4)
+	e, source := c.joinS3(), b.TempDir()
+	const largeBytes, smallFiles = 32 * mib, 200
+	write := func(name string, size int64) {
+		must(b, os.WriteFile(filepath.Join(source, name), content{name, size}.bytes(), 0o644))
+	}
+	for i := range sized(2, 2*gib/largeBytes) {
+		write(fmt.Sprint("large", i), largeBytes)
+	}
+	for i := range sized(20, smallFiles) {
+		write(fmt.Sprint("small", i), 10*kib)
+	}
+	e.restic(b).run("init")
+	e.restic(b).run("backup", source)
+	e.node.stop()
+
+	e, target := e.node.startS3(), b.TempDir()
+	atStart := float64(e.node.sent() + e.node.received())
+	e.restic(b).run("restore", "latest", "--no-cache", "--include", filepath.Join(source, "small7"), "--target", target)
+	restored, err := os.ReadFile(filepath.Join(target, source, "small7"))
+	if err != nil || !bytes.Equal(restored, content{"small7", 10 * kib}.bytes()) {
+		b.Fatalf("the file came back wrong: %v", err)
+	}
+	asked, moved := e.node.metric(`avidp2p_s3_bytes_total\{direction="sent"\}`), float64(e.node.sent()+e.node.received())
+	b.Log(e.node.status().Traffic)
+	b.ReportMetric(asked, "asked-bytes")
+	b.ReportMetric(moved, "moved-bytes")
+	b.ReportMetric(atStart, "start-bytes")
+	b.ReportMetric(moved/asked, "moved/asked")
 }

@@ -2,7 +2,9 @@ package p2p
 
 import (
 	"context"
+	"fmt"
 	"slices"
+	"sync"
 	"testing"
 
 	"github.com/avidp2p/avidp2p/internal/pool"
@@ -71,4 +73,21 @@ func BenchmarkGossip(b *testing.B) {
 		must(b, from.Publish(vote))
 		<-to.heard
 	}
+}
+
+// BenchmarkRates echoes 20 seconds' worth under each limit, on all routes at once.
+func BenchmarkRates(b *testing.B) {
+	const seconds = 20
+	var all sync.WaitGroup
+	for route := range throttledPairs {
+		for _, limit := range []int64{16 << 10, 128 << 10, 1 << 20} {
+			for way, rates := range map[string][2]int64{"up": {limit, 0}, "down": {0, limit}} {
+				all.Go(func() {
+					took, slowest := echoUnderRate(b, route, rates[0], rates[1], seconds*int(limit))
+					fmt.Printf("%s, %s at %d KiB/s: %.0f%% of that rate, slowest ping %.2f s\n", route, way, limit>>10, 100*seconds/took.Seconds(), slowest.Seconds())
+				})
+			}
+		}
+	}
+	all.Wait()
 }

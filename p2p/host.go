@@ -61,6 +61,9 @@ type Config struct {
 	PortMapping bool
 	// Relay carries connections between members that cannot reach each other.
 	Relay bool
+	// UploadRate and DownloadRate bound, in bytes a second, what all of the host's TCP and
+	// QUIC sockets carry together, relayed traffic included. 0 means no limit.
+	UploadRate, DownloadRate int64
 	// DropGossip makes Publish send nothing. It is for tests.
 	DropGossip bool
 
@@ -95,8 +98,9 @@ type Host struct {
 
 	clockWarning, duplicateWarning rate.Sometimes
 
-	handlers [256]atomic.Pointer[handler]
-	traffic  counters
+	handlers  [256]atomic.Pointer[handler]
+	traffic   counters
+	throttles throttles
 
 	ctx     context.Context // ends on Close
 	cancel  context.CancelFunc
@@ -126,9 +130,10 @@ func newHost(cfg Config, p Policy, adjust func(*Host)) (*Host, error) {
 		members: newTier(memberLimits, true), guests: newTier(visitorLimits, false), invitees: newTier(visitorLimits, false),
 		guestConns: rate.NewLimiter(guestConnRate, 2*maxGuests), maxGuests: maxGuests,
 
-		traffic: counters{byName: map[string]*counter{}},
-		changed: wake.New(),
-		links:   map[peer.ID]*link{},
+		traffic:   counters{byName: map[string]*counter{}},
+		throttles: throttles{up: newThrottle(cfg.UploadRate), down: newThrottle(cfg.DownloadRate)},
+		changed:   wake.New(),
+		links:     map[peer.ID]*link{},
 	}
 	h.clockWarning.Interval, h.duplicateWarning.Interval = warningGap, warningGap
 	adjust(h)

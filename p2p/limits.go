@@ -78,6 +78,22 @@ const (
 	connsLow, connsHigh = 384, 512
 )
 
+// Config.UploadRate and Config.DownloadRate.
+const (
+	// A socket moves this much at a time, before the next has its turn.
+	turnTime                   = 10 * time.Millisecond
+	minTurnBytes, maxTurnBytes = 1 << 10, 64 << 10
+	// After a pause, this much passes at once.
+	burstTime = 50 * time.Millisecond
+	// A socket's receive buffer holds this much, which still fills a link with such round trips.
+	bufferTime, minBufferBytes = 150 * time.Millisecond, 8 << 10
+	// Under a limit, a stream's window starts at the least that yamux allows, and grows if it
+	// is read quickly. All of a window can pile up at a relay, ahead of every vote.
+	throttledWindowBytes = 256 << 10
+	// A longer write to a UDP socket is a batch of packets.
+	maxPacketBytes = 1500
+)
+
 // Dialling and discovery.
 const (
 	dialTimeout      = 5 * time.Second

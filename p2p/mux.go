@@ -55,6 +55,9 @@ func (m muxer) NewConn(conn net.Conn, isServer bool, _ network.PeerScope) (netwo
 	}
 	config := *libp2pyamux.DefaultTransport.Config()
 	config.InitialStreamWindowSize, config.MaxStreamWindowSize = windowBytes, windowBytes
+	if m.host.throttles != (throttles{}) {
+		config.InitialStreamWindowSize = throttledWindowBytes
+	}
 	config.MaxMessageSize = muxFrameBytes
 	config.EnableKeepAlive, config.ConnectionWriteTimeout = false, 2*memberLimits.stall
 	config.MaxIncomingStreams = uint32(2 * memberLimits.streams)

@@ -30,7 +30,8 @@ func (h *Host) newQUICSockets(reset quic.StatelessResetKey, token quic.TokenGene
 		})
 		return network.WithConnManagementScope(ctx, scope), nil
 	}
-	sockets, err := quicreuse.NewConnManager(reset, token, quicreuse.ConnContext(accept), quicreuse.VerifySourceAddress(limits.VerifySourceAddress))
+	sockets, err := quicreuse.NewConnManager(reset, token, quicreuse.OverrideListenUDP(h.throttles.listenUDP),
+		quicreuse.ConnContext(accept), quicreuse.VerifySourceAddress(limits.VerifySourceAddress))
 	if err == nil {
 		h.services = append(h.services, sockets)
 	}

@@ -13,7 +13,8 @@ import (
 type batchedSocket struct {
 	net.Conn
 	kernel syscall.RawConn // nil for a relayed connection
-	reader *bufio.Reader   // nil during the handshake, which anyone may start
+	up     *throttle
+	reader *bufio.Reader // nil during the handshake, which anyone may start
 
 	written, acknowledged, received atomic.Int64
 
@@ -21,13 +22,31 @@ type batchedSocket struct {
 	batch []byte     // nil unless writes are being held
 }
 
+// newBatchedSocket throttles no relayed connection, since the one that carries it is.
+func newBatchedSocket(conn net.Conn, limits throttles) *batchedSocket {
+	socket := kernelSocket(conn)
+	if socket == nil {
+		return &batchedSocket{Conn: conn}
+	}
+	if limits.down != nil {
+		limits.down.limitBuffer(socket)
+		conn = throttledReader{conn, limits.down}
+	}
+	kernel, _ := socket.SyscallConn()
+	return &batchedSocket{Conn: conn, kernel: kernel, up: limits.up}
+}
+
+type tcpSocket interface {
+	syscall.Conn
+	SetReadBuffer(bytes int) error
+}
+
 // kernelSocket looks for the socket under libp2p's wrappers. That of a pre-shared key
 // has no method that leads to it, but embeds it as Conn.
-func kernelSocket(conn net.Conn) syscall.RawConn {
+func kernelSocket(conn net.Conn) tcpSocket {
 	for conn != nil {
-		if socket, ok := conn.(syscall.Conn); ok {
-			raw, _ := socket.SyscallConn()
-			return raw
+		if socket, ok := conn.(tcpSocket); ok {
+			return socket
 		}
 		wrapper := reflect.Indirect(reflect.ValueOf(conn))
 		if wrapper.Kind() != reflect.Struct || !wrapper.FieldByName("Conn").IsValid() {
@@ -58,10 +77,16 @@ func (s *batchedSocket) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
-func (s *batchedSocket) write(b []byte) (int, error) {
-	n, err := s.Conn.Write(b)
-	s.written.Add(int64(n))
-	return n, err
+func (s *batchedSocket) write(b []byte) (written int, err error) {
+	for written < len(b) && err == nil {
+		part := s.up.cut(b[written:])
+		s.up.wait(len(part))
+		var n int
+		n, err = s.Conn.Write(part)
+		s.written.Add(int64(n))
+		written += n
+	}
+	return written, err
 }
 
 func (s *batchedSocket) hold(buffer []byte) {

@@ -29,17 +29,18 @@ var batchBuffers = sync.Pool{New: func() any { return new([muxFrameBytes + tlsRe
 // ignores the dates of certificates. And it makes fewer system calls: crypto/tls
 // alone makes a write and a read for every record.
 type tlsTransport struct {
-	self     peer.ID
-	identity *libp2ptls.Identity
+	self      peer.ID
+	identity  *libp2ptls.Identity
+	throttles throttles
 }
 
-func newTLSTransport(_ protocol.ID, key crypto.PrivKey) (*tlsTransport, error) {
+func (h *Host) newTLSTransport(_ protocol.ID, key crypto.PrivKey) (*tlsTransport, error) {
 	self, err := peer.IDFromPrivateKey(key)
 	if err != nil {
 		return nil, err
 	}
 	identity, err := libp2ptls.NewIdentity(key, undatedCertificate())
-	return &tlsTransport{self, identity}, err
+	return &tlsTransport{self, identity, h.throttles}, err
 }
 
 func (*tlsTransport) ID() protocol.ID { return libp2ptls.ID }
@@ -54,7 +55,7 @@ func (t *tlsTransport) SecureOutbound(ctx context.Context, raw net.Conn, id peer
 
 // secure accepts any peer if expected is empty.
 func (t *tlsTransport) secure(ctx context.Context, raw net.Conn, expected peer.ID, side func(net.Conn, *tls.Config) *tls.Conn) (sec.SecureConn, error) {
-	c := &batchedConn{socket: &batchedSocket{Conn: raw, kernel: kernelSocket(raw)}, local: t.self}
+	c := &batchedConn{socket: newBatchedSocket(raw, t.throttles), local: t.self}
 	config, _ := t.identity.ConfigForPeer(expected)
 	config.NextProtos = append([]string{libp2pyamux.ID}, config.NextProtos...)
 	config.VerifyPeerCertificate = func(chain [][]byte, _ [][]*x509.Certificate) (err error) {
@@ -74,7 +75,7 @@ func (t *tlsTransport) secure(ctx context.Context, raw net.Conn, expected peer.I
 	if conn.ConnectionState().NegotiatedProtocol == libp2pyamux.ID {
 		c.state = network.ConnectionState{StreamMultiplexer: libp2pyamux.ID, UsedEarlyMuxerNegotiation: true}
 	}
-	c.Conn, c.socket.reader = conn, bufio.NewReaderSize(raw, readBufferBytes)
+	c.Conn, c.socket.reader = conn, bufio.NewReaderSize(c.socket.Conn, readBufferBytes)
 	return c, nil
 }
 

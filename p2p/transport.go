@@ -47,7 +47,7 @@ func (h *Host) startLibp2p(cfg Config) error {
 		libp2p.ProtocolVersion(protocolRoot + h.swarm.String()),
 		libp2p.NoListenAddrs,
 		libp2p.Transport(h.newTCP),
-		libp2p.Security(libp2ptls.ID, newTLSTransport),
+		libp2p.Security(libp2ptls.ID, h.newTLSTransport),
 		libp2p.Muxer(libp2pyamux.ID, muxer{h}),
 		libp2p.EnableRelay(),
 		libp2p.ConnectionGater(gate{h}),

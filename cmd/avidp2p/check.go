@@ -20,7 +20,7 @@ func newCheck(g *globals) *cobra.Command {
 		Short: "Show an object's health, seat by seat, without downloading it",
 		Long: `Show an object's health, seat by seat, without downloading it.
 
-Every seat must prove a random element of each stripe. That finds missing shares
+Every seat must prove a random slice of each stripe. That finds missing shares
 and silent seats at once, but damage within a share only by chance: each node's
 scrub finds that. The exit code is 4 if the object cannot be read now.`,
 		Example:           "  avidp2p check Photos",

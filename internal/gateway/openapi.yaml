@@ -323,7 +323,7 @@ paths:
   /v1/checks/{cid}:
     parameters: *root
     get:
-      summary: Ask every seat to prove a random element of each stripe
+      summary: Ask every seat to prove a random slice of each stripe
       security: [{token: [read]}]
       responses:
         "200": {description: "The object's health, good or bad.", content: {application/json: {schema: {$ref: "#/components/schemas/Check"}}}}

@@ -219,6 +219,7 @@ func (s *Service) startHost(open rpc.Opener, listen []string) (err error) {
 		Identity: keys.Identity, Swarm: s.id, PSK: keys.PSK, AddressBook: swarmFile(s.home, "addresses.json"),
 		Listen: listen, Announce: s.settings.Announce, Log: s.log,
 		MDNS: s.settings.MDNS, PortMapping: s.settings.PortMapping, Relay: s.settings.Relay, DropGossip: !s.settings.Gossip,
+		UploadRate: s.settings.UploadRate, DownloadRate: s.settings.DownloadRate,
 	}, s.epochs.policy(s.Current()))
 	if err != nil {
 		return err

@@ -19,6 +19,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/repair"
 	"github.com/avidp2p/avidp2p/internal/rescue"
 	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/status"
 	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/writer"
@@ -88,8 +89,12 @@ func Start(members *membership.Service, o Options) *Node {
 		Limits: o.Limits.Repair, JournalPage: o.Limits.Seat.JournalPage, Now: o.Now, Log: o.Log,
 	})
 	var writers []*writer.Writer
+	var own []sign.PublicKey
 	for _, archive := range keys.Archives() {
-		writers = append(writers, writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: archive.Writer, Limits: o.Limits.Writer, Now: o.Now, Log: o.Log}))
+		own = append(own, sign.Public(archive.Writer))
+	}
+	for _, archive := range keys.Archives() {
+		writers = append(writers, writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: archive.Writer, Own: own, Limits: o.Limits.Writer, Now: o.Now, Log: o.Log}))
 	}
 	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})

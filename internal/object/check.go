@@ -18,7 +18,7 @@ import (
 // answers for costs a timeout, and the rest would say nothing new.
 const maxSilentStripes = api.MaxWeakest
 
-// Check asks every seat to prove a random element of each of an object's
+// Check asks every seat to prove a random slice of each of an object's
 // stripes. Bad health is a result, not an error, as long as the root is found.
 func (s *Service) Check(ctx context.Context, root kzgfree.CID) (api.Check, error) {
 	t := &tally{

@@ -11,8 +11,8 @@ const (
 	// Where full stripes are larger than maxPackBytes, packs have packBytes, so
 	// that a tree can fill a pack and a large file's stripe at once.
 	maxPackBytes, packBytes = 16 << 20, 8 << 20
-	// Listings lie in short stripes, because the first read of a stripe fetches
-	// all of it and a lookup should fetch little.
+	// Listings lie in short stripes, because the first read of someone else's stripe
+	// fetches all of it and a lookup should fetch little.
 	listingStripeBytes = 256 << 10
 	// A page of a listing ends with the entry that takes it past this.
 	pageBytes = 48 << 10

@@ -57,8 +57,8 @@ type Options struct {
 	Client *quorum.Client
 	Disk   Disk
 	Key    ed25519.PrivateKey
-	// Kin holds other writers whose stripes count as its own.
-	Kin []sign.PublicKey
+	// Own holds all of the node's writer keys, the current one first. It trusts what they encoded.
+	Own []sign.PublicKey
 	// Limits is DefaultLimits if it is zero.
 	Limits Limits
 	// Now reads the wall clock.
@@ -92,8 +92,7 @@ func (s signer) home() swarm.GroupID { return s.client.GroupOf(s.writer) }
 // Start returns a writer, which unpins in the background what earlier runs left unsealed.
 func Start(o Options) *Writer {
 	s := signer{client: o.Client, key: o.Key, writer: sign.Public(o.Key), swarm: o.Client.Members.Current().ID()}
-	own := append([]sign.PublicKey{s.writer}, o.Kin[:min(len(o.Kin), wire.MaxWriters-1)]...)
-	w := &Writer{reader: &reader{client: o.Client, trust: newTrust(o.Client, o.Disk, own)}, heads: &heads{s, o.Now}}
+	w := &Writer{reader: &reader{client: o.Client, trust: newTrust(o.Client, o.Disk, o.Own[:min(len(o.Own), wire.MaxWriters)])}, heads: &heads{s, o.Now}}
 	w.pins = &pins{signer: s, now: o.Now}
 	w.tidier = newTidier(o, w.pins)
 	w.unpinned = w.tidier.uponUnpin

@@ -96,6 +96,8 @@ type Catalog struct {
 	checkpointing, repacking, unpinning, reserving turn
 	// fullAt is when there was last no room. The reserving turn guards it.
 	fullAt time.Time
+	// tended is set, under that turn too, once this term has pinned or dropped pieces of its own accord.
+	tended bool
 	// scanAfter is when repacking may look at every key again. Its turn guards it.
 	scanAfter time.Time
 

@@ -116,6 +116,9 @@ func (c *Catalog) sweep(ctx context.Context) error {
 	var orphans []avid.PinID
 	var failed error
 	err = c.eachPin(ctx, func(pin stripe.Pin) {
+		if pin.Name == reservePin {
+			c.inheritPiece(ctx, pin)
+		}
 		unused, err := c.examine(pin.ID)
 		if failed = cmp.Or(failed, err); unused {
 			orphans = append(orphans, pin.ID)

@@ -186,8 +186,13 @@ func TestDeletingWorksWhenNothingElseFits(t *testing.T) {
 				keys = append(keys, fmt.Sprint("key", i))
 				check(t, put(c, keys[i], noise(uint64(i), 200_000)))
 			}
+			synctest.Wait()
+			before := store.Counters().PutBytes
 			c = start(t, store.Crash(), defaults)
 			synctest.Wait()
+			if put := store.Counters().PutBytes - before; put >= defaults.pieceBytes {
+				t.Errorf("a start put %d bytes, though there is a reserve", put)
+			}
 			limit := store.Counters().HeldBytes
 			c.opts.Store.(*stripetest.Store).SetHook(func(_ context.Context, call stripetest.Call) error {
 				if call.Op == stripetest.OpPut && store.Counters().HeldBytes+int64(call.Bytes) > limit {

@@ -7,11 +7,12 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
 // A deletion is a write to the log, so a writer whose quota or swarm is full could
 // not make one. The catalog therefore pins some noise, and gives it up piece by
-// piece for deletions. No record names it: the next term sweeps it and pins its own.
+// piece for deletions. No record names it: the next term finds it when it sweeps.
 
 func isFull(err error) bool { return fault.Quota.Is(err) || fault.NoSpace.Is(err) }
 
@@ -27,12 +28,31 @@ func (c *Catalog) reserveWanted() int {
 	return reservePieces
 }
 
+// inheritPiece keeps a piece that an earlier term pinned, which spares each start the upload of a
+// new one. If that term's gateway still unpins it, the reserve is only smaller.
+func (c *Catalog) inheritPiece(ctx context.Context, pin stripe.Pin) {
+	_ = c.reserving.run(ctx, func(context.Context) error { // if ctx has ended, so does the sweep
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		// Once this term has tended the reserve, the piece may be one that it is giving up.
+		if !c.tended && c.fullAt.IsZero() && c.held[pin.ID] == 0 && len(c.reserve) < c.reserveWanted() {
+			if _, dead := c.dead[pin.ID]; !dead {
+				piece := &blob{place: place{Pin: pin.ID, Root: pin.Root, Size: pin.Size}}
+				c.ref(piece)
+				c.reserve = append(c.reserve, piece)
+			}
+		}
+		return nil
+	})
+}
+
 // tendReserve pins or drops pieces. It leaves room that was just made to those
 // who are deleting.
 func (c *Catalog) tendReserve(ctx context.Context) error {
 	return c.reserving.run(ctx, func(ctx context.Context) error {
 		c.mu.Lock()
 		wanted := c.reserveWanted()
+		c.tended = true
 		if len(c.reserve) > wanted {
 			c.unref(c.reserve[wanted:]...)
 			c.reserve = c.reserve[:wanted]
