@@ -29,6 +29,14 @@ const (
 	ConcernReplaced      = "replaced"
 )
 
+// ConcernKinds returns the kinds of Concern, the worst first. A later release may add some.
+func ConcernKinds() []string {
+	return []string{
+		ConcernUnavailable, ConcernLostStripes, ConcernDown, ConcernFailingDisk, ConcernFailingAudits, ConcernFull, ConcernAdminAbsent,
+		ConcernReplacing, ConcernRebuilding, ConcernLiar, ConcernDuplicate, ConcernNearlyFull, ConcernReplaced,
+	}
+}
+
 // Health is how the swarm is, as one node sees it.
 type Health struct {
 	// State is Healthy, Degraded or Unavailable.

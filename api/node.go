@@ -63,7 +63,8 @@ type Status struct {
 	ExtraBytes int64 `json:"extra_bytes"`
 	// Missing counts the shares that the node knows it lacks.
 	Missing int64 `json:"missing"`
-	// Unrecoverable lists some of those that it has tried for and cannot get.
+	// Unrecoverable lists some of those that it has tried for and cannot get, and some
+	// stripes of which it has a share and which the other seats have forgotten.
 	Unrecoverable []string `json:"unrecoverable"`
 	// Rebuilt counts the shares that it has fetched since it started.
 	Rebuilt int64 `json:"rebuilt"`
@@ -93,6 +94,10 @@ type Status struct {
 	Votes map[string]int64 `json:"votes"`
 	// Lies counts, by node name, the replies that failed verification.
 	Lies map[string]int64 `json:"lies"`
+	// Audits counts this node's audits of each of its peers, by name.
+	Audits map[string]Audits `json:"audits"`
+	// Accusers names, for each node that some seats find failing audits, those seats.
+	Accusers map[string][]string `json:"accusers"`
 }
 
 // SetAside is a database that was damaged beyond use, and moved into a folder of its own.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"net/url"
 	"slices"
@@ -63,6 +64,7 @@ var stateNotes = map[string]string{
 
 var faultNotes = map[string]string{
 	"lacking shares": " that no node can supply: some data cannot be read until a disk that held it returns",
+	"failing audits": ": it cannot show shares that it should have, so check its disk, or remove it",
 	"full":           ": free some space there, raise its `capacity`, or add a node",
 }
 
@@ -96,6 +98,16 @@ func showStatus(out *output, s api.Status) {
 	for _, name := range slices.Sorted(maps.Keys(s.Lies)) {
 		if s.Lies[name] > 0 {
 			out.row("Caught lying", name+", "+count(s.Lies[name], "time"))
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Audits)) {
+		if audits := s.Audits[name]; audits.Failed > 0 {
+			out.row("Failed audits", fmt.Sprintf("%s, %d of %d", name, audits.Failed, audits.Failed+audits.Passed))
+		}
+	}
+	for _, concern := range s.Health.Concerns {
+		if slices.Contains([]string{api.ConcernLostStripes, api.ConcernAdminAbsent, api.ConcernReplacing, api.ConcernNearlyFull}, concern.Kind) {
+			out.row("Note", concern.Text)
 		}
 	}
 	if s.Groups > 0 {

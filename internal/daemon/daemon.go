@@ -22,6 +22,7 @@ import (
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/auth"
+	"github.com/avidp2p/avidp2p/internal/alert"
 	"github.com/avidp2p/avidp2p/internal/cert"
 	"github.com/avidp2p/avidp2p/internal/gateway"
 	"github.com/avidp2p/avidp2p/internal/membership"
@@ -123,6 +124,13 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	}
 	d.Node = node.Start(members, node.Options{Store: store, DataDir: folder.Dir, Log: d.log})
 	d.closers = append(d.closers, d.Node.Close)
+	if settings.AlertWebhook != "" {
+		alerts := alert.Start(alert.Options{
+			Source: d.Node, Swarm: members.Current, Self: members.Network().Self(),
+			Post: alert.Webhook(settings.AlertWebhook), File: filepath.Join(home.SwarmDir(), "alerted.json"), Log: d.log,
+		})
+		d.closers = append(d.closers, func() error { alerts.Close(); return nil })
+	}
 	d.depend("the node", func() error {
 		select {
 		case err := <-d.Node.Fatal():

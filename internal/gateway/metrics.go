@@ -85,7 +85,7 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	gauge("groups", "Groups in which the node holds or is learning a seat.", int64(s.Groups))
 	gauge("failures_tolerated", "How many more seats the weakest group can lose.", int64(s.Tolerates))
 	gauge("unreachable_nodes", "Storage nodes that do not answer.", int64(len(s.Unreachable)))
-	gauge("faulty_nodes", "Holders of seats that are down, failing, rebuilding or full.", int64(len(s.Faults)))
+	gauge("faulty_nodes", "Holders of seats that are down, failing, failing audits, rebuilding or full.", int64(len(s.Faults)))
 	gauge("duplicate_nodes", "Identities under which two daemons are running.", int64(len(s.Duplicates)))
 	gauge("storing", "1 unless the node's disk is full or failing.", oneIf(s.Trouble == ""))
 	gauge("set_aside_databases", "Damaged databases that are still in the data folder.", int64(len(s.SetAside)))
@@ -104,6 +104,24 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	}
 	for path, votes := range s.Votes {
 		counter("votes_total", "Other seats' votes, by how they first came.", votes, prometheus.Labels{"path": path})
+	}
+	for _, state := range []string{api.Healthy, api.Degraded, api.Unavailable} {
+		emit(prometheus.GaugeValue, "health", "1 for the swarm's health, 0 for the other states.", oneIf(s.Health.State == state), prometheus.Labels{"state": state})
+	}
+	concerns := map[string]int64{}
+	for _, concern := range s.Health.Concerns {
+		concerns[concern.Kind]++
+	}
+	for _, kind := range api.ConcernKinds() {
+		emit(prometheus.GaugeValue, "concerns", "What `avidp2p health` has to say, by kind.", concerns[kind], prometheus.Labels{"kind": kind})
+	}
+	for peer, audits := range s.Audits {
+		const name, help = "audits_total", "Samples that this node has asked a peer to prove."
+		counter(name, help, audits.Passed, prometheus.Labels{"peer": peer, "result": "passed"})
+		counter(name, help, audits.Failed, prometheus.Labels{"peer": peer, "result": "failed"})
+	}
+	for peer, accusers := range s.Accusers {
+		emit(prometheus.GaugeValue, "audit_accusers", "Seats of one group that find a node failing audits.", int64(len(accusers)), prometheus.Labels{"peer": peer})
 	}
 	var allLies int64
 	for peer, lies := range s.Lies {

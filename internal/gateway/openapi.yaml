@@ -659,7 +659,7 @@ components:
         use_known: {type: boolean, description: "False if too few seats answered for used and writers to be complete."}
         extra_bytes: {type: integer, format: int64, description: "Counts the elements kept for seats that missed a write."}
         missing: {type: integer, format: int64, description: "Counts the shares that the node knows it lacks."}
-        unrecoverable: {type: array, items: {type: string}, description: "Lists some of those that it has tried for and cannot get."}
+        unrecoverable: {type: array, items: {type: string}, description: "Lists some of those that it has tried for and cannot get, and some stripes of which it has a share and which the other seats have forgotten."}
         rebuilt: {type: integer, format: int64, description: "Counts the shares that it has fetched since it started."}
         free_bytes: {type: integer, format: int64, description: "The room for further shares, within the capacity and reserve."}
         last_scrub: {type: integer, format: int64, description: "When the last whole scrub ended, in Unix seconds, or 0."}
@@ -668,6 +668,8 @@ components:
         traffic: {type: object, additionalProperties: {$ref: "#/components/schemas/Traffic"}, description: "Counts bytes to and from other nodes since the start, by operation."}
         votes: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts other seats' votes by how they first came: gossip or status."}
         lies: {type: object, additionalProperties: {type: integer, format: int64}, description: "Counts, by node name, the replies that failed verification."}
+        audits: {type: object, additionalProperties: {$ref: "#/components/schemas/Audits"}, description: "Counts this node's audits of each of its peers, by name."}
+        accusers: {type: object, additionalProperties: {type: array, items: {type: string}}, description: "Names, for each node that some seats find failing audits, those seats."}
     Health:
       type: object
       properties:
@@ -676,6 +678,11 @@ components:
         margin: {type: integer, description: "How many more seats the weakest group can lose."}
         full_margin: {type: integer, description: "How many a whole group can lose."}
         concerns: {type: array, items: {$ref: "#/components/schemas/Concern"}, description: "The worst first. A healthy swarm can have some."}
+    Audits:
+      type: object
+      properties:
+        passed: {type: integer, format: int64}
+        failed: {type: integer, format: int64}
     Concern:
       type: object
       properties:

@@ -15,15 +15,9 @@ const MaxNamed = 32
 // once the reports are gathered. Of so many accusers one is honest. They must share a group,
 // because t bounds the liars in a group, and not those in the swarm.
 func (r Reports) Convict(d *swarm.Descriptor) {
-	accused := map[sign.PublicKey]bool{}
-	for _, report := range r {
-		for _, node := range report.Accused {
-			accused[node] = true
-		}
-	}
-	for node := range accused {
+	for node, accusers := range r.Accusations(d) {
 		if report, answered := r[node]; answered {
-			report.convicted = len(r.Accusers(d, node)) >= avid.ThresholdsOf(d.Seats()).OneHonest
+			report.convicted = len(accusers) >= avid.ThresholdsOf(d.Seats()).OneHonest
 			r[node] = report
 		}
 	}
@@ -32,27 +26,37 @@ func (r Reports) Convict(d *swarm.Descriptor) {
 // Convicted reports whether Convict has marked the report's node.
 func (r Report) Convicted() bool { return r.convicted }
 
-// Accusers returns the seats that find a node failing audits, in the one of its groups that has most.
-func (r Reports) Accusers(d *swarm.Descriptor, node sign.PublicKey) []sign.PublicKey {
-	return r.witnesses(d, node, func(other Report) []sign.PublicKey { return other.Accused })
+// Accusations returns, for each node that some seats find failing audits, those seats. They are
+// the ones of the node's group that has most of them.
+func (r Reports) Accusations(d *swarm.Descriptor) map[sign.PublicKey][]sign.PublicKey {
+	most := map[sign.PublicKey][]sign.PublicKey{}
+	for g := range swarm.GroupID(d.Groups()) {
+		seats, accusers := d.Group(g).Seats, map[sign.PublicKey][]sign.PublicKey{}
+		for _, accuser := range seats {
+			for _, node := range r[accuser].Accused {
+				if node != accuser && slices.Contains(seats, node) && !slices.Contains(accusers[node], accuser) {
+					accusers[node] = append(accusers[node], accuser)
+				}
+			}
+		}
+		for node, found := range accusers {
+			if len(found) > len(most[node]) {
+				most[node] = found
+			}
+		}
+	}
+	return most
 }
 
 // Gone reports whether t+1 seats of one of a node's groups say that it does not answer them.
 // Its silence is then more than a bad line between it and whoever asks.
 func (r Reports) Gone(d *swarm.Descriptor, node sign.PublicKey) bool {
-	return len(r.witnesses(d, node, func(other Report) []sign.PublicKey { return other.Unheard })) >= avid.ThresholdsOf(d.Seats()).OneHonest
-}
-
-func (r Reports) witnesses(d *swarm.Descriptor, node sign.PublicKey, named func(Report) []sign.PublicKey) (most []sign.PublicKey) {
 	for g := range swarm.GroupID(d.Groups()) {
 		seats := d.Group(g).Seats
-		if !slices.Contains(seats, node) {
-			continue
-		}
-		found := slices.DeleteFunc(slices.Clone(seats), func(other sign.PublicKey) bool { return other == node || !slices.Contains(named(r[other]), node) })
-		if len(found) > len(most) {
-			most = found
+		witnesses := slices.DeleteFunc(slices.Clone(seats), func(other sign.PublicKey) bool { return !slices.Contains(r[other].Unheard, node) })
+		if slices.Contains(seats, node) && len(witnesses) >= avid.ThresholdsOf(d.Seats()).OneHonest {
+			return true
 		}
 	}
-	return most
+	return false
 }

@@ -99,7 +99,7 @@ func Start(members *membership.Service, o Options) *Node {
 	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
 	n.Rescuer = &rescue.Rescuer{Client: n.client, Reader: n.Writer, DataDir: o.DataDir, Log: o.Log}
-	members.SetReporter(n.repair.Progress.Report)
+	members.SetReporter(n.repair.Report)
 	n.tasks.Go(n.followStore)
 	return n
 }

@@ -25,14 +25,15 @@ var errNotPassed = errors.New("the journal cannot be passed just now")
 type followers struct {
 	*shared
 	progress *Progress
+	census   *Census
 	entries  *entryTaker
 
 	mu     sync.Mutex
 	byPeer map[sign.PublicKey]*follower
 }
 
-func newFollowers(s *shared, progress *Progress) *followers {
-	return &followers{shared: s, progress: progress, entries: newEntryTaker(s), byPeer: map[sign.PublicKey]*follower{}}
+func newFollowers(s *shared, progress *Progress, census *Census) *followers {
+	return &followers{shared: s, progress: progress, census: census, entries: newEntryTaker(s), byPeer: map[sign.PublicKey]*follower{}}
 }
 
 // sources returns, by seat, the nodes whose journals an assignment needs. For the node's own
@@ -222,7 +223,9 @@ func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm
 		}
 		moved := map[*trail]bool{}
 		for _, t := range f.trails {
-			t.uponIncarnation(reply.Incarnation)
+			if !t.uponIncarnation(reply.Incarnation) && t.assignment.SeatOf(f.peer) >= 0 {
+				f.census.uponNewDisk(t.At.Group, f.peer)
+			}
 		}
 		for _, entry := range reply.Entries {
 			t := f.trails[entry.Group]

@@ -66,3 +66,25 @@ const (
 
 // briskBackoff bounds the wait before work that costs little is tried again.
 func (l Limits) briskBackoff() time.Duration { return max(l.MaxBackoff/6, l.MinBackoff) }
+
+// Audits and the census.
+const (
+	// A round asks for samplesPerRound in all, from one to samplesPerPeer of each peer. A peer
+	// that has missed lately is asked for samplesPerPeer.
+	samplesPerRound, samplesPerPeer = 192, 32
+	// A sample may move this much on average, which is more than two slices and their proofs.
+	sampleAllowance = 6 << 10
+	// A round asks a peer no further after this many misses.
+	maxMisses = 4
+	// A sample is one of so many neighboring instances.
+	pickAmong        = 32
+	parallelAudits   = 8
+	minAuditInterval = time.Second
+	// A node that has just started has more urgent work for this long.
+	firstAuditDelay, firstCensusDelay = 5 * time.Minute, time.Minute
+
+	// A census asks about so many instances of a group, unless it has reason to ask about all.
+	censusSample = 256
+	// It lists up to so many forgotten ones in each group.
+	maxForgotten = 32
+)

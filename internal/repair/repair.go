@@ -1,6 +1,6 @@
 // Package repair is what a storage node does unasked to keep its seats whole: it follows its
 // peers' journals, recovers the shares that it lacks, hands over seats that have moved, scrubs
-// what it has, and returns the space of what was unpinned.
+// what it has, audits its peers, and returns the space of what was unpinned.
 //
 // The lock on a pass of the healer, and that on an audit, are held while waiting for the disk
 // or the network. Neither is taken under the other, and either may take the lock of
@@ -16,6 +16,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/datastore"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/seat"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -45,6 +46,8 @@ type Repair struct {
 	Healer    *Healer
 	Scrubber  *Scrubber
 	Reclaimer *Reclaimer
+	Auditor   *Auditor
+	Census    *Census
 
 	tasks *task.Group
 }
@@ -65,7 +68,8 @@ func Start(o Options) *Repair {
 	method.Lost.Answer(o.Client.Network(), r.Healer.onLost)
 	r.Scrubber = newScrubber(s, r.Progress, r.Healer)
 	r.Reclaimer = &Reclaimer{s, newPurger(s)}
-	followers := newFollowers(s, r.Progress)
+	r.Auditor, r.Census = newAuditor(s, r.Progress), newCensus(s, handOver)
+	followers := newFollowers(s, r.Progress, r.Census)
 
 	s.tasks.Go(func(ctx context.Context) {
 		for {
@@ -90,10 +94,19 @@ func Start(o Options) *Repair {
 	for _, loop := range []func(context.Context){
 		r.Healer.loop, finisher.loop, handOver.loop, r.Scrubber.loop, r.Scrubber.damageLoop,
 		r.Reclaimer.releaseLoop, r.Reclaimer.reapLoop, r.Reclaimer.reclaimLoop, r.Reclaimer.purger.loop,
+		r.Auditor.loop, r.Census.loop,
 	} {
 		s.tasks.Go(loop)
 	}
 	return r
+}
+
+// Report returns what the node says of its storage and of its peers.
+func (r *Repair) Report() health.Report {
+	report := r.Progress.Report()
+	r.Census.testify(&report)
+	r.Auditor.testify(&report)
+	return report
 }
 
 func isMember(c *quorum.Client, node sign.PublicKey) bool {

@@ -24,6 +24,7 @@ type answerer struct {
 	store     *datastore.Store
 	instances *Instances
 	shares    *Shares
+	withheld  *Withheld
 	identity  ed25519.PrivateKey
 	now       func() time.Time
 }
@@ -77,7 +78,8 @@ func (an *answerer) onDescribe(_ context.Context, _ sign.PublicKey, req wire.Des
 	return wire.Description{Grant: stored.Grant.Bytes(), Header: stored.Holding.Header.Bytes()}, nil
 }
 
-func (an *answerer) onFetch(_ context.Context, _ sign.PublicKey, req wire.Fetch, _ rpc.Body) (wire.FetchReply, *pool.Buffer, error) {
+func (an *answerer) onFetch(ctx context.Context, from sign.PublicKey, req wire.Fetch, _ rpc.Body) (wire.FetchReply, *pool.Buffer, error) {
+	an.withheld.await(ctx, from, req.CID)
 	v := an.views.Current()
 	g := v.GroupOf(req.CID)
 	seating, ok := an.store.Seatings()[g]

@@ -34,6 +34,7 @@ type Seat struct {
 	Poller    *Poller
 	Shares    *Shares
 	Records   *Records
+	Withheld  *Withheld
 	Needs     Needs
 
 	tasks *task.Group
@@ -54,6 +55,7 @@ type Needs struct {
 // Start serves the node's seats until Close.
 func Start(o Options) *Seat {
 	s := &Seat{tasks: task.NewGroup(o.Log), Needs: Needs{wake.New(), wake.New(), wake.New(), wake.New()}}
+	s.Withheld = &Withheld{self: o.Client.Self(), now: o.Now}
 	s.Views = newViews(o.Client, o.Store, s.tasks)
 	s.Instances = newInstances(s.Views, o.Store, s.Needs, s.tasks, o.Limits)
 	s.Shares = &Shares{client: o.Client, store: o.Store, instances: s.Instances, needs: s.Needs, log: o.Log}
@@ -72,7 +74,7 @@ func Start(o Options) *Seat {
 	}
 	receiver.serve(net)
 	rescuer{receiver, s.Records}.serve(net)
-	(&answerer{views: s.Views, store: o.Store, instances: s.Instances, shares: s.Shares, identity: o.Identity, now: o.Now}).serve(net)
+	(&answerer{withheld: s.Withheld, views: s.Views, store: o.Store, instances: s.Instances, shares: s.Shares, identity: o.Identity, now: o.Now}).serve(net)
 	s.Records.serve(net)
 	historian{records: s.Records, store: o.Store}.serve(net)
 

@@ -26,12 +26,6 @@ const (
 	maxConcernsInLine = 6
 )
 
-// Kinds lists the kinds of concern, the worst first.
-var Kinds = []string{
-	api.ConcernUnavailable, api.ConcernLostStripes, api.ConcernDown, api.ConcernFailingDisk, api.ConcernFailingAudits, api.ConcernFull,
-	api.ConcernAdminAbsent, api.ConcernReplacing, api.ConcernRebuilding, api.ConcernLiar, api.ConcernDuplicate, api.ConcernNearlyFull, api.ConcernReplaced,
-}
-
 // observation is all that a health is judged from.
 type observation struct {
 	*swarm.Descriptor
@@ -84,8 +78,9 @@ func (o observation) health() api.Health {
 		State: api.Healthy, Margin: o.reports.Weakest(o.Descriptor, health.Any), FullMargin: avid.ThresholdsOf(o.Seats()).Faults,
 		Concerns: append([]api.Concern{}, slices.Concat(o.swarmConcerns(), o.nodeConcerns(), o.benchConcerns())...),
 	}
+	kinds := api.ConcernKinds()
 	slices.SortStableFunc(h.Concerns, func(a, b api.Concern) int {
-		return cmp.Or(slices.Index(Kinds, a.Kind)-slices.Index(Kinds, b.Kind), strings.Compare(a.Node, b.Node))
+		return cmp.Or(slices.Index(kinds, a.Kind)-slices.Index(kinds, b.Kind), strings.Compare(a.Node, b.Node))
 	})
 	has := func(kind string) bool {
 		return slices.ContainsFunc(h.Concerns, func(c api.Concern) bool { return c.Kind == kind })

@@ -21,6 +21,8 @@ import (
 	"github.com/avidp2p/avidp2p/p2p"
 )
 
+const maxForgottenShown = 20
+
 // Parts is what a status is read from.
 type Parts struct {
 	Client *quorum.Client
@@ -89,10 +91,10 @@ func (s *Source) Status() api.Status {
 		Tolerates: reports.Weakest(d, health.Any), Available: reports.Weakest(d, health.Absent) >= 0,
 		Unreachable: having(faults, health.Silent), Faults: map[string]string{},
 		Stripes: totals.Stripes, ShareBytes: totals.ShareBytes, ExtraBytes: totals.ExtraBytes,
-		Missing: totals.Missing, Unrecoverable: p.Repair.Healer.Unrecoverable(), Rebuilt: p.Repair.Healer.Rebuilt(),
+		Missing: totals.Missing, Unrecoverable: s.unrecoverable(), Rebuilt: p.Repair.Healer.Rebuilt(),
 		FreeBytes: p.Store.Room(), LastScrub: p.Repair.Scrubber.Last(),
 		SetAside: s.setAside(d, reports), Duplicates: s.duplicates(d),
-		Traffic: map[string]api.Traffic{}, Lies: map[string]int64{},
+		Traffic: map[string]api.Traffic{}, Lies: map[string]int64{}, Audits: map[string]api.Audits{}, Accusers: map[string][]string{},
 		Votes: map[string]int64{"gossip": p.Seat.Instances.ByGossip.Load(), "status": p.Seat.Instances.ByStatus.Load()},
 	}
 	for name, f := range faults {
@@ -103,6 +105,14 @@ func (s *Source) Status() api.Status {
 	}
 	for name, traffic := range net.Traffic() {
 		status.Traffic[name] = api.Traffic(traffic)
+	}
+	for node, counts := range p.Repair.Auditor.Counts() {
+		status.Audits[d.Name(node)] = counts
+	}
+	for node, accusers := range reports.Accusations(d) {
+		for _, accuser := range accusers {
+			status.Accusers[d.Name(node)] = append(status.Accusers[d.Name(node)], d.Name(accuser))
+		}
 	}
 	for _, member := range d.Members() {
 		peer := p.Client.Peers.Of(member.Node)
@@ -120,6 +130,17 @@ func (s *Source) Status() api.Status {
 	status.Health = s.observe(d, reports).health()
 	p.Levels.FillStatus(&status)
 	return status
+}
+
+// unrecoverable names some of the stripes that the node cannot get, or that only it remembers.
+func (s *Source) unrecoverable() []string {
+	var forgotten []string
+	for _, id := range s.parts.Repair.Census.Forgotten() {
+		forgotten = append(forgotten, id.CID.String())
+	}
+	slices.Sort(forgotten)
+	forgotten = slices.Compact(forgotten)
+	return append(s.parts.Repair.Healer.Unrecoverable(), forgotten[:min(len(forgotten), maxForgottenShown)]...)
 }
 
 func (s *Source) setAside(d *swarm.Descriptor, reports health.Reports) []api.SetAside {
