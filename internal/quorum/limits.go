@@ -29,6 +29,8 @@ const (
 	minPenalty, maxPenalty = 500 * time.Millisecond, 30 * time.Second
 	// A doubtful peer is pinged at least this often.
 	maxProbeGap = 5 * time.Second
+	// One without seats, which may have been replaced and be dead for years, this often.
+	maxSeatlessProbeGap = time.Hour
 	// A seat that lied is asked last for this long.
 	liarPenalty = 10 * time.Minute
 	// Round trips within the same multiple of this count as equally near.

@@ -209,8 +209,12 @@ func (c *Client) probeQuiet(seats []sign.PublicKey, among avid.Seats) {
 func (c *Client) probeLoop(ctx context.Context) {
 	for wait := wake.Forever; c.Peers.doubt.Wait(ctx, wait); {
 		wait = wake.Forever
+		seats, learning := c.Members.Current().Load()
 		for node, p := range c.doubtfulMembers() {
 			gap := min(time.Since(p.heard)/8, maxProbeGap)
+			if seats[node]+learning[node] == 0 {
+				gap = min(time.Since(p.heard)/8, maxSeatlessProbeGap)
+			}
 			wait = min(wait, max(gap-time.Since(p.probedAt), minPenalty))
 			c.Probe(node, gap)
 		}

@@ -18,6 +18,9 @@ type condition struct {
 	// removing counts the commands under way that may give its disk up.
 	removing int
 
+	// hindered is set once its line has had a fault, and blemished once audits could rightly fail it.
+	hindered, blemished bool
+
 	// Each is zero unless the machine has been so ever since.
 	downSince, badDiskSince, wellSince time.Time
 }
@@ -82,10 +85,13 @@ func (w *world) reassess() {
 		}
 	}
 	for _, m := range w.machines {
+		m.hindered = m.hindered || m.hampered > 0
+		m.blemished = m.blemished || m.hindered || m.badDisk || m.liar != nil || m.loss != nil
 		keep(&m.downSince, m.process == nil)
 		keep(&m.badDiskSince, m.badDisk)
 		keep(&m.wellSince, m.well())
 	}
+	w.roughened = w.roughened || w.rough > 0
 	faulty := w.count(func(m *machine) bool { return m.spent() || !m.retired && !m.well() })
 	keep(&w.calmSince, w.rough == 0 && faulty <= w.thresholds.Faults && w.announced())
 }

@@ -43,6 +43,8 @@ type liar struct {
 	rand  *rand.Rand
 	lies  []lie
 	often float64
+	// cheat, if set, takes the place of the lies.
+	cheat middleman
 	// shown holds the seals, tombstones and heads that it has been sent.
 	shown []exchange
 }
@@ -101,6 +103,9 @@ func (l *liar) answer(ctx context.Context, p *process, x *exchange, serve func()
 	}
 	if x.from == p.self {
 		serve()
+		return
+	} else if l.cheat != nil {
+		l.cheat(ctx, x, serve)
 		return
 	}
 	if op := x.method.Op; op == method.Seal.Op || op == method.Unpin.Op || op == method.Head.Op {
@@ -222,7 +227,7 @@ func (l *liar) instanceIn(w *world, g swarm.GroupID) (id avid.Instance) {
 	return id
 }
 
-// misreport lies about its votes, its clock and its health.
+// misreport lies about its votes, its clock and its health, and accuses all others.
 func (l *liar) misreport(p *process, x *exchange) bool {
 	if x.method.Name == "report" {
 		return rewrite(x, func(report *map[string]cbor.RawMessage) {
@@ -231,6 +236,8 @@ func (l *liar) misreport(p *process, x *exchange) bool {
 				filled = append(filled, g)
 			}
 			(*report)["state"], (*report)["filled"] = codec.Marshal(api.Ready), codec.Marshal(filled)
+			others := codec.Marshal(p.members.Current().Placeable())
+			(*report)["accused"], (*report)["unheard"] = others, others
 			for _, key := range []string{"missing", "stuck", "failing", "full"} {
 				delete(*report, key)
 			}

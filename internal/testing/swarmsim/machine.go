@@ -33,7 +33,7 @@ const (
 	firstGateway
 	secondGateway
 	hostileMachine
-	maxMachines = 12
+	maxMachines = 28
 )
 
 const (
@@ -97,6 +97,7 @@ func (w *world) found(dir string) (err error) {
 		}
 		if err = errors.Join(err, m.home.UpdateSettings(func(s *config.Settings) {
 			s.Name, s.RebuildRate, s.GCInterval = m.name, w.RebuildRate, w.Idle
+			s.AuditInterval, s.ReplaceAfter = w.AuditInterval, w.ReplaceAfter
 		})); err != nil {
 			return err
 		}

@@ -21,7 +21,9 @@ func (a *actor) status() {
 	began := time.Now()
 	margin, by := 0, "status"
 	if a.chance(0.5) {
-		margin = p.node.Status().Tolerates
+		status := p.node.Status()
+		margin = status.Tolerates
+		a.locked(func() { a.checkConvictions(p, status) })
 	} else if overview, err := p.members.Overview(p.ctx); err == nil {
 		margin, by = overview.Margin, "swarm ls"
 	} else {

@@ -26,6 +26,12 @@ type Plan struct {
 	// Disaster, unless it is 0, follows the last round.
 	Disaster Disaster
 
+	// A Script takes the place of the rounds. One that ages the swarm does so for the Span.
+	Script func(*actor)
+	Span   time.Duration
+
+	AuditInterval, ReplaceAfter time.Duration
+
 	Latency, SyncTime time.Duration
 	RebuildRate       int64
 	// Idle is the interval of upkeep that nothing waits for.
@@ -171,6 +177,30 @@ func Draw(seed uint64) Plan {
 	p.Limits.Writer = writer.Limits{MergeDelay: 4 * time.Second, MergeAfter: 1 + int64(seed%3), SearchInterval: time.Minute}
 	p.Timing.Gossip, p.Timing.Busy, p.Timing.Batch = 30*time.Second, 2*time.Second, 2*time.Second
 	p.Timing.Dead, p.Timing.Resync = pick(r, []time.Duration{2 * time.Second, 10 * time.Second}), pick(r, []time.Duration{100 * ms, 3 * time.Second})
+
+	// These two start no action, and have a stream of their own.
+	care := rand.New(rand.NewPCG(seed, 3))
+	p.AuditInterval, p.ReplaceAfter = 12*time.Hour, 24*time.Hour
+	if care.IntN(5) == 0 {
+		p.Kinds, p.AuditInterval = append(p.Kinds, "audit"), 5*time.Second
+	}
+	if care.IntN(4) == 0 {
+		p.Kinds, p.ReplaceAfter = append(p.Kinds, "replace"), 8*time.Second
+	}
+	return p
+}
+
+// DrawUnattended returns a plan in which ten nodes with four seats are left to themselves for a
+// span. Its idle intervals are long, since a year has many of them.
+func DrawUnattended(seed uint64, span time.Duration) Plan {
+	p := Plan{
+		Seed: seed, Seats: 4, Founders: 10, Machines: maxMachines, Groups: 10, Level: swarm.NewestLevel,
+		Script: as(bystander.age), Span: span, AuditInterval: 24 * time.Hour, ReplaceAfter: 24 * time.Hour,
+		Latency: 10 * time.Millisecond, SyncTime: 5 * time.Millisecond, Idle: 24 * time.Hour, LogRecords: 256,
+		Limits: node.DefaultLimits, Timing: membership.DefaultTiming,
+	}
+	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 2*time.Hour, 10*time.Minute
+	p.Timing.Gossip, p.Timing.Idle, p.Timing.Busy, p.Timing.Offer = 2*time.Hour, time.Hour, 5*time.Second, 24*time.Hour
 	return p
 }
 
@@ -178,6 +208,7 @@ func Draw(seed uint64) Plan {
 // enough for that to take seconds.
 func DrawMonth(seed uint64) Plan {
 	p := Draw(seed)
+	p.AuditInterval, p.ReplaceAfter = 12*time.Hour, 24*time.Hour
 	p.Rounds, p.Rest, p.Idle = 10, 3*24*time.Hour, time.Hour
 	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 5*time.Minute, time.Minute
 	p.Limits.Writer.SearchInterval = 30 * time.Minute

@@ -3,6 +3,7 @@ package swarmsim
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -45,6 +46,10 @@ func (w *world) round() {
 
 	w.history.note("director", "all faults end")
 	endFaults()
+	mending, mended := context.WithCancel(w.ctx)
+	defer mended()
+	admin := operator{&actor{w, rand.New(rand.NewPCG(w.Seed, 4)), storm, faults}}
+	w.running.Go(func() { admin.pardon(mending) })
 	w.await("a request never ends", func() time.Duration { return requestTime }, w.awaiting(lasting))
 	w.await("a move does not end", w.settleTime, w.unmoved)
 	w.await("a node does not become ready", w.settleTime, w.unreadyButForJunk)

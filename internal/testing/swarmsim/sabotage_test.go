@@ -20,7 +20,8 @@ type edit struct{ file, old, new string }
 type sabotage struct {
 	name  string
 	edits []edit
-	// having passes over the seeds that lack the work or the faults that it takes.
+	// having passes over the seeds that lack the work or the faults that it takes. If it
+	// starts with "Test", it names the test to run in place of the seeds.
 	having string
 	// shows names the failures that count as finding it.
 	shows []string
@@ -183,6 +184,40 @@ var sabotages = []sabotage{
 	{"a crash forgets the open uploads", []edit{
 		{"internal/writer/abandoned.go", "&& !known {", "&& !known && !SABOTAGED {"},
 	}, "crash at a write", []string{"something is kept without a pin"}},
+
+	{"one accuser is enough", []edit{
+		{"internal/health/witnesses.go", "report.convicted = ", "report.convicted = SABOTAGED || "},
+	}, "TestCare/slander", []string{"an honest seat is at fault"}},
+
+	{"a seat that admits to rebuilding is audited", []edit{
+		{"internal/repair/audit.go", "(f == health.Sound ||", "(SABOTAGED || f == health.Sound ||"},
+	}, "TestCare/late", []string{"an honest seat is accused"}},
+
+	{"a miss is forgotten once the share is back", []edit{
+		{"internal/repair/audit.go", "		return !done || !au.heldByQuorum", `
+			if SABOTAGED {
+				if passed, _ := au.ask(ctx, &auditCase{peer: peer, allowance: 1}, []sample{s}); passed > 0 {
+					return true
+				}
+			}
+			return !done || !au.heldByQuorum`},
+	}, "TestCare/refetch", []string{"a seat that drops shares is not found"}},
+
+	{"an auditor helps with the answer", []edit{
+		{"internal/seat/withheld.go", "; withheld {", "; withheld && !SABOTAGED {"},
+	}, "TestCare/outsource", []string{"a seat that drops shares is not found"}},
+
+	{"the admin goes by its own line", []edit{
+		{"internal/moves/bench.go", "&& !s.Reports.Gone(s.Descriptor, node):", "&& !s.Reports.Gone(s.Descriptor, node) && !SABOTAGED:"},
+	}, "TestCare/cutoff", []string{"seats move because the admin is cut off"}},
+
+	{"a restart forgets the time at fault", []edit{
+		{"internal/membership/faults.go", "	for _, n := range file.Nodes {", "	if SABOTAGED {\n		file.Nodes = nil\n	}\n	for _, n := range file.Nodes {"},
+	}, "TestCare/restart", []string{"the margin does not return"}},
+
+	{"a node that returns is trusted at once", []edit{
+		{"internal/moves/bench.go", "	if !r.Replaced {", "	if !r.Replaced || SABOTAGED {"},
+	}, "TestCare/flap", []string{"a node that comes and goes moves seats"}},
 }
 
 const sabotageVariable = "SWARMSIM_SABOTAGE"
@@ -234,6 +269,9 @@ func TestSabotage(t *testing.T) {
 	for _, s := range sabotages {
 		t.Run(s.name, func(t *testing.T) {
 			run := exec.CommandContext(t.Context(), program, "-test.run", "TestSeeds", "-having", s.having, "-until", strings.Join(s.shows, ","), "-histories", t.TempDir())
+			if strings.HasPrefix(s.having, "Test") {
+				run.Args = append(run.Args, "-test.run", s.having)
+			}
 			run.Env = append(os.Environ(), sabotageVariable+"="+s.name)
 			out, _ := run.CombinedOutput() // it is meant to fail
 			for _, found := range failures.FindAllStringSubmatch(string(out), -1) {

@@ -54,6 +54,8 @@ type world struct {
 	busy [roles]int
 	// rough counts the faults that trouble the whole network.
 	rough int
+	// roughened is set once there has been one.
+	roughened bool
 	// calmSince is zero unless the network is sound and at most t machines are not.
 	calmSince time.Time
 }
@@ -81,6 +83,9 @@ func (w *world) run(dir string) {
 		w.running.Go(m.supervise)
 	}
 	w.await("a new swarm does not become ready", w.catchUpTime, w.unready)
+	if w.Script != nil {
+		w.Script(&actor{w, w.rand, w.ctx, w.ctx})
+	}
 	for round := 0; round < w.Rounds && w.ctx.Err() == nil; round++ {
 		w.round()
 		w.rest()
@@ -174,6 +179,7 @@ func (w *world) inspect(look func(*truth)) {
 		t.endLosses()
 		w.reassess()
 		t.checkCatchingUp()
+		t.checkAccusations()
 		look(t)
 	})
 }
