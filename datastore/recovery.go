@@ -1,6 +1,7 @@
 package datastore
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -156,7 +157,7 @@ func (db *database) tendIdle() time.Duration {
 	if _, err := db.tend(true); err != nil {
 		return retryInterval
 	}
-	return probeInterval
+	return cmp.Or(db.opened.ProbeInterval, probeInterval)
 }
 
 // tend returns nil if a commit may go ahead. The caller holds writing.

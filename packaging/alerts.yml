@@ -7,7 +7,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} does not answer. Start its daemon, or replace it with `avidp2p swarm remove`."
+          summary: "{{ $labels.instance }} does not answer. Start its daemon, or leave its seats to be given to others."
 
       - alert: Avidp2pUnavailable
         expr: avidp2p_available == 0
@@ -29,6 +29,19 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "One more failure could stop the swarm or lose data. `avidp2p swarm ls` shows each node's fault."
+
+      - alert: Avidp2pFailingAudits
+        expr: avidp2p_concerns{kind="failing_audits"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A node cannot show shares that it should have. `avidp2p swarm ls` names it: check its disk, or remove it."
+
+      - alert: Avidp2pAdminAbsent
+        expr: avidp2p_concerns{kind="admin_absent"} > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Seats should move, and cannot until the admin's node is started."
 
       - alert: Avidp2pCannotStore
         expr: avidp2p_storing == 0

@@ -86,7 +86,7 @@ func newSwarmAdmit(g *globals) *cobra.Command {
 	command := query(g, &cobra.Command{
 		Use:               "admit PEER",
 		Short:             "Accept a node's offer of storage, or call off its removal",
-		Long:              "Accept a node's offer of storage, or call off its removal. PEER is a name or a\npeer id from \"avidp2p swarm ls\".",
+		Long:              "Accept a node's offer of storage, or call off its removal. A node that was\nreplaced for a fault gets seats again at once. PEER is a name or a peer id from\n\"avidp2p swarm ls\".",
 		Example:           "  avidp2p swarm admit attic --write --quota 1TB",
 		Args:              takes("PEER"),
 		ValidArgsFunction: g.completeMember,

@@ -78,6 +78,8 @@ type Opened struct {
 	MaxValue int64
 	// Unsynced, if it is not nil, says why commits may not survive a power cut here.
 	Unsynced error
+	// ProbeInterval, if it is not 0, is how often the disk needs trying while it is idle.
+	ProbeInterval time.Duration
 }
 
 // Reader is a snapshot. It and its items are valid until its View or Update ends.

@@ -16,6 +16,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/moves"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -39,6 +40,10 @@ func TestVectors(t *testing.T) {
 		"1537321ad07f88d3": codec.Marshal(positionOf(d)),
 		"3aceaf7c83b02087": codec.Marshal(fixedAccount),
 		"ad93c2a107a9ac6c": codec.Marshal(fixedApplication),
+		"4743f77242b333c4":             encodeFaults(moves.Records{{1}: {AtFault: 2, Sound: 3, Strikes: 4, Benched: true, Seats: 5, Replaced: true}, {6}: {}}),
+		"97e6c1c9d9a61ae7": codec.Marshal(health.Report{
+			Forgotten: 1, Accused: []sign.PublicKey{{2}}, Unheard: []sign.PublicKey{{3}}, Bench: []health.Benched{{Node: sign.PublicKey{4}, Replaced: true, Wait: 5}},
+		}),
 	} {
 		if sum := blake3.Sum256(raw); hex.EncodeToString(sum[:8]) != want {
 			t.Errorf("%s: got %x", want, sum[:8])

@@ -94,6 +94,13 @@ func (w *world) survey() Survey {
 			s.Reports[m.Node], s.Labels[m.Node] = r, label
 		}
 	}
+	unheard := slices.DeleteFunc(w.d.Placeable(), func(node sign.PublicKey) bool { return !s.Silent(node) })
+	for node, r := range s.Reports {
+		r.Unheard = unheard
+		s.Reports[node] = r
+	}
+	s.Reports.Convict(w.d)
+	s.Bench = w.p.Bench()
 	return s
 }
 

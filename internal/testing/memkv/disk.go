@@ -35,6 +35,8 @@ type Disk struct {
 	syncTime time.Duration
 	faults   Faults
 	readOnly bool
+	// probeInterval is kv.Opened's.
+	probeInterval time.Duration
 
 	boot    int // counts crashes; an engine of an earlier boot is cut off
 	swaps   int // counts the times that db was replaced from outside
@@ -90,6 +92,9 @@ func (d *Disk) SetSize(size int64) { d.change(func() { d.size = size }) }
 
 // SetSyncTime changes how long each commit takes.
 func (d *Disk) SetSyncTime(t time.Duration) { d.change(func() { d.syncTime = t }) }
+
+// SetProbeInterval tells stores that open the disk how often to try it while they are idle.
+func (d *Disk) SetProbeInterval(t time.Duration) { d.change(func() { d.probeInterval = t }) }
 
 // Commits counts the commits that have been begun.
 func (d *Disk) Commits() (count int) {

@@ -75,7 +75,7 @@ func (e *engine) Open(admit func([]byte) error) (opened kv.Opened, err error) {
 		if d.db.damaged {
 			return errIndex
 		}
-		d.user, e.failed, opened = e, false, kv.Opened{Used: d.db.used, MaxValue: 64 << 20}
+		d.user, e.failed, opened = e, false, kv.Opened{Used: d.db.used, MaxValue: 64 << 20, ProbeInterval: d.probeInterval}
 		return nil
 	})
 	return opened, err

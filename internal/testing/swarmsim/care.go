@@ -47,7 +47,7 @@ func (w *world) checkConvictions(by *process, status api.Status) {
 
 // pardon admits the benched nodes until ctx ends, since a round cannot wait for their probation.
 func (a operator) pardon(ctx context.Context) {
-	for a.has("replace") && pause(ctx, 10*time.Second) {
+	for wait := time.Duration(0); a.has("replace") && pause(ctx, wait); wait = 10 * time.Second {
 		p := a.machines[adminMachine].running()
 		if p == nil {
 			continue

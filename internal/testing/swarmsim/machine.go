@@ -101,6 +101,7 @@ func (w *world) found(dir string) (err error) {
 		})); err != nil {
 			return err
 		}
+		m.disk.SetProbeInterval(w.DiskProbe)
 		m.self, m.writer = sign.Public(m.keys.Identity), sign.Public(m.keys.Writer)
 		if w.machines = append(w.machines, m); !m.retired {
 			founders = append(founders, m.home)

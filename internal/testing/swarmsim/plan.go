@@ -31,6 +31,8 @@ type Plan struct {
 	Span   time.Duration
 
 	AuditInterval, ReplaceAfter time.Duration
+	// DiskProbe is how often an idle node tries its disk, or 0 for as often as a daemon does.
+	DiskProbe time.Duration
 
 	Latency, SyncTime time.Duration
 	RebuildRate       int64
@@ -196,10 +198,10 @@ func DrawUnattended(seed uint64, span time.Duration) Plan {
 	p := Plan{
 		Seed: seed, Seats: 4, Founders: 10, Machines: maxMachines, Groups: 10, Level: swarm.NewestLevel,
 		Script: as(bystander.age), Span: span, AuditInterval: 24 * time.Hour, ReplaceAfter: 24 * time.Hour,
-		Latency: 10 * time.Millisecond, SyncTime: 5 * time.Millisecond, Idle: 24 * time.Hour, LogRecords: 256,
+		Latency: 10 * time.Millisecond, SyncTime: 5 * time.Millisecond, Idle: 24 * time.Hour, DiskProbe: 24 * time.Hour, LogRecords: 256,
 		Limits: node.DefaultLimits, Timing: membership.DefaultTiming,
 	}
-	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 2*time.Hour, 10*time.Minute
+	p.Limits.Repair.FollowInterval, p.Limits.Repair.MaxBackoff = 2*time.Hour, time.Hour
 	p.Timing.Gossip, p.Timing.Idle, p.Timing.Busy, p.Timing.Offer = 2*time.Hour, time.Hour, 5*time.Second, 24*time.Hour
 	return p
 }
