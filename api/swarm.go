@@ -83,6 +83,8 @@ type Member struct {
 	// Faults says why a storage node cannot be relied on, the worst first: "down",
 	// "failing", "failing audits", "rebuilding", "lacking shares" or "full". Each counts in Margin.
 	Faults []string `json:"faults"`
+	// Audits counts its audits by the node that answers.
+	Audits Audits `json:"audits"`
 	// Accusers names the seats that find it failing audits, in the group that has most of them.
 	// It is a fault once they are more than the swarm Tolerates.
 	Accusers []string `json:"accusers"`

@@ -132,6 +132,9 @@ func memberNotes(s api.Swarm) (notes []string) {
 		} else if len(m.Accusers) > 0 {
 			note("fails the audits of %s, which is no fault until %d seats agree.", fault.List(m.Accusers), s.Tolerates+1)
 		}
+		if m.Audits.Failed > 0 {
+			note("has failed %d of %s by this node.", m.Audits.Failed, count(m.Audits.Failed+m.Audits.Passed, "audit"))
+		}
 		if m.Duplicate {
 			note("runs twice: stop one of the two daemons, and let it join from an empty home.")
 		}

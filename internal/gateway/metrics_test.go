@@ -16,7 +16,8 @@ func TestMetrics(t *testing.T) {
 		g.Node.(*fakeNode).status = api.Status{
 			State: api.Rebuilding, Missing: 7, Tolerates: -1, LastScrub: 1234,
 			Traffic: map[string]api.Traffic{"disperse": {Sent: 5, Received: 6}},
-			Votes:   map[string]int64{"gossip": 9}, Lies: map[string]int64{`a"b`: 2, "c": 1},
+			Votes:   map[string]int64{"gossip": 9}, Audits: map[string]api.Audits{"node2": {Failed: 1}}, Accusers: map[string][]string{"node2": {"node1"}},
+			Lies: map[string]int64{`a"b`: 2, "c": 1},
 		}
 	})
 	cid := f.put("", random(300)).CID

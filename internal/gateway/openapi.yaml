@@ -950,6 +950,7 @@ components:
         learning: {type: integer}
         up: {type: boolean}
         faults: {type: array, items: {type: string}, description: "Why a storage node cannot be relied on, the worst first: down, failing, failing audits, rebuilding, 'lacking shares' or full. Each counts in the margin."}
+        audits: {$ref: "#/components/schemas/Audits", description: "Counts its audits by the node that answers."}
         accusers: {type: array, items: {type: string}, description: "Names the seats that find it failing audits, in the group that has most of them. It is a fault once they are more than the swarm tolerates."}
         duplicate: {type: boolean, description: "True if two daemons are running under its identity."}
         benched: {type: boolean, description: "Marks a node that gets no seats, because it has been at fault for the admin's replace_after. Known only while the admin's node is up."}

@@ -60,6 +60,10 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 func (s *Service) describeMembers(v survey) (members []api.Member) {
 	seats, learning := v.Load()
 	twice, accusations := map[sign.PublicKey]bool{}, v.Reports.Accusations(v.Descriptor)
+	var audits map[sign.PublicKey]api.Audits
+	if counts := s.audits.Load(); counts != nil {
+		audits = (*counts)()
+	}
 	if host, ok := s.host.(interface{ Duplicates() []p2p.Duplicate }); ok {
 		for _, duplicate := range host.Duplicates() {
 			twice[duplicate.Node] = true
@@ -83,7 +87,7 @@ func (s *Service) describeMembers(v survey) (members []api.Member) {
 			WriterKey: m.Writer.String(), MayWrite: writes, Admin: m.Node == v.AdminNode(), Self: m.Node == s.self,
 			Leaving: m.Leaving, Seats: seats[m.Node], Learning: learning[m.Node],
 			Up: up, Level: v.levels[m.Node], Faults: faults, State: a.State, Epoch: a.Epoch, Capacity: a.Capacity, Used: a.Used, Stripes: a.Stripes, Missing: a.Missing,
-			Accusers: namesOf(v.Descriptor, accusations[m.Node]), Forgotten: a.Forgotten, Duplicate: twice[m.Node],
+			Audits: audits[m.Node], Accusers: namesOf(v.Descriptor, accusations[m.Node]), Forgotten: a.Forgotten, Duplicate: twice[m.Node],
 			Benched: benched, Replaced: place.Replaced, Probation: int64(place.Wait),
 			Addrs: append([]string{}, s.host.AddrsOf(m.Node)...),
 		})

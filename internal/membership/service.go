@@ -32,6 +32,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -81,6 +82,7 @@ type Service struct {
 	mover    *mover
 	offerer  *offerer
 	offers   *offerBook
+	audits   atomic.Pointer[func() map[sign.PublicKey]api.Audits]
 	close    func() error
 }
 
@@ -263,6 +265,9 @@ func (s *Service) SyncFrom(ctx context.Context, node sign.PublicKey) error {
 // SetReporter says where this node's reports come from. Any peer can cause a
 // call, and several at once, so report must be cheap.
 func (s *Service) SetReporter(report func() health.Report) { s.surveyor.reporter.Store(&report) }
+
+// SetAuditor says where Overview finds this node's audits of its peers.
+func (s *Service) SetAuditor(counts func() map[sign.PublicKey]api.Audits) { s.audits.Store(&counts) }
 
 // ReportOf asks a node, which may be this one, for its report. Its lists are sorted.
 func (s *Service) ReportOf(ctx context.Context, node sign.PublicKey) (health.Report, error) {

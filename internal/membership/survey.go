@@ -133,6 +133,9 @@ func (s *surveyor) survey(ctx context.Context, d *swarm.Descriptor, patience tim
 	}
 	v.Reports.Convict(d)
 	v.Bench = v.Reports[d.AdminNode()].Bench
+	if own := s.bench.Load(); own != nil && d.AdminNode() == s.self { // which no limit has cut short
+		v.Bench = *own
+	}
 	return v
 }
 

@@ -100,6 +100,7 @@ func Start(members *membership.Service, o Options) *Node {
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
 	n.Rescuer = &rescue.Rescuer{Client: n.client, Reader: n.Writer, DataDir: o.DataDir, Log: o.Log}
 	members.SetReporter(n.repair.Report)
+	members.SetAuditor(n.repair.Auditor.Counts)
 	n.tasks.Go(n.followStore)
 	return n
 }

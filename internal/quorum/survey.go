@@ -40,7 +40,12 @@ func (c *Client) Survey(ctx context.Context) health.Reports {
 			nodes[m.Node] = true
 		}
 	}
-	for _, asking := range c.askForReports(nodes) {
+	seats, learning := d.Load()
+	for node, asking := range c.askForReports(nodes) {
+		// A node that has been replaced may stay dead for years, and must not slow every survey.
+		if seats[node]+learning[node] == 0 && c.reports.of(node).failed && !c.net.Connected(node) {
+			continue
+		}
 		select {
 		case <-asking:
 		case <-ctx.Done():
@@ -69,8 +74,8 @@ func (r *reports) of(node sign.PublicKey) lastReport {
 }
 
 // askForReports starts the calls that are due, and returns all that are under way.
-func (c *Client) askForReports(nodes map[sign.PublicKey]bool) (calls []chan struct{}) {
-	r := &c.reports
+func (c *Client) askForReports(nodes map[sign.PublicKey]bool) map[sign.PublicKey]chan struct{} {
+	r, calls := &c.reports, map[sign.PublicKey]chan struct{}{}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	maps.DeleteFunc(r.known, func(node sign.PublicKey, _ *lastReport) bool { return !nodes[node] })
@@ -92,7 +97,7 @@ func (c *Client) askForReports(nodes map[sign.PublicKey]bool) (calls []chan stru
 			})
 		}
 		if last.asking != nil {
-			calls = append(calls, last.asking)
+			calls[node] = last.asking
 		}
 	}
 	return calls
