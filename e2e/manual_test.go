@@ -78,8 +78,8 @@ func (r *typist) path(machine, name string) string {
 func (r *typist) enter(machine, line string) {
 	n := r.machine(machine)
 	for command := range strings.SplitSeq(line, " && ") {
-		if strings.Contains(command, "INVITE") {
-			command = strings.Replace(command, "INVITE", r.invite(), 1)
+		if before, after, ok := strings.Cut(command, "INVITE"); ok {
+			command = before + r.invite() + after
 		}
 		shell := func(ctx context.Context, _ string, _ ...string) *exec.Cmd {
 			sh := exec.CommandContext(ctx, "sh", "-c", "exec "+command)
