@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -37,12 +38,12 @@ func OpenPartialFile(ctx context.Context, path string, overwrite bool, mode fs.F
 	if old, err := os.Stat(path); err == nil {
 		f.mode = cmp.Or(f.mode, old.Mode().Perm())
 		if path, err = filepath.EvalSymlinks(path); err != nil {
-			return nil, failed("write", f.path, err)
+			return nil, cannot("write", f.path, err)
 		}
 	}
 	f.path, f.mode = path, cmp.Or(f.mode, 0o666)
 	if f.stash, err = openStash(filepath.Dir(path), filepath.Base(path), key); err != nil {
-		return nil, err
+		return nil, cannot("write in", filepath.Dir(path), err)
 	}
 	staged := f.stash.path("file")
 	if info, err := os.Lstat(staged); err == nil && info.Mode().IsRegular() {
@@ -65,7 +66,7 @@ func OpenPartialFile(ctx context.Context, path string, overwrite bool, mode fs.F
 	}
 	if err != nil {
 		f.Close()
-		return nil, failed("write in", filepath.Dir(path), err)
+		return nil, cannot("write in", filepath.Dir(path), err)
 	}
 	return f, nil
 }
@@ -95,9 +96,9 @@ func (f *PartialFile) Fill(r io.Reader) error {
 			return err
 		}
 		if _, err := sparse.Write(f.buf[:n]); err != nil {
-			return failed("write", f.path, err)
+			return cannot("write", f.path, err)
 		}
-		if err := failed("write", f.path, sparse.Finish()); err != nil {
+		if err := cannot("write", f.path, sparse.Finish()); err != nil {
 			return err
 		}
 		if f.size += int64(n); n < len(f.buf) {
@@ -117,11 +118,11 @@ func (f *PartialFile) Finish(modified time.Time) error {
 		err = supported(f.file.Chmod(info.Mode() & f.mode))
 	}
 	if err = errors.Join(err, f.file.Sync(), f.file.Close()); err != nil {
-		return failed("write", f.path, err)
+		return cannot("write", f.path, err)
 	}
 	if !modified.IsZero() {
 		if err := SetTime(staged, modified); err != nil {
-			return failed("set the date of", f.path, err)
+			return cannot("set the date of", f.path, err)
 		}
 	}
 	// Unlike a rename, a link spares a file that has appeared meanwhile. Not every
@@ -135,11 +136,19 @@ func (f *PartialFile) Finish(modified time.Time) error {
 	if err == nil {
 		f.size = 0
 	}
-	return failed("write", f.path, err)
+	return cannot("write", f.path, err)
 }
 
 // Close returns the hidden folder's path if that stays, with something that a later download can use.
 func (f *PartialFile) Close() (kept string) {
 	f.file.Close()
 	return f.stash.end(f.size >= SegmentBytes)
+}
+
+// cannot is failed without a kind, so that a missing folder is not taken for a missing object.
+func cannot(verb, path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("cannot %s %s: %w", verb, fault.Printable(path), cause(err))
 }

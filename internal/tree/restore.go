@@ -43,7 +43,7 @@ func OpenRestore(ctx context.Context, dir string, overwrite bool, key []byte) (_
 	}
 	if r.stash, err = openStash(r.t.base, r.t.name, key); err != nil {
 		r.t.root.Close()
-		return nil, err
+		return nil, failed("write in", r.t.base, err)
 	}
 	r.x = &extractor{dir: dir, buf: make([]byte, SegmentBytes), made: pathSet{}, stash: r.stash, resumable: key != nil}
 	if err := r.prepare(ctx); err != nil {

@@ -47,7 +47,7 @@ func openStash(base, target string, key []byte) (*stash, error) {
 	}
 	s.release()
 	s = &stash{base: base, name: ".avidp2p-" + rand.Text()[:8] + ".partial"}
-	return s, failed("write in", base, os.Mkdir(s.path(""), 0o700))
+	return s, os.Mkdir(s.path(""), 0o700)
 }
 
 func (s *stash) path(name string) string { return filepath.Join(s.base, s.name, name) }
