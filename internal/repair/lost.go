@@ -11,6 +11,28 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
+// onLost ends the healer's list with the instances that the rest of the group has forgotten.
+func (r *Repair) onLost(ctx context.Context, from sign.PublicKey, req wire.Lost) (wire.LostReply, error) {
+	reply, err := r.Healer.onLost(ctx, from, req)
+	if err != nil || reply.Next != nil {
+		return reply, err
+	}
+	v := r.Census.views.Current()
+	for _, id := range r.Census.Forgotten() {
+		if v.GroupOf(id.CID) != req.Route.Group || len(reply.Instances) == wire.MaxBatch {
+			continue
+		}
+		stored, err := r.Census.Store.Instance(req.Route.Group, id)
+		if err != nil {
+			return reply, err
+		}
+		if stored.State.Done {
+			reply.Instances = append(reply.Instances, wire.LostInstance{CID: id.CID, Grant: stored.Grant.Bytes()})
+		}
+	}
+	return reply, nil
+}
+
 // onLost names the instances whose shares the healer has tried for and cannot get. One call
 // looks at a bounded number of stripes, so a page may be empty and still have a Next.
 func (h *Healer) onLost(_ context.Context, _ sign.PublicKey, req wire.Lost) (reply wire.LostReply, _ error) {

@@ -65,10 +65,10 @@ func Start(o Options) *Repair {
 	r := &Repair{Progress: newProgress(s), tasks: s.tasks}
 	finisher, handOver := newFinisher(s), newHandOver(s)
 	r.Healer = newHealer(s, r.Progress, finisher.wake)
-	method.Lost.Answer(o.Client.Network(), r.Healer.onLost)
 	r.Scrubber = newScrubber(s, r.Progress, r.Healer)
 	r.Reclaimer = &Reclaimer{s, newPurger(s)}
 	r.Auditor, r.Census = newAuditor(s, r.Progress), newCensus(s, handOver)
+	method.Lost.Answer(o.Client.Network(), r.onLost)
 	followers := newFollowers(s, r.Progress, r.Census)
 
 	s.tasks.Go(func(ctx context.Context) {

@@ -227,4 +227,7 @@ func losesAllButOneDisk(a bystander) {
 		a.idle(10 * time.Second)
 	}
 	a.holdStill("a seat with the last shares moves", func() { a.idle(2 * a.ReplaceAfter) })
+	result, err := a.machines[adminMachine].running().node.Rescuer.WriteOff(a.ctx, api.WriteOffRequest{All: true})
+	a.insistThat(err == nil && len(result.CIDs) > 0 && len(result.Kept) == 0, "a lost stripe is not listed", "the write-off gives %+v, %v", result, err)
+	a.awaitHealth("a write-off does not restore health", time.Minute, func(h api.Health) bool { return h.State == api.Healthy })
 }
