@@ -175,7 +175,10 @@ func TestALinkEnds(t *testing.T) {
 	if week := time.Until(share.Expires) - 7*24*time.Hour; share.Name != "holiday.bin" || week.Abs() > time.Minute {
 		t.Errorf("%+v", share)
 	}
-	download := must(f.client.Get("http://" + f.address + share.URL))
+	download, err := f.client.Get("http://" + f.address + share.URL)
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer download.Body.Close()
 	f.do("DELETE /v1/shares/"+share.ID, nil).is(http.StatusOK)
 	if n, err := io.Copy(io.Discard, download.Body); err == nil {
