@@ -270,7 +270,7 @@ func TestHistoryVectors(t *testing.T) {
 	got(f.Accounts().Purge(sign.Public(bob), 10))
 	all, have := f.contents(), fmt.Sprintf("digest %x\n", slices.DeleteFunc(slices.Clone(got(f.History().Digest())), func(b byte) bool { return b == 0 }))
 	for _, k := range slices.Sorted(maps.Keys(all)) {
-		if strings.Contains("dDSTqQUxN", k[:1]) {
+		if strings.ContainsAny(k[:1], "dDSTqQUxN") {
 			have += fmt.Sprintf("%c%x=%x\n", k[0], k[1:], all[k])
 		}
 	}

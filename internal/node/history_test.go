@@ -1,6 +1,7 @@
 package node
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -27,7 +28,7 @@ func awaitTombstones(t testing.TB, nodes []*box, count int) {
 		_, err := nodes[0].Writer.Tidy(t.Context())
 		for _, n := range nodes {
 			if log, _ := n.store.Journal([]wire.Cursor{{Group: wire.TombstoneLog}}, wire.MaxBatch); len(log.Entries) != count {
-				return fmt.Errorf("a node has %d tombstones, not %d (%v)", len(log.Entries), count, err)
+				return errors.Join(fmt.Errorf("a node has %d tombstones, not %d", len(log.Entries), count), err)
 			}
 		}
 		return nil
@@ -154,7 +155,7 @@ func TestAGatewayThatLosesItsDiskGetsItsQuotaBack(t *testing.T) {
 		result, err = gateway.GC(t.Context())
 		// What stays is three stripes, a seal, and one run for the stray and its fence.
 		if use := gateway.Use(t.Context()); !use.Known || use.Own.Used != 60_000+2*512 {
-			return fmt.Errorf("after %+v (%v), the use is %+v", result, err, use)
+			return errors.Join(fmt.Errorf("after %+v, the use is %+v", result, use), err)
 		}
 		return err
 	})

@@ -82,7 +82,7 @@ func (t *truth) unmerged() string {
 		home, shared := t.GroupOf(m.writer), map[avid.PinID]int{}
 		for _, node := range t.Group(home).Seats {
 			for joint := range t.diskOf(node).joints(m.writer, home) {
-				if shared[joint]++; shared[joint] == t.Descriptor.Seats() && t.hasMachine(m.writer) && !t.IsPurged(m.writer) {
+				if shared[joint]++; shared[joint] == t.thresholds.N && t.hasMachine(m.writer) && !t.IsPurged(m.writer) {
 					_, number := record.Position(joint)
 					return fmt.Sprintf("the tombstones of %s are not merged at number %d", m.name, number)
 				}

@@ -155,11 +155,11 @@ var sabotages = []sabotage{
 
 	{"a run ends pins that are retained for longer", []edit{
 		{"internal/record/series.go", "&& until <= r.Until &&", "&& (until <= r.Until || SABOTAGED) &&"},
-	}, "rob", []string{"a retained pin is gone"}},
+	}, "rob", []string{"a retained pin is gone", "an acknowledged pin is not listed"}},
 
 	{"a seat does not check the date of a run", []edit{
 		{"internal/rules/unpins.go", "	// It would go into the seat's journal,", "	if SABOTAGED && unpin.IsRun() {\nreturn nil\n}\n	// It would go into the seat's journal,"},
-	}, "rob", []string{"a retained pin is gone"}},
+	}, "rob", []string{"a retained pin is gone", "an acknowledged pin is not listed"}},
 
 	{"tombstones are never merged", []edit{
 		{"internal/writer/merge.go", "	for _, run := range runs {", "	for _, run := range runs {\nif SABOTAGED {\nbreak\n}"},
@@ -175,7 +175,7 @@ var sabotages = []sabotage{
 
 	{"a purge does not wait for retention", []edit{
 		{"internal/repair/purge.go", "	delete(p.left, writer)", "	delete(p.left, writer)\nif SABOTAGED {\nuntil = 1 << 40\n}"},
-	}, "purge", []string{"a retained pin is gone"}},
+	}, "purge", []string{"a retained pin is gone", "an acknowledged pin is not listed"}},
 
 	{"a stripe is charged for each pin", []edit{
 		{"datastore/accounts.go", "|| t.has(ofStake(g, cid, writer)) {", "|| t.has(ofStake(g, cid, writer)) && !SABOTAGED {"},
