@@ -12,7 +12,7 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 )
 
-var linkMiB = flag.Int64("mib", 512, "the size of the object in BenchmarkLinks")
+var benchMiB = flag.Int64("mib", 512, "the size of the data in the benchmarks Links and ResticRestoreOfOneFile")
 
 // contender is a store with a server on each host. A client on the first host writes, and one
 // on the second reads.
@@ -87,7 +87,7 @@ func BenchmarkLinks(b *testing.B) {
 					lab.SetDelay(host, link.roundTrip/4)
 				}
 			}
-			c, s, size := formOn(b, hosts...), samples{}, *linkMiB*mib
+			c, s, size := formOn(b, hosts...), samples{}, *benchMiB*mib
 			contenders := []contender{c.contender("standard", 2), c.contender("compact", 1), startMinIO(b, hosts, "http"), startMinIO(b, hosts, "https")}
 			k := float64(encoding.Quorum(seats))
 			for run := range *benchRuns {

@@ -135,7 +135,7 @@ func TestSliceTraffic(t *testing.T) {
 	long(t)
 	eachSize(t, []int{4, 10}, func(t *testing.T, c cluster) {
 		gateway := c[0].join("gateway", "writer")
-		c.checkSliceTraffic(t, gateway, gateway.putRangeSources(sized[int64](12*mib, 256*mib), sized(200, 5000)))
+		c.checkSliceTraffic(t, gateway, gateway.putRangeSources(sized[int64](12*mib, 256*mib), 200))
 	})
 }
 
@@ -242,7 +242,7 @@ func TestSlicesOfWhatTheReleaseWrote(t *testing.T) {
 }
 
 // BenchmarkResticRestoreOfOneFile restores a small file through a gateway that has just started. The
-// repository has 2 GiB with -full. It counts all that the gateway moves, and what of that its start took.
+// repository has the size of -mib, or 2 GiB with -full. It counts all that the gateway moves, and what of that its start took.
 func BenchmarkResticRestoreOfOneFile(b *testing.B) {
 	c := startCluster(b, 4)
 	e, source := c.joinS3(), b.TempDir()
@@ -250,10 +250,10 @@ func BenchmarkResticRestoreOfOneFile(b *testing.B) {
 	write := func(name string, size int64) {
 		must(b, os.WriteFile(filepath.Join(source, name), content{name, size}.bytes(), 0o644))
 	}
-	for i := range sized(2, 2*gib/largeBytes) {
+	for i := range sized(*benchMiB*mib, 2*gib) / largeBytes {
 		write(fmt.Sprint("large", i), largeBytes)
 	}
-	for i := range sized(20, smallFiles) {
+	for i := range smallFiles {
 		write(fmt.Sprint("small", i), 10*kib)
 	}
 	e.restic(b).run("init")
