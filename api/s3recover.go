@@ -16,7 +16,7 @@ type S3Recovery struct {
 	Locks int `json:"locks"`
 	// Restored counts the versions that the buckets lacked.
 	Restored int `json:"restored"`
-	// Ignored counts the locks that are forged, or that these keys do not open.
+	// Ignored counts the locks that are forged, that the swarm does not hold, or that these keys do not open.
 	Ignored int `json:"ignored"`
 	// Failed counts the locks that could not be read or restored for now. Failures says why,
 	// for the first few.
@@ -29,3 +29,6 @@ type S3Recovery struct {
 	// Kept means that the data of such a catalog or entry still takes space.
 	Kept bool `json:"kept"`
 }
+
+// S3RecoveryFile ends an archive of locked versions, and holds an S3Recovery as JSON.
+const S3RecoveryFile = "report.json"

@@ -50,6 +50,6 @@ They come from the home's keys/, so no daemon needs to be running.`,
 		Short:   "Use the S3 API, which `daemon --s3-listen` turns on",
 		Example: "  avidp2p s3 credentials --json",
 	}
-	command.AddCommand(credentials, newS3Key(g))
+	command.AddCommand(credentials, newS3Key(g), newS3Recover(g))
 	return command
 }

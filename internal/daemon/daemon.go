@@ -169,7 +169,7 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 			return err
 		}
 		served.Node, served.S3Ready, served.S3Metrics = withBuckets{d.Node, buckets, d.log}, buckets.Ready, buckets.Metrics()
-		served.S3Keys, served.S3Objects = buckets, buckets.ObjectsUnder
+		served.S3Keys, served.S3Locks, served.S3Objects = buckets, buckets, buckets.ObjectsUnder
 		log = log.With("s3", d.localURL(s3Socket))
 	}
 	d.closers = append(d.closers, archives.start(ctx, buckets, open))

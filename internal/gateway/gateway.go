@@ -68,6 +68,7 @@ type Config struct {
 	S3Ready   func() error
 	S3Metrics []prometheus.Collector
 	S3Keys    S3Keys
+	S3Locks   S3Locks
 	// S3Objects names up to limit objects that have data under some pins, as BUCKET/KEY.
 	S3Objects func(ctx context.Context, pins []avid.PinID, limit int) (map[avid.PinID][]string, error)
 	// Token is the node's own, whose role is admin.

@@ -356,6 +356,19 @@ paths:
     delete:
       summary: End an S3 key, and the URLs and forms that it signed
       responses: *s3key
+  /v1/s3/recover:
+    post:
+      summary: Put every S3 version whose compliance lock still holds back into its bucket, and wait for that
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/S3RecoverOptions"}}}}
+      responses:
+        "200": {description: "Done, but for the locks that it counts as failed.", content: {application/json: {schema: {$ref: "#/components/schemas/S3Recovery"}}}}
+        default: *problem
+  /v1/s3/locked:
+    get:
+      summary: Read those versions, and change nothing
+      responses:
+        "200": {description: "A file buckets/BUCKET/KEY@ID for each, and then an S3Recovery in report.json.", content: {application/x-tar: {}}}
+        default: *problem
 
   /v1/status:
     get:
@@ -618,6 +631,22 @@ components:
         access: {type: string}
         buckets: {type: array, items: {type: string}, description: "Empty for a key to all buckets."}
         created: {type: string, format: date-time}
+    S3RecoverOptions:
+      type: object
+      properties:
+        force: {type: boolean, description: "Replace a catalog that cannot be loaded, even if it may only be out of reach, or no lock is found."}
+        free: {type: boolean, description: "Give up the data of a catalog or of entries that could not be read."}
+    S3Recovery:
+      type: object
+      properties:
+        locks: {type: integer, description: "Those whose versions are there now. A version whose lock was extended has several."}
+        restored: {type: integer, description: "The versions that the buckets lacked, or that the archive has."}
+        ignored: {type: integer, description: "Locks that are forged, that the swarm does not hold, or that these keys do not open."}
+        failed: {type: integer, description: "Locks that could not be read or restored for now."}
+        failures: {type: array, items: {type: string}, description: "Why, for the first few."}
+        new_catalog: {type: boolean, description: "The catalog could not be read, and another has taken its place."}
+        set_aside: {type: integer, description: "Entries of the catalog that could not be read."}
+        kept: {type: boolean, description: "The data of such a catalog or entry still takes space."}
     S3Keys:
       type: object
       properties:

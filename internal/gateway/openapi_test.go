@@ -129,7 +129,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	} {
 		describe(t, want)
 	}
-	for _, service := range []reflect.Type{reflect.TypeFor[Node](), reflect.TypeFor[Swarm](), reflect.TypeFor[Rescue](), reflect.TypeFor[S3Keys]()} {
+	for _, service := range []reflect.Type{reflect.TypeFor[Node](), reflect.TypeFor[Swarm](), reflect.TypeFor[Rescue](), reflect.TypeFor[S3Keys](), reflect.TypeFor[S3Locks]()} {
 		for method := range service.Methods() {
 			for _, t := range slices.AppendSeq(slices.Collect(method.Type.Ins()), method.Type.Outs()) {
 				if t.Kind() == reflect.Struct {

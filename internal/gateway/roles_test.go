@@ -61,6 +61,8 @@ var leastCaller = map[string]string{
 	"GET /v1/checks/{cid}":       reader,
 	"GET /v1/certificates/{cid}": reader,
 
+	"POST /v1/s3/recover":       admin,
+	"GET /v1/s3/locked":         admin,
 	"GET /v1/s3/keys":           admin,
 	"POST /v1/s3/keys":          admin,
 	"DELETE /v1/s3/keys/{name}": admin,

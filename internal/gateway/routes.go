@@ -72,6 +72,8 @@ func (g *Gateway) routes() []route {
 		{"GET /v1/s3/keys", "s3_key", needsAdmin, nil, answer(g.listS3Keys)},
 		{"POST /v1/s3/keys", "s3_key", needsAdmin, nil, act(g.createS3Key)},
 		{"DELETE /v1/s3/keys/{name}", "s3_key", needsAdmin, nil, g.removeS3Key},
+		{"POST /v1/s3/recover", "s3_recover", needsAdmin, nil, act(g.recoverS3)},
+		{"GET /v1/s3/locked", "s3_recover", needsAdmin, nil, g.exportS3},
 
 		{"GET /v1/status", "status", needsRead, nil, answer(g.status)},
 		{"GET /v1/health", "health", needsRead, nil, answer(g.health)},

@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
-	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/versity/versitygw/s3err"
 	"github.com/versity/versitygw/s3response"
 
@@ -19,7 +18,7 @@ func (b *backend) CreateBucket(ctx context.Context, in *sdk.CreateBucketInput, _
 		if err := b.needsLevel2("object lock"); err != nil {
 			return err
 		}
-		created.Locking, created.Versioning = true, types.BucketVersioningStatusEnabled
+		created.bucketFields = withLocking
 	}
 	return b.catalog.Update(func(txn *catalog.Txn) error {
 		if findBucket(txn.View, *in.Bucket) == nil {

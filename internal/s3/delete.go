@@ -11,7 +11,9 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+	"github.com/gofiber/fiber/v3"
 	"github.com/valyala/fasthttp"
+	"github.com/versity/versitygw/s3api/controllers"
 	"github.com/versity/versitygw/s3err"
 	"github.com/versity/versitygw/s3response"
 
@@ -122,7 +124,7 @@ func bypassesGovernance(request *fasthttp.RequestCtx) bool {
 
 // conditionsOfDelete reads the headers itself, because versitygw drops a condition that it
 // cannot read, and the object would then go regardless.
-func conditionsOfDelete(request *fasthttp.RequestCtx) (id types.ObjectIdentifier, _ error) {
+func conditionsOfDelete(request *fasthttp.RequestCtx) (id types.ObjectIdentifier, err error) {
 	id.ETag = new(headerList(request, "If-Match"))
 	if text := header(request, "x-amz-if-match-size"); text != "" {
 		size, err := strconv.ParseInt(text, 10, 64)
@@ -130,16 +132,22 @@ func conditionsOfDelete(request *fasthttp.RequestCtx) (id types.ObjectIdentifier
 			return id, invalidArgument("x-amz-if-match-size is not a number")
 		}
 	}
-	if text := header(request, "x-amz-if-match-last-modified-time"); text != "" {
-		date, err := http.ParseTime(text)
-		if err != nil {
-			date, err = time.Parse(time.RFC3339, text)
-		}
-		if id.LastModifiedTime = &date; err != nil {
-			return id, invalidArgument("x-amz-if-match-last-modified-time is not a date")
-		}
+	if id.LastModifiedTime, err = parseDate(header(request, "x-amz-if-match-last-modified-time")); err != nil {
+		return id, invalidArgument("x-amz-if-match-last-modified-time is not a date")
 	}
 	return id, nil
+}
+
+// parseDate returns nil for "".
+func parseDate(text string) (*time.Time, error) {
+	if text == "" {
+		return nil, nil
+	}
+	date, err := http.ParseTime(text)
+	if err != nil {
+		date, err = time.Parse(time.RFC3339, text)
+	}
+	return &date, err
 }
 
 func (b *backend) DeleteObject(ctx context.Context, in *sdk.DeleteObjectInput) (*sdk.DeleteObjectOutput, error) {
@@ -159,22 +167,37 @@ func (b *backend) DeleteObject(ctx context.Context, in *sdk.DeleteObjectInput) (
 	return out, outcomes[0].err
 }
 
-func (b *backend) DeleteObjects(ctx context.Context, in *sdk.DeleteObjectsInput) (result s3response.DeleteResult, _ error) {
-	var options struct{ Quiet bool } // versitygw overlooks it
-	ids := in.Delete.Objects
-	if len(ids) > maxDeletes || xml.Unmarshal(requestOf(ctx).Request.Body(), &options) != nil {
-		return result, errMalformedXML
+// deleteObjects reads the body itself: versitygw overlooks Quiet, and fails on the dates that SDKs send.
+func (b *backend) deleteObjects(c fiber.Ctx) (*controllers.Response, error) {
+	var in struct {
+		Quiet   bool
+		Objects []struct {
+			types.ObjectIdentifier
+			LastModifiedTime string
+		} `xml:"Object"`
 	}
-	outcomes, err := b.deleteAll(*in.Bucket, ids, bypassesGovernance(requestOf(ctx)))
+	if xml.Unmarshal(c.BodyRaw(), &in) != nil || len(in.Objects) > maxDeletes {
+		return nil, errMalformedXML
+	}
+	ids := make([]types.ObjectIdentifier, len(in.Objects))
+	for i, object := range in.Objects {
+		var err error
+		ids[i] = object.ObjectIdentifier
+		if ids[i].LastModifiedTime, err = parseDate(object.LastModifiedTime); err != nil {
+			return nil, errMalformedXML
+		}
+	}
+	outcomes, err := b.deleteAll(c.Params("bucket"), ids, bypassesGovernance(c.RequestCtx()))
 	if err != nil {
-		return result, err
+		return nil, err
 	}
+	var result s3response.DeleteResult
 	for i, outcome := range outcomes {
 		if outcome.err != nil {
 			result.Error = append(result.Error, s3err.ObjectDeleteError(ids[i].Key, ids[i].VersionId, s3Error(outcome.err)))
-		} else if !options.Quiet {
+		} else if !in.Quiet {
 			result.Deleted = append(result.Deleted, outcome.DeletedObject)
 		}
 	}
-	return result, nil
+	return &controllers.Response{Data: result}, nil
 }

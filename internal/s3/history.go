@@ -236,9 +236,9 @@ func (h *history) save(txn *catalog.Txn, now time.Time) (weight int, _ error) {
 	if err != nil {
 		return 0, err
 	}
-	if latest != nil && (before == nil || before.ID != latest.ID) {
+	if latest != nil && (before.id() != latest.ID || latest.Since != 0) {
 		h.set(*latest)
-		if _, edited := h.edits[before.id()]; before != nil && !edited {
+		if _, edited := h.edits[before.id()]; before != nil && !edited && before.Since == 0 {
 			h.set(*before)
 		}
 	}

@@ -1,11 +1,13 @@
 package s3
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/rand"
 	"encoding/xml"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -76,7 +78,7 @@ const (
 // parseLifecycle gives each rule an id.
 func parseLifecycle(body []byte) (lifecycle, error) {
 	l := lifecycle{Version: lifecycleVersion}
-	if xml.Unmarshal(body, &l) != nil || len(l.Rules) == 0 {
+	if xml.Unmarshal(body, &l) != nil || len(l.Rules) == 0 || repeatsAnElement(body) {
 		return l, errMalformedXML
 	}
 	if len(l.Rules) > maxRules {
@@ -94,6 +96,27 @@ func parseLifecycle(body []byte) (lifecycle, error) {
 		}
 	}
 	return l, l.Other.refuse("a bucket's lifecycle")
+}
+
+// repeatsAnElement finds what decoding would pass over: of two prefixes, it keeps the last.
+func repeatsAnElement(body []byte) bool {
+	open := []map[string]bool{{}}
+	for tokens := xml.NewDecoder(bytes.NewReader(body)); ; {
+		switch token, err := tokens.Token(); token := token.(type) {
+		case xml.StartElement:
+			name, siblings := token.Name.Local, open[len(open)-1]
+			if siblings[name] && name != "Rule" && name != "Tag" && !strings.HasSuffix(name, "Transition") {
+				return true
+			}
+			siblings[name], open = true, append(open, map[string]bool{})
+		case xml.EndElement:
+			open = open[:len(open)-1]
+		default:
+			if err != nil {
+				return false
+			}
+		}
+	}
 }
 
 func (r rule) check() error {

@@ -62,6 +62,9 @@ const (
 	searchedAtOnce, expiriesAtOnce = 10_000, 500
 	// Upkeep pauses for upkeepEvery, or for upkeepPauses times as long as its last pass took.
 	upkeepEvery, upkeepPauses = time.Minute, 50
+	// maxVersionBytes, counted in that way, holds the largest version that requests can make, and
+	// fits a transaction together with inline data.
+	maxVersionBytes = 3800 << 10
 	// shownFailures bounds the messages in the report of a recovery.
 	shownFailures = 10
 )

@@ -10,14 +10,12 @@ import (
 	"io"
 	"strings"
 	"sync"
-	"time"
-
-	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/task"
 )
 
 // Recovery assumes that a thief has had all of the keys. The head, the catalog and any lock record
@@ -36,49 +34,74 @@ var (
 // recovery is one run of `s3 recover`.
 type recovery struct {
 	*backend
-	options api.S3RecoverOptions
-	// prepare makes the catalog fit to be written. It waits for the first lock record that opens,
-	// so that a gateway with the wrong encryption key replaces nothing.
-	prepare func() error
+	force bool
+
+	preparing task.Lock
+	prepared  bool
 
 	mu     sync.Mutex
-	report api.S3Recovery
+	report *api.S3Recovery
 }
 
-func (b *backend) recover(ctx context.Context, options api.S3RecoverOptions) (api.S3Recovery, error) {
-	r := &recovery{backend: b, options: options}
-	r.prepare = sync.OnceValue(func() (err error) {
-		replaced, err := b.catalog.StartOver(ctx, options.Force)
-		r.count(func(report *api.S3Recovery) { report.NewCatalog = replaced })
-		if err != nil {
-			return err
+// Recover brings back every version whose compliance lock still holds, also in former archives.
+func (s *Server) Recover(ctx context.Context, options api.S3RecoverOptions) (report api.S3Recovery, _ error) {
+	for _, server := range append(s.Formers(), s) {
+		if err := server.backend.recover(ctx, options, &report); err != nil {
+			return report, err
 		}
-		return r.setAside(ctx)
-	})
+	}
+	return report, nil
+}
+
+// recover adds to a report.
+func (b *backend) recover(ctx context.Context, options api.S3RecoverOptions, report *api.S3Recovery) error {
+	r, earlier := &recovery{backend: b, report: report, force: options.Force, preparing: task.NewLock()}, report.Locks
 	err := b.eachLocked(ctx, r.restore, r.note)
-	if err == nil && r.report.Locks == 0 {
+	if err == nil && report.Locks == earlier {
 		// There is nothing to bring back, which must not pass for a catalog that works.
 		if _, err = b.catalog.View(); err != nil && options.Force {
-			err = r.prepare()
+			err = r.prepare(ctx)
 		} else if err != nil {
 			err = fmt.Errorf("found no lock that these keys open, and changed nothing (--force starts an empty catalog all the same): %w", err)
 		}
 	}
-	if err == nil && options.Free && r.report.Failed == 0 {
+	if err == nil && report.Locks > earlier {
+		err = b.catalog.Rewrite(ctx)
+	}
+	if err == nil && options.Free && report.Failed == 0 {
 		err = b.freeKept(ctx)
 	}
 	if view, unloaded := b.catalog.Peek(); err == nil && unloaded == nil {
 		var kept *catalog.Entry
 		kept, err = first(view, catalog.KeptKey)
-		r.report.Kept = kept != nil
+		report.Kept = report.Kept || kept != nil
 	}
-	return r.report, err
+	return err
+}
+
+// prepare makes the catalog fit to be written. It is first called when a lock record has opened,
+// so that a gateway with the wrong encryption key replaces nothing.
+func (r *recovery) prepare(ctx context.Context) error {
+	if err := r.preparing.LockWithin(ctx); err != nil {
+		return err
+	}
+	defer r.preparing.Unlock()
+	if r.prepared {
+		return nil
+	}
+	replaced, err := r.catalog.StartOver(ctx, r.force)
+	r.count(func(report *api.S3Recovery) { report.NewCatalog = report.NewCatalog || replaced })
+	if err == nil {
+		err = r.setAside(ctx)
+	}
+	r.prepared = err == nil
+	return err
 }
 
 func (r *recovery) count(add func(*api.S3Recovery)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	add(&r.report)
+	add(r.report)
 }
 
 // note enters the outcome for one lock. Junk must not stop a recovery, since a thief can add any.
@@ -87,7 +110,7 @@ func (r *recovery) note(pin stripe.Pin, err error) {
 		switch kind := fault.KindOf(err); {
 		case err == nil:
 			report.Locks++
-		case kind == fault.Invalid, kind == fault.Malformed, kind == fault.NotFound, kind == fault.TooLarge:
+		case kind == fault.Invalid, kind == fault.Malformed, kind == fault.NotFound:
 			report.Ignored++
 		default:
 			if report.Failed++; len(report.Failures) < shownFailures {
@@ -136,7 +159,7 @@ func (b *backend) readLock(ctx context.Context, pin stripe.Pin) (version, error)
 	if err != nil {
 		return version{}, err
 	}
-	if !recorded.genuine() || recorded.Marker || recorded.bucket == "" || len(recorded.bucket) > maxBucketBytes || checkNamedKey(recorded.key) != nil {
+	if !recorded.genuine() || !isPlausible(entry, recorded) || recorded.Marker || recorded.bucket == "" || len(recorded.bucket) > maxBucketBytes || checkNamedKey(recorded.key) != nil {
 		return version{}, errForged
 	}
 	v := recorded
@@ -149,7 +172,7 @@ func (b *backend) readLock(ctx context.Context, pin stripe.Pin) (version, error)
 
 // restore pins the data again even if the catalog has the version, since its pins may be gone.
 func (r *recovery) restore(ctx context.Context, locked version) error {
-	if err := r.prepare(); err != nil {
+	if err := r.prepare(ctx); err != nil {
 		return fatal{err}
 	}
 	data, release, err := r.catalog.Adopt(ctx, locked.data)
@@ -159,10 +182,26 @@ func (r *recovery) restore(ctx context.Context, locked version) error {
 	defer release()
 	var missing bool
 	commit := func(proven bool) error {
-		return r.catalog.Update(func(txn *catalog.Txn) (err error) {
-			missing, err = restoreVersion(txn, locked, data, proven, r.now())
-			return err
-		})
+		for relieved := true; ; {
+			err := r.catalog.Update(func(txn *catalog.Txn) (err error) {
+				missing, err = restoreVersion(txn, locked, data, proven, r.now())
+				return err
+			})
+			if fault.TooLarge.Is(err) && relieved {
+				err = r.catalog.Update(func(txn *catalog.Txn) (err error) {
+					relieved, err = relieve(txn, locked, r.now())
+					return err
+				})
+				if err == nil {
+					continue
+				}
+			}
+			if err == nil || errors.Is(err, errUnproven) {
+				return err
+			}
+			// Whatever is wrong with the catalog must not make a true lock pass for a forged one.
+			return fault.Unavailable.Errorf("%w", err)
+		}
 	}
 	if err = commit(false); errors.Is(err, errUnproven) {
 		if err = r.prove(ctx, locked.item, io.Discard); err == nil {
@@ -201,67 +240,6 @@ func (b *backend) prove(ctx context.Context, object item, w io.Writer) error {
 	return nil
 }
 
-// restoreVersion enters a locked version with its adopted data, and reports whether the catalog
-// lacked it.
-func restoreVersion(txn *catalog.Txn, locked version, data catalog.Data, proven bool, now time.Time) (missing bool, _ error) {
-	bucket, err := readBucket(txn.View, locked.bucket)
-	if err != nil && s3Error(err).BaseError().Code != "NoSuchBucket" {
-		return false, err
-	} else if err != nil {
-		bucket.attributes = bucket.now()
-	}
-	if !bucket.Locking || bucket.Versioning != types.BucketVersioningStatusEnabled {
-		bucket.Locking, bucket.Versioning = true, types.BucketVersioningStatusEnabled
-		txn.Put(bucketPrefix+locked.bucket, bucket.encode(), nil)
-	}
-	h := &history{view: txn.View, bucket: locked.bucket, key: locked.key, settings: bucket.bucketFields}
-	old, err := h.find(locked.ID)
-	if err != nil {
-		return false, err
-	}
-	v := locked
-	if missing = old == nil || !old.genuine(); !missing {
-		if !proven && !old.data.SameBytes(locked.data) {
-			return false, errUnproven
-		}
-		v.Tags, v.Class, v.Public, v.Upload, v.Since, v.Hold = old.Tags, old.Class, old.Public, old.Upload, old.Since, old.Hold
-		// A pin's date is rounded up to a second.
-		if old.Mode == compliance && old.Until > v.Until-1000 {
-			v.Until, v.Enforced = old.Until, max(v.Enforced, old.Enforced)
-		}
-	}
-	if v.data = data; v.Null {
-		if err := h.claimNull(&v, now); err != nil {
-			return false, err
-		}
-	}
-	h.set(v)
-	_, err = h.save(txn, now)
-	return missing, err
-}
-
-// claimNull decides who answers to "null", a name that proves nothing. A locked version keeps
-// it against others. Two that are locked both lose it, and answer to their full ids.
-func (h *history) claimNull(v *version, now time.Time) error {
-	var rivals []version
-	for other, err := range h.all() {
-		if err != nil {
-			return err
-		}
-		if other.Null && other.ID != v.ID {
-			v.Disputed = v.Disputed || other.Mode == compliance && other.retained(now)
-			if !other.Disputed {
-				rivals = append(rivals, *other)
-			}
-		}
-	}
-	for _, rival := range rivals {
-		rival.Disputed = true
-		h.set(rival)
-	}
-	return nil
-}
-
 // setAside moves the entries out of the way that would make calls on a bucket fail. They keep
 // their data until it is freed.
 func (r *recovery) setAside(ctx context.Context) error {
@@ -281,7 +259,7 @@ func (r *recovery) setAside(ctx context.Context) error {
 			err := r.catalog.Update(func(txn *catalog.Txn) error {
 				entry, err := txn.Get(entry.Key)
 				if moved = entry != nil && !isSound(txn.View, entry); moved {
-					txn.Put(fmt.Sprintf("%s%x", catalog.KeptKey, sha256.Sum256([]byte(entry.Key))), entry.Meta, entry.Data)
+					txn.Put(fmt.Sprintf("%s%x", catalog.KeptKey, sha256.Sum256([]byte(entry.Key))), entry.Meta[:min(len(entry.Meta), maxAttributesBytes/2)], entry.Data)
 					txn.Delete(entry.Key)
 				}
 				return err
@@ -295,20 +273,6 @@ func (r *recovery) setAside(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-// isSound gives an entry the benefit of the doubt where the view fails.
-func isSound(view catalog.View, entry *catalog.Entry) bool {
-	if strings.HasPrefix(entry.Key, bucketPrefix) {
-		_, err := decode(entry)
-		return err == nil
-	}
-	v, err := decodeVersion(entry)
-	if err != nil || strings.HasPrefix(entry.Key, "v") {
-		return err == nil
-	}
-	older, _ := first(view, versionKey(v.bucket, v.key, ""))
-	return older == nil || older.Key > versionKey(v.bucket, v.key, v.ID)
 }
 
 // freeKept gives up what recoveries have kept of catalogs and entries that they could not read.

@@ -74,7 +74,7 @@ func (b *backend) routes() []route {
 		{method: get, target: onBucket, takes: listing + "marker max-keys", public: access.ListBucket, controller: c.ListObjects},
 		{method: get, target: onBucket, needs: "list-type", takes: listing + "continuation-token start-after max-keys fetch-owner", public: access.ListBucket, controller: c.ListObjectsV2},
 		{method: get, target: onBucket, needs: "uploads", takes: listing + "key-marker upload-id-marker max-uploads", controller: c.ListMultipartUploads},
-		{method: post, target: onBucket, needs: "delete", controller: c.DeleteObjects},
+		{method: post, target: onBucket, needs: "delete", controller: b.deleteObjects},
 
 		{method: put, target: onObject, streams: true, adds: true, controller: c.PutObject},
 		{method: put, target: onObject, copies: true, adds: true, controller: anySource(c.CopyObject)},

@@ -23,7 +23,6 @@ import (
 	"github.com/versity/versitygw/s3api/middlewares"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
@@ -175,11 +174,6 @@ func (s *Server) Ready() error { return s.backend.catalog.Err() }
 // Collect does now, and waits for, the lifecycle rules, unpinning and repacking that
 // otherwise run in the background.
 func (s *Server) Collect(ctx context.Context) error { return s.backend.collect(ctx) }
-
-// Recover brings back every version whose compliance lock still holds.
-func (s *Server) Recover(ctx context.Context, options api.S3RecoverOptions) (api.S3Recovery, error) {
-	return s.backend.recover(ctx, options)
-}
 
 // Close gives requests in flight a few seconds, then cuts them off and returns
 // once nothing uses the store any more.

@@ -3,6 +3,7 @@ package s3
 import (
 	"context"
 	"errors"
+	"net/http"
 	"strings"
 	"sync"
 	"time"
@@ -131,6 +132,20 @@ func (b *backend) finishTask(ctx context.Context, task string) error {
 	}
 	bucket, name, _ := strings.Cut(strings.TrimPrefix(task, lockTaskPrefix+"v"), "/")
 	key, id, _ := strings.Cut(name, "\x00")
+	var open bool
+	err := b.catalog.Update(func(txn *catalog.Txn) error {
+		f, err := lookUp(txn.View, bucket, key, id)
+		if err != nil && s3Error(err).StatusCode() >= http.StatusInternalServerError {
+			return err
+		}
+		if open = err == nil && f.unenforced(); !open {
+			txn.Delete(task)
+		}
+		return nil
+	})
+	if err != nil || !open {
+		return err
+	}
 	return b.lockAtSeats(ctx, bucket, key, id)
 }
 

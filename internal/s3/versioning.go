@@ -28,6 +28,9 @@ type bucketFields struct {
 	DefaultYears int32                         `cbor:"by,omitempty"`
 }
 
+// withLocking is a bucket that is made with object lock.
+var withLocking = bucketFields{Locking: true, Versioning: types.BucketVersioningStatusEnabled}
+
 // needsLevel2 refuses a feature while the swarm's format level is too low for it.
 func (b *backend) needsLevel2(what string) error {
 	if b.swarm.Level() < versioningLevel {

@@ -24,7 +24,15 @@ func (us *uploads) Retain(ctx context.Context, label stripe.Label, until time.Ti
 	if err != nil {
 		return nil, err
 	}
-	return us.begin(ctx, until, rules.NewRetainedSeal(d, newSeal(label, p.now())))
+	seal := newSeal(label, p.now())
+	if rules.IsVersion(seal) {
+		now, err := us.dating.date(ctx)
+		if err != nil {
+			return nil, err
+		}
+		seal.Created = now.UnixNano()
+	}
+	return us.begin(ctx, until, rules.NewRetainedSeal(d, seal))
 }
 
 // Level implements stripe.Store.

@@ -74,3 +74,7 @@ func (c *Catalog) replace(failure error, force bool) (err error) {
 	}
 	return err
 }
+
+// Rewrite stores all entries anew. The log and the checkpoints that a gateway has loaded may
+// have been unpinned behind its back since.
+func (c *Catalog) Rewrite(ctx context.Context) error { return c.explain(c.cutLog(ctx, true)) }

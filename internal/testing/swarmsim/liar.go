@@ -168,8 +168,13 @@ func (l *liar) showOldRecords(p *process, x *exchange) bool {
 func oldSeals(id avid.SwarmID, req wire.Seals, kept [][]byte) (page [][]byte) {
 	writer := must(record.Load[record.Pass](id, req.Pass)).Writer()
 	byOrder := map[string][]byte{}
+	var forged [][]byte
 	for _, raw := range kept {
-		seal := must(record.Load[record.Seal](id, raw))
+		seal, err := record.Load[record.Seal](id, raw)
+		if err != nil { // a thief's second seal
+			forged = append(forged, raw)
+			continue
+		}
 		body, order := seal.Body(), string(record.SealOrder(seal))
 		if req.Pin != nil && *req.Pin == record.PinOf(seal) ||
 			req.Pin == nil && seal.Writer() == writer && string(body.Space) == string(req.Space) && (req.Root == nil || *req.Root == body.Root) && order > string(req.After) {
@@ -179,7 +184,7 @@ func oldSeals(id avid.SwarmID, req wire.Seals, kept [][]byte) (page [][]byte) {
 	for _, order := range slices.Sorted(maps.Keys(byOrder)) {
 		page = append(page, byOrder[order])
 	}
-	return page[:min(len(page), req.Limit)]
+	return append(page[:min(len(page), req.Limit)], forged[:len(forged)%2]...)
 }
 
 func (l *liar) omit(_ *process, x *exchange) bool {
@@ -203,6 +208,8 @@ func (l *liar) invent(p *process, x *exchange) bool {
 			switch tombstones := l.kept(method.Unpin.Op); {
 			case at.Group == wire.TombstoneLog && len(tombstones) > 0:
 				entry.Tombstone = pick(l.rand, tombstones)
+			case at.Group != wire.TombstoneLog && p.world.archive.robbed && len(l.kept(method.Seal.Op)) > 0:
+				entry.Seal = pick(l.rand, l.kept(method.Seal.Op))
 			case l.rand.IntN(4) == 0:
 				entry.Fraud = &id.CID
 			default:

@@ -17,6 +17,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/membership"
 	"github.com/avidp2p/avidp2p/internal/node"
 	"github.com/avidp2p/avidp2p/internal/object"
+	"github.com/avidp2p/avidp2p/internal/s3"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
@@ -83,6 +84,7 @@ type process struct {
 
 	// The world's lock guards the rest.
 	catalog *catalog.Catalog // nil until it serves S3
+	archive *s3.Archive
 	answers int
 }
 
@@ -193,7 +195,11 @@ func (m *machine) live(ctx context.Context, invite string) (err error) {
 	case err = <-p.node.Fatal():
 	}
 	var c *catalog.Catalog
-	w.alter(func() { c, m.process = p.catalog, nil })
+	var archive *s3.Archive
+	w.alter(func() { c, archive, m.process = p.catalog, p.archive, nil })
+	if archive != nil {
+		archive.Close()
+	}
 	if c != nil {
 		c.Close()
 	}

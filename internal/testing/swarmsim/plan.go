@@ -110,6 +110,12 @@ var hostileActions = []action{
 	{"flood", 0.05, 4, working, hostileAct("flood", hostile.flood)},
 }
 
+// lockActions need the newest format level. A seed that has the thief has the first kind too.
+var lockActions = []action{
+	{"versions", 0.3, 20, working, as(archivist.work)},
+	{"thief", 0.5, 0, working, (*actor).steal},
+}
+
 // A theme is kinds that are likely to get in each other's way. Half of the seeds have
 // one, besides a few kinds by chance.
 var themes = [][]string{
@@ -179,6 +185,12 @@ func Draw(seed uint64) Plan {
 	p.Limits.Writer = writer.Limits{MergeDelay: 4 * time.Second, MergeAfter: 1 + int64(seed%3), SearchInterval: time.Minute}
 	p.Timing.Gossip, p.Timing.Busy, p.Timing.Batch = 30*time.Second, 2*time.Second, 2*time.Second
 	p.Timing.Dead, p.Timing.Resync = pick(r, []time.Duration{2 * time.Second, 10 * time.Second}), pick(r, []time.Duration{100 * ms, 3 * time.Second})
+	for _, act := range lockActions {
+		if p.Level < swarm.NewestLevel || r.Float64() >= act.share {
+			break
+		}
+		p.Kinds = append(p.Kinds, act.name)
+	}
 
 	// These two start no action, and have a stream of their own.
 	care := rand.New(rand.NewPCG(seed, 3))
@@ -226,7 +238,7 @@ func (p Plan) hasHostileWriter() bool {
 
 // urn returns the plan's actions, each as often as its weight says.
 func (p Plan) urn() (urn []action) {
-	for _, act := range slices.Concat(actions, hostileActions) {
+	for _, act := range slices.Concat(actions, hostileActions, lockActions) {
 		if slices.Contains(p.Theme, act.name) {
 			act.weight *= 2
 		}

@@ -43,6 +43,7 @@ func (w *world) round() {
 	w.await("a request never ends", func() time.Duration { return requestTime }, w.awaiting(working, passing))
 	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
 	user{director}.audit()
+	director.finish(as(archivist.auditUnderFaults))
 
 	w.history.note("director", "all faults end")
 	endFaults()
@@ -57,6 +58,7 @@ func (w *world) round() {
 	w.await("a node does not become ready", w.settleTime, w.unready)
 	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
 	user{director}.audit()
+	director.finish(as(archivist.audit))
 	w.await("something is kept without a pin", w.settleTime, (*truth).leftover)
 	w.await("history costs more than it must", w.settleTime, (*truth).unmerged)
 	w.inspect((*truth).checkQuotas)
@@ -67,6 +69,9 @@ func (a *actor) direct() {
 	urn := a.urn()
 	for range a.Groups { // so that early faults have something to lose
 		a.start(working, as(user.put))
+	}
+	if a.has("thief") {
+		a.start(working, (*actor).steal)
 	}
 	for inspected := time.Now(); pause(a.storm, time.Duration(a.rand.ExpFloat64()*float64(a.Pace))); {
 		var waiting bool // to spend a fault again

@@ -181,6 +181,26 @@ var sabotages = []sabotage{
 		{"datastore/accounts.go", "|| t.has(ofStake(g, cid, writer)) {", "|| t.has(ofStake(g, cid, writer)) && !SABOTAGED {"},
 	}, "churn", []string{"a quota is miscounted"}},
 
+	{"a retained pin takes a second seal", []edit{
+		{"internal/record/bound.go", "s.Grant.Label != s.label() {", "s.Grant.Label != s.label() && !SABOTAGED {"},
+	}, "thief,wipe", []string{"a retained pin has another seal", "a version is lost"}},
+
+	{"a term may be as high as it likes", []edit{
+		{"internal/rules/locks.go", "now.UnixMilli())) {", "now.UnixMilli())) && !SABOTAGED {"},
+	}, "thief", []string{"an audit of the versions fails with at most t faults"}},
+
+	{"a lock leaves its data out", []edit{
+		{"internal/s3/catalog/lock.go", "	for _, p := range data {", "	for _, p := range data {\n		if SABOTAGED {\n			break\n		}"},
+	}, "thief", []string{"a version is lost", "a read returns wrong bytes"}},
+
+	{"recovery believes a forged lock", []edit{
+		{"internal/s3/restore.go", "if !proven && ", "if !proven && !SABOTAGED && "},
+	}, "thief", []string{"a read returns wrong bytes"}},
+
+	{"a lock does not stop a deletion", []edit{
+		{"internal/s3/lock.go", "case !l.retained(now), ", "case !l.retained(now), SABOTAGED, "},
+	}, "versions", []string{"a locked version is deleted", "a version is lost", "a lock is shortened"}},
+
 	{"a crash forgets the open uploads", []edit{
 		{"internal/writer/abandoned.go", "&& !known {", "&& !known && !SABOTAGED {"},
 	}, "crash at a write", []string{"something is kept without a pin"}},

@@ -147,6 +147,8 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 		wanted["work"] += ",put compact,put regenerating,folder,pieces,a piece is not sent again,discard a draft,repeat,pin add,race,prune,retain,claim,commit,confirm,S3 write,S3 delete,S3 read," +
 			"takeover,quota,remove writer,join,drain,evict,rotate,upgrade,gc,scrub"
 		wanted["refusal"] = "unavailable,retained,quota,forbidden,conflict,not-found,no-space"
+		wanted["work"] += ",version,locked version,lock,delete version,delete marker,recover"
+		wanted["thief"] = "unpin,seal again,forge,unpin the rest,move the head"
 		wanted["message"] = "lost,late,repeated"
 		wanted["fault"] = "weather,partition,unplug,slow line,crash,crash at a write,power cut,full disk,failing disk,clock,wipe,rollback," +
 			"deleted data,damage,damaged index,death,outage,restart,leave,liar"
@@ -157,7 +159,7 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 		wanted["lie"] += ",mislead"
 		wanted["hostile"] += ",rob"
 		wanted["history"] = "a run,an upload elsewhere"
-		wanted["check"] = "a head: Ok,an S3 key: Ok"
+		wanted["check"] = "a head: Ok,an S3 key: Ok,a version,a recovered version"
 		wanted["margin"] = "down,bad disk,lacking shares"
 		wanted["work"] += ",range,pin a bad stripe"
 		wanted["check"] += ",a bad encoding"

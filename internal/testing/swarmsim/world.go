@@ -46,6 +46,7 @@ type world struct {
 	heads   operations
 	keys    operations
 	hostile hostileState
+	archive archiveState
 	// newestCatalog is the one that was opened last.
 	newestCatalog *catalog.Catalog
 	// reports holds what each machine's node last said of itself.
@@ -176,6 +177,7 @@ func (w *world) inspect(look func(*truth)) {
 		t := w.truth()
 		defer t.close()
 		t.checkPromises()
+		t.checkRetainedSeals()
 		t.endLosses()
 		w.reassess()
 		t.checkCatchingUp()

@@ -1,0 +1,159 @@
+package s3
+
+import (
+	"bytes"
+	"context"
+	"crypto/md5"
+	"sync"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+
+	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+)
+
+// Archive is one bucket with object lock, without HTTP. The simulator runs versions, locks,
+// lifecycle rules and recovery through it, since the HTTP server cannot run in simulated time.
+type Archive struct {
+	backend *backend
+	bucket  string
+	cancel  context.CancelFunc
+	upkeep  sync.WaitGroup
+}
+
+// ArchivedVersion describes a version in an Archive.
+type ArchivedVersion struct {
+	ID     string
+	Marker bool
+	// Until is the end of its retention, or before any date if it has none.
+	Until time.Time
+}
+
+// OpenArchive is to an Archive what New is to a Server.
+func OpenArchive(o catalog.Options, bucket string, now func() time.Time) *Archive {
+	ctx, cancel := context.WithCancel(context.Background())
+	a := &Archive{backend: &backend{ctx: ctx, catalog: catalog.Open(o), swarm: o.Store, now: now, log: o.Log}, bucket: bucket, cancel: cancel}
+	a.upkeep.Go(func() { a.backend.keepUp(o.TidyEvery) })
+	return a
+}
+
+// Close stops all work.
+func (a *Archive) Close() {
+	a.cancel()
+	a.backend.catalog.Close()
+	a.upkeep.Wait()
+}
+
+// Catalog returns what the bucket is kept in.
+func (a *Archive) Catalog() *catalog.Catalog { return a.backend.catalog }
+
+// Prepare makes the bucket unless it exists, and gives it lifecycle rules in S3's XML.
+func (a *Archive) Prepare(rules string) error {
+	err := a.backend.catalog.Update(func(txn *catalog.Txn) error {
+		entry, err := txn.Get(bucketPrefix + a.bucket)
+		if entry == nil {
+			txn.Put(bucketPrefix+a.bucket, attributes{bucketFields: withLocking}.now().encode(), nil)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return a.backend.setLifecycle(a.bucket, []byte(rules))
+}
+
+// Put writes a version, under a compliance lock unless until is zero.
+func (a *Archive) Put(ctx context.Context, key string, value []byte, until time.Time) (id string, _ error) {
+	data, release, err := a.backend.catalog.Write(ctx, bytes.NewReader(value), int64(len(value)))
+	if err != nil {
+		return "", err
+	}
+	defer release()
+	sum := md5.Sum(value)
+	object := item{attributes{MD5: sum[:]}, data}
+	if !until.IsZero() {
+		object.Mode, object.Until = compliance, until.UnixMilli()
+	}
+	written, err := a.backend.addVersion(a.bucket, key, object, func(catalog.View) error { return nil })
+	return written.ID, kinded(err)
+}
+
+// Retain puts a version under a compliance lock, or extends that.
+func (a *Archive) Retain(key, id string, until time.Time) error {
+	_, err := a.backend.setRetention(a.bucket, key, id, compliance, until, true)
+	return kinded(err)
+}
+
+// Delete removes a version, and asks to bypass governance. With no id it adds a marker.
+func (a *Archive) Delete(key, id string) error {
+	outcomes, err := a.backend.deleteAll(a.bucket, []types.ObjectIdentifier{{Key: &key, VersionId: &id}}, true)
+	if err == nil {
+		err = outcomes[0].err
+	}
+	return kinded(err)
+}
+
+// Versions lists those of a key, newest first.
+func (a *Archive) Versions(key string) (versions []ArchivedVersion, _ error) {
+	view, err := a.backend.catalog.View()
+	if err != nil {
+		return nil, err
+	}
+	for id, more := "0", true; more; {
+		p, err := versionsPage(view, a.bucket, listing{prefix: key, limit: 3}, key, id)
+		if err != nil {
+			return nil, kinded(err)
+		}
+		for _, entry := range p.entries {
+			v, err := decodeVersion(entry)
+			if err != nil {
+				return nil, err
+			}
+			versions, id = append(versions, ArchivedVersion{v.ID, v.Marker, v.until()}), v.ID
+		}
+		more = p.truncated
+	}
+	return versions, nil
+}
+
+// Get returns the bytes of a version, as they are stored.
+func (a *Archive) Get(ctx context.Context, key, id string) ([]byte, error) {
+	f, release, err := a.backend.holdVersion(a.bucket, key, id)
+	if err != nil {
+		return nil, kinded(err)
+	}
+	defer release()
+	reader, err := a.backend.catalog.Read(ctx, f.data)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.Close()
+	var value bytes.Buffer
+	_, err = reader.WriteTo(&value)
+	return value.Bytes(), err
+}
+
+// Collect is that of a Server.
+func (a *Archive) Collect(ctx context.Context) error { return a.backend.collect(ctx) }
+
+// Recover is that of a Server.
+func (a *Archive) Recover(ctx context.Context, options api.S3RecoverOptions) (report api.S3Recovery, _ error) {
+	err := a.backend.recover(ctx, options, &report)
+	return report, err
+}
+
+// kinded gives S3's own refusals a kind.
+func kinded(err error) error {
+	if err == nil || fault.KindOf(err) != fault.Other {
+		return err
+	}
+	switch s3Error(err).BaseError().Code {
+	case "AccessDenied":
+		return fault.Retained.Errorf("%w", err)
+	case "NoSuchBucket", "NoSuchKey", "NoSuchVersion":
+		return fault.NotFound.Errorf("%w", err)
+	}
+	return err
+}
