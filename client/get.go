@@ -50,6 +50,10 @@ func (c *Client) Get(ctx context.Context, ref string) (io.ReadCloser, error) {
 // GetRange is Get for length bytes from offset on, or as many as the file has from
 // there. The gateway fetches only the stripes that hold them.
 func (c *Client) GetRange(ctx context.Context, ref string, offset, length int64) (io.ReadCloser, error) {
+	return c.getRange(ctx, ref, offset, length, false)
+}
+
+func (c *Client) getRange(ctx context.Context, ref string, offset, length int64, resumed bool) (io.ReadCloser, error) {
 	path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
@@ -57,7 +61,7 @@ func (c *Client) GetRange(ctx context.Context, ref string, offset, length int64)
 	if offset < 0 || length <= 0 {
 		return nil, newError(fault.Malformed, "cannot read %d bytes from offset %d", length, offset)
 	}
-	d := &download{client: c, path: path, offset: offset, end: offset + min(length, math.MaxInt64-offset)}
+	d := &download{client: c, path: path, offset: offset, end: offset + min(length, math.MaxInt64-offset), resumed: resumed}
 	d.ctx, d.cancel = context.WithCancel(ctx)
 	if err := d.connect(); err != nil {
 		d.cancel()
@@ -116,10 +120,16 @@ type download struct {
 	body        io.ReadCloser
 	fruitless   int
 	err         error
+	// resumed leaves it to the caller to connect again, once that is of use.
+	resumed bool
 }
 
 func (d *download) connect() error {
-	request, err := d.client.request(d.ctx, http.MethodGet, d.path, url.Values{"format": {"raw"}}, nil)
+	query := url.Values{"format": {"raw"}}
+	if d.resumed {
+		query.Set("frugal", "true")
+	}
+	request, err := d.client.request(d.ctx, http.MethodGet, d.path, query, nil)
 	if err != nil {
 		return err
 	}
@@ -152,7 +162,7 @@ func (d *download) Read(p []byte) (int, error) {
 			return n, nil // an error comes again with the next read
 		}
 		d.body.Close()
-		if d.fruitless++; d.fruitless > maxFruitless {
+		if d.fruitless++; d.fruitless > maxFruitless || d.resumed {
 			d.err = d.client.lost(d.ctx, err)
 		} else {
 			d.err = d.connect()

@@ -68,7 +68,7 @@ func (t *transfer) openFile(ref string, offset, size int64) (*fileReader, error)
 }
 
 func (r *fileReader) connect() (err error) {
-	r.body, err = r.t.client.Load().GetRange(r.t.ctx, r.ref, r.offset, math.MaxInt64)
+	r.body, err = r.t.client.Load().getRange(r.t.ctx, r.ref, r.offset, math.MaxInt64, r.t.Wait > 0)
 	return err
 }
 

@@ -276,6 +276,7 @@ func TestResuming(t *testing.T) {
 	r := newResumption(t)
 	r.again(true, 32*mib)
 	r.cuts("folder", true, 160*mib, "killed gateway")
+	r.cuts("file", false, 160*mib, "killed command")
 }
 
 // These measure bytes, not time. Run them with -benchtime 1x -v.

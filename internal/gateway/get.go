@@ -67,6 +67,9 @@ func (g *Gateway) get(w *reply, r *http.Request) error {
 		// The bytes never change, but a cache must still ask, or it would outlast an unpin.
 		w.Header().Set("Cache-Control", "no-cache")
 	}
+	if r.Form.Get("frugal") == "true" {
+		o = o.Frugal()
+	}
 	return serveObject(w, r, o, scope{route: blobsPath, key: o.CID.String()}, format)
 }
 

@@ -121,6 +121,7 @@ paths:
         - $ref: "#/components/parameters/after"
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/link"
+        - {name: frugal, in: query, schema: {type: boolean}, description: "With true the gateway fetches less ahead, so that a cut wastes less."}
       responses:
         "200":
           description: The bytes, a page of the listing, or the folder as a PAX tar stream.

@@ -28,7 +28,7 @@ type route struct {
 }
 
 func (g *Gateway) routes() []route {
-	getParams := []string{"filename", "format", "after", "limit", "link"}
+	getParams := []string{"filename", "format", "after", "limit", "link", "frugal"}
 	sharedParams, findParams := []string{"filename", "format", "after", "limit"}, []string{"text", "after", "limit"}
 	return []route{
 		{"PUT /v1/blobs", "put", needsWrite, putParams, g.put},

@@ -91,6 +91,8 @@ const (
 	maxGapBytes = 1 << 20
 	// A tar stream opens large files ahead up to this size in all.
 	aheadBytes = 16 << 20
+	// A frugal read fetches ahead by this part of the object.
+	frugalShare = 12
 	// A partial tar stream remembers so many lost stripes. It reads in order, and so
 	// needs only the latest.
 	rememberedLosses = 1024

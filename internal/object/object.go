@@ -42,6 +42,8 @@ type Object struct {
 	begun bool
 	// sparse says that few pages of the listing are wanted.
 	sparse bool
+	// ahead, if set, bounds the stripes that a reader has on their way.
+	ahead int
 }
 
 // Open finds an object. It decrypts nothing, and needs no key.
@@ -91,7 +93,7 @@ func (o *Object) Range(ctx context.Context, offset, length int64) (*Reader, erro
 	case offset < 0 || length < 0 || offset > o.Size || length > o.Size-offset:
 		return nil, fault.Malformed.Errorf("%s has %d bytes, so not %d from offset %d", o, o.Size, length, offset)
 	}
-	return o.blob.reader(ctx, o.offset+offset, length, pace{requested: true})
+	return o.blob.reader(ctx, o.offset+offset, length, pace{depth: o.ahead, requested: true})
 }
 
 // String returns the object's CID and path, safe to print.

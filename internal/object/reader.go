@@ -128,7 +128,7 @@ func (b *blob) reader(ctx context.Context, offset, length int64, pace pace) (*Re
 	if length == 0 {
 		return r, nil
 	}
-	pace.depth = maxInFlight
+	pace.depth = cmp.Or(pace.depth, maxInFlight)
 	r.span = b.span(ctx, offset, offset+length, pace)
 	if err := r.span.open(); err != nil {
 		r.Close()

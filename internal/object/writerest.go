@@ -8,6 +8,21 @@ import (
 	"github.com/avidp2p/avidp2p/internal/tree"
 )
 
+// Frugal returns the object for a read that will be resumed if it is cut. A cut wastes what has
+// been fetched ahead, so that is kept to a small part of the whole, or to two stripes.
+func (o *Object) Frugal() *Object {
+	frugal := *o
+	frugal.ahead = int(min(max(o.Size/frugalShare/packBytes, 2), maxInFlight))
+	return &frugal
+}
+
+func (o *Object) aheadBytes() int64 {
+	if o.ahead == 0 {
+		return aheadBytes
+	}
+	return min(aheadBytes, int64(o.ahead)*packBytes/2) // the pack is read ahead too
+}
+
 // WriteRest is WriteTar for a restore that is resumed: it leaves out the files that have lists.
 // have is read first, and holds size bytes.
 //
@@ -34,7 +49,7 @@ func (o *Object) WriteRest(ctx context.Context, w io.Writer, segments bool, have
 	if err != nil {
 		return err
 	}
-	if segments {
+	if o = o.Frugal(); segments {
 		o = o.pastLosses()
 	}
 	return o.writeTar(ctx, w, exportOptions{partial: segments, segments: segments, have: held})

@@ -287,7 +287,7 @@ func (o *Object) open(ctx context.Context, e entry, skip int64) (*Reader, error)
 	if err != nil {
 		return nil, err
 	}
-	return b.reader(ctx, offset+skip, e.Size-skip, pace{begun: o.begun})
+	return b.reader(ctx, offset+skip, e.Size-skip, pace{depth: o.ahead, begun: o.begun})
 }
 
 // largeFiles opens a batch's large files ahead of their turn, because each takes
@@ -313,7 +313,7 @@ func (l *largeFiles) copy(i int) error {
 		if e.Type != largeFile || e.Size == 0 {
 			continue
 		}
-		if len(l.queue) > 0 && l.bytes+e.Size > aheadBytes {
+		if len(l.queue) > 0 && l.bytes+e.Size > l.x.aheadBytes() {
 			break
 		}
 		ctx, cancel := context.WithCancel(l.x.ctx)
