@@ -91,7 +91,7 @@ func (b *batch) record() record {
 			r.Checkpoint.Runs = append(r.Checkpoint.Runs, run.blob.place)
 		}
 	}
-	next.log = append(slices.Clip(next.log), logged{b.pack, b.changes, tally{}})
+	next.log = append(slices.Clip(next.log), logged{pack: b.pack, changes: b.changes, uses: tally{}})
 	r.Seq, r.First = next.last(), next.first
 	for _, seq := range linked(r.Seq, r.First) {
 		r.Links = append(r.Links, next.log[seq-next.first].pack.Root)

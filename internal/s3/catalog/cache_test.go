@@ -67,6 +67,7 @@ func TestRestartFetchesOnlyWhatTheCopyLacks(t *testing.T) {
 			store.SetHook(nil)
 			expectCached(t, c, 0)
 			c.Close()
+			check(t, os.Remove(filepath.Join(dir, "log.table"))) // as after a crash
 			return reads
 		}
 		warm := readsOfAStart()
@@ -74,6 +75,35 @@ func TestRestartFetchesOnlyWhatTheCopyLacks(t *testing.T) {
 		if cold, again := readsOfAStart(), readsOfAStart(); warm != 1 || cold != 2 || again != 1 {
 			t.Errorf("starts read %d, %d and %d stripes", warm, cold, again)
 		}
+	})
+}
+
+func TestStartAfterACleanStopFetchesAndListsNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, dir := stripetest.New(4), t.TempDir()
+		c := startCached(t, store, dir)
+		fillCached(t, c, 0)
+		check(t, put(c, "in the log", []byte("small")))
+		synctest.Wait()
+		c.Close()
+
+		store = store.Crash()
+		store.SetHook(func(_ context.Context, call stripetest.Call) error {
+			if call.Op != stripetest.OpClaim && call.Op != stripetest.OpCommit {
+				t.Error("the start calls", call.Op)
+			}
+			return nil
+		})
+		c = startCached(t, store, dir)
+		synctest.Wait()
+		store.SetHook(nil)
+		expect(t, c, "in the log", []byte("small"))
+		c.Close()
+
+		check(t, put(start(t, store.Twin(), small), "in the log", []byte("by another gateway")))
+		c = startCached(t, store.Twin(), dir)
+		expect(t, c, "in the log", []byte("by another gateway"))
+		expectCached(t, c, 0)
 	})
 }
 

@@ -76,6 +76,7 @@ type Catalog struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
+	saving  sync.Once
 	// tried is closed when the first attempt to load has ended.
 	tried chan struct{}
 	// loaded is closed when service starts. Until then the loader takes requests to start over.
@@ -98,6 +99,8 @@ type Catalog struct {
 	fullAt time.Time
 	// tended is set, under that turn too, once this term has pinned or dropped pieces of its own accord.
 	tended bool
+	// swept is when all pins were last looked at. Once the catalog is loaded, only tidyLoop changes it.
+	swept time.Time
 	// scanAfter is when repacking may look at every key again. Its turn guards it.
 	scanAfter time.Time
 
@@ -133,6 +136,7 @@ type logged struct {
 	pack    *blob
 	changes []change
 	uses    tally
+	record  record
 }
 
 type pinSet = map[avid.PinID]struct{}
@@ -173,6 +177,7 @@ func open(opts Options, tuning tuning) *Catalog {
 func (c *Catalog) Close() {
 	c.stop(errClosed)
 	c.workers.Wait()
+	c.saving.Do(c.saveLog)
 	s, _ := c.current()
 	for _, t := range s.tables() {
 		t.Close()

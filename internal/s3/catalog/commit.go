@@ -180,6 +180,7 @@ func (c *Catalog) writeRecord(b *batch, name string) error {
 	if c.opts.Store.Level() >= newestVersion {
 		r.Version = newestVersion
 	}
+	b.next.log[len(b.next.log)-1].record = r
 	payload := c.keys.sealRecord(b.payload, b.pack.Salt, r)
 	b.pack.Size = int64(len(payload))
 	if b.pack.Root, err = upload.Put(c.ctx, c.code, kzgfree.Data, payload); err != nil {

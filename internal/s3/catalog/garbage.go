@@ -54,12 +54,11 @@ func (c *Catalog) flush() error {
 func (c *Catalog) tidyLoop() {
 	ticker := time.NewTicker(c.tuning.tidyEvery)
 	defer ticker.Stop()
-	var swept time.Time
 	for c.ctx.Err() == nil {
-		if time.Since(swept) >= sweepEvery {
+		if time.Since(c.swept) >= sweepEvery {
 			err := c.sweep(c.ctx)
 			if c.warn("could not look for orphaned S3 data", err); err == nil {
-				swept = time.Now()
+				c.swept = time.Now()
 			}
 		}
 		if err := c.unpin(c.ctx); err != nil {

@@ -76,12 +76,14 @@ func (c *Catalog) load() (err error) {
 	if err := c.head.commit(c.inherited); err != nil {
 		return err
 	}
-	l := &loader{Catalog: c, records: map[uint64]*fetched{}}
+	l := &loader{Catalog: c, saved: c.openSavedLog(), records: map[uint64]*fetched{}}
+	defer l.saved.close()
 	s, err := l.read(c.inherited)
 	if err != nil {
 		return err
 	}
 	c.noteServing()
+	c.pruneTables(s.runs)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -90,6 +92,7 @@ func (c *Catalog) load() (err error) {
 	for _, record := range s.log {
 		c.ref(record.pack)
 	}
+	c.resumeUpkeep(l.saved.note)
 	c.logFull.Send()
 	return nil
 }
@@ -122,6 +125,7 @@ func (c *Catalog) writeFirst(requests []*request) (kzgfree.CID, error) {
 // loader builds a state from the swarm.
 type loader struct {
 	*Catalog
+	saved savedLog
 
 	recordsMu sync.Mutex
 	records   map[uint64]*fetched
@@ -184,7 +188,7 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 			uses.count(ch.entry, 1)
 			uses.count(old, -1)
 		}
-		s.log, s.live = append(s.log, logged{pack, changes, uses}), s.live+s.add(uses)
+		s.log, s.live = append(s.log, logged{pack, changes, uses, r.record}), s.live+s.add(uses)
 	}
 	return s, nil
 }
@@ -223,6 +227,9 @@ func (l *loader) fetchLog(last *fetched) error {
 }
 
 func (l *loader) fetch(ctx context.Context, cid kzgfree.CID) (*fetched, error) {
+	if found := l.saved.find(cid); found != nil {
+		return found, nil
+	}
 	header, err := l.opts.Store.Header(ctx, cid)
 	if err != nil {
 		return nil, err

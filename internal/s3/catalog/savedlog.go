@@ -1,0 +1,103 @@
+package catalog
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"github.com/avidp2p/avidp2p/internal/codec"
+	"github.com/avidp2p/avidp2p/internal/s3/table"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+// A catalog that is closed leaves its log in a table of the local copy, so that the next start
+// need neither fetch the records nor list every pin. Records are found by their CIDs, so they
+// can never be out of date. A start deletes the table, so one after a crash does all the work.
+const savedLogTable = "log"
+
+// savedLog is that table, which may be nil, with its note.
+type savedLog struct {
+	records *table.Table
+	note    savedUpkeep
+}
+
+// savedUpkeep holds only if the head is still the same.
+type savedUpkeep struct {
+	_    struct{} `cbor:",toarray"`
+	Head kzgfree.CID
+	// Swept is in Unix seconds, and 0 if pins were left to be unpinned.
+	Swept   int64
+	Reserve []place
+}
+
+type savedRecord struct {
+	_      struct{} `cbor:",toarray"`
+	Stripe place
+	Record []byte
+}
+
+// saveLog needs all workers to have ended.
+func (c *Catalog) saveLog() {
+	c.mu.Lock()
+	log := slices.Clone(c.state.log)
+	var note savedUpkeep
+	if len(c.dead)+len(c.suspects)+len(c.sparse)+len(c.unsettled) == 0 && !c.swept.IsZero() {
+		note.Swept = c.swept.Unix()
+	}
+	for _, piece := range c.reserve {
+		note.Reserve = append(note.Reserve, piece.place)
+	}
+	c.mu.Unlock()
+	if c.opts.CacheDir == "" || len(log) == 0 {
+		return
+	}
+	note.Head = log[len(log)-1].pack.Root
+	slices.SortFunc(log, func(a, b logged) int { return bytes.Compare(a.pack.Root[:], b.pack.Root[:]) })
+	w := c.tables.Create()
+	for _, l := range log {
+		_ = w.Add(l.pack.Root[:], codec.Marshal(savedRecord{Stripe: l.pack.place, Record: codec.Marshal(l.record)})) // they are in order
+	}
+	t := w.Finish()
+	t.Keep(savedLogTable, codec.Marshal(note))
+	t.Close()
+}
+
+func (c *Catalog) openSavedLog() (saved savedLog) {
+	var note []byte
+	saved.records, note = c.tables.Open(savedLogTable)
+	saved.note, _ = codec.Unmarshal[savedUpkeep](note, len(note)) // else it is of no head
+	return saved
+}
+
+// find returns nil if the record must be fetched.
+func (s savedLog) find(cid kzgfree.CID) (found *fetched) {
+	if s.records != nil {
+		_, _ = s.records.Get(string(cid[:]), func(value []byte) error {
+			saved, _ := codec.Unmarshal[savedRecord](value, len(value)) // then it has no record
+			r, err := parseRecord(saved.Record)
+			if err == nil {
+				found = &fetched{r, saved.Stripe}
+			}
+			return err
+		})
+	}
+	return found
+}
+
+func (s savedLog) close() {
+	if s.records != nil {
+		s.records.Close()
+	}
+}
+
+// resumeUpkeep needs the lock. Whatever another gateway has left meanwhile without a commit waits
+// for the next sweep. If it has unpinned a piece of the reserve, that is only smaller.
+func (c *Catalog) resumeUpkeep(note savedUpkeep) {
+	if swept := time.Unix(note.Swept, 0); note.Head == c.inherited && time.Since(swept) < sweepEvery && !swept.After(time.Now()) {
+		c.swept = swept
+		for _, piece := range note.Reserve {
+			c.reserve = append(c.reserve, &blob{place: piece})
+		}
+		c.ref(c.reserve...)
+	}
+}
