@@ -16,6 +16,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -114,9 +115,29 @@ func (c *claims) describe(stripes map[kzgfree.CID]*api.LostStripe) api.Lost {
 	return lost
 }
 
+// header also finds that of a stripe which k seats have forgotten, if any other still has it.
+func (r *Rescuer) header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error) {
+	header, err := r.Reader.Header(stripe.WithoutRetry(ctx), cid)
+	if !fault.NotFound.Is(err) {
+		return header, err
+	}
+	d := r.Client.Members.Current()
+	f := quorum.Fetch{Client: r.Client, Method: method.Retrieve, Seats: d.Group(d.GroupOf(cid)).Seats, CID: cid}
+	for seat, node := range f.Seats {
+		asking, cancel := r.Client.Within(ctx, node, quorum.CallTimeout, 0)
+		result := f.One(asking, avid.Ask{Seat: seat, Part: avid.HeaderPart})
+		cancel()
+		header, parseErr := kzgfree.ParseHeader(bytes.Clone(result.Data.Bytes()))
+		if result.Data.Release(); parseErr == nil && header.CID() == cid {
+			return header, nil
+		}
+	}
+	return nil, err
+}
+
 // examine asks every seat to prove a sample of a stripe.
 func (r *Rescuer) examine(ctx context.Context, cid kzgfree.CID) (api.LostStripe, error) {
-	header, err := r.Reader.Header(stripe.WithoutRetry(ctx), cid)
+	header, err := r.header(ctx, cid)
 	if err != nil {
 		return api.LostStripe{}, err
 	}
@@ -219,12 +240,12 @@ func (r *Rescuer) checkLost(ctx context.Context, cid kzgfree.CID) error {
 	case !rules.IsLost(s.Intact, len(s.Silent), s.Needed):
 		return fmt.Errorf("it may be readable once %s is back; start that node, or remove it", strings.Join(s.Silent, " or "))
 	}
-	header, err := r.Reader.Header(stripe.WithoutRetry(ctx), cid)
+	header, err := r.header(ctx, cid)
 	if err != nil {
 		return err
 	}
 	data, err := r.Reader.Read(stripe.WithoutRetry(ctx), header, 0, header.Length())
-	if data.Release(); fault.Unavailable.Is(err) {
+	if data.Release(); fault.Unavailable.Is(err) || fault.NotFound.Is(err) {
 		return ctx.Err()
 	}
 	return cmp.Or(err, errNotLost)
