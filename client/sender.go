@@ -214,7 +214,7 @@ func (c *content) read(r io.Reader) error {
 			c.buffer.B[0] = next[0]
 		}
 		c.used, c.size = c.used+n, c.size+int64(n)
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
+		if err == io.EOF {
 			return nil
 		} else if err != nil {
 			return err

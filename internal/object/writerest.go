@@ -38,7 +38,7 @@ func (o *Object) WriteRest(ctx context.Context, w io.Writer, segments bool, have
 	for step := make([]byte, min(size, allowanceBytes)); int64(len(list)) < size; {
 		n, err := io.ReadFull(have, step[:min(int64(len(step)), size-int64(len(list)))])
 		if err != nil {
-			return fault.Malformed.Errorf("the list of what the restore has is cut short (%v); send it again", err) //nolint:errorlint // it may be io.EOF
+			return fault.Malformed.Errorf("the list of what the restore has is cut short (%v); send it again", err)
 		}
 		if !o.s.haves.TryAcquire(int64(n)) {
 			return fault.Unavailable.Errorf("this node is busy with other large restores; try again shortly, or use another gateway")

@@ -92,7 +92,7 @@ func (f *PartialFile) Fill(r io.Reader) error {
 			more, err = r.Read(f.buf[n:])
 			n += more
 		}
-		if err != nil && err != io.EOF { //nolint:errorlint // a wrapped EOF is a source that broke
+		if err != nil && err != io.EOF {
 			return err
 		}
 		if _, err := sparse.Write(f.buf[:n]); err != nil {
