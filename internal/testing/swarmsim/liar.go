@@ -264,8 +264,10 @@ func (l *liar) misreport(p *process, x *exchange) bool {
 // garble sends wrong bytes, denies having a stripe, or lies about who encoded it.
 func (l *liar) garble(_ *process, x *exchange) bool {
 	return rewrite(x, func(reply *wire.FetchReply) {
-		if len(decode[wire.Fetch](x.request).Writers) > 0 {
+		if req := decode[wire.Fetch](x.request); len(req.Writers) > 0 {
 			reply.Vouches = !reply.Vouches
+		} else if req.Window != nil && len(x.replyBody) > kzgfree.ChunkSize && l.rand.IntN(4) > 0 {
+			x.replyBody[req.Window.Offset%kzgfree.ChunkSize] ^= 1 // the first byte that is wanted of a slice
 		} else if len(x.replyBody) > 0 && l.rand.IntN(2) == 0 {
 			x.replyBody[l.rand.IntN(len(x.replyBody))] ^= 1
 		} else {

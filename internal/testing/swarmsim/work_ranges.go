@@ -44,7 +44,7 @@ func (a user) ranges() {
 		return
 	}
 	a.putContent(a.anyProcess(serves), "put for ranges", c, time.Time{}, client{})
-	for round := 0; round < 4 && pause(a.storm, a.upTo(a.Storm/6)); round++ {
+	for round := 0; round < 8 && pause(a.storm, a.upTo(a.Storm/5)); round++ {
 		old, p := a.anyPromise(func(p *promise) bool { return p.content == c })
 		if !c.encrypt && a.chance(0.3) {
 			p = a.anyProcess(func(m *machine) bool { return !m.joining })
@@ -53,7 +53,8 @@ func (a user) ranges() {
 			continue
 		}
 		root, offset := old.pin.subject.root, a.rand.IntN(len(c.data))
-		for range 1 + a.rand.IntN(4) {
+		inSequence := a.chance(0.3)
+		for range a.thresholds.Quorum {
 			want := c.data[offset:min(offset+1+a.rand.IntN(3000), len(c.data))]
 			a.checkDenial(p, old, a.request(p, "range", fmt.Sprint(short(root), " at ", offset), client{}, func(ctx context.Context) error {
 				got, err := fetchRange(ctx, p.objects, root, offset, len(want))
@@ -62,7 +63,11 @@ func (a user) ranges() {
 				}
 				return err
 			}))
-			offset += len(want)
+			if inSequence {
+				offset += len(want)
+			} else { // to the next row, and so to another seat
+				offset = (offset + len(c.data)/a.thresholds.Quorum) % len(c.data)
+			}
 		}
 	}
 }
