@@ -21,7 +21,8 @@ func (g *gateway) setKeys(keys []string) {
 		check(g.t, g.server.backend.catalog.Update(func(txn *catalog.Txn) error { build(txn); return nil }))
 	}
 	update(func(txn *catalog.Txn) {
-		for entry := range under(txn.View, objectPrefix(*bucket), "") {
+		for entry, err := range under(txn.View, objectPrefix(*bucket), "") {
+			check(g.t, err)
 			txn.Delete(entry.Key)
 		}
 	})

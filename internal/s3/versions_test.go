@@ -183,11 +183,17 @@ func TestAnswersAboutDeleteMarkers(t *testing.T) {
 	g.expect("dir/key", []byte("data"))
 }
 
-// answer returns the response to a signed request under the bucket, without its body.
-func (g *gateway) answer(method, path string, headers ...string) *http.Response {
-	response := must(http.DefaultTransport.RoundTrip(g.sign(method, "/"+*bucket+path, unsigned, headers...)))
+type responseHead struct {
+	StatusCode int
+	Header     http.Header
+}
+
+// answer sends a signed request for a path under the bucket.
+func (g *gateway) answer(method, path string, headers ...string) responseHead {
+	response, err := http.DefaultTransport.RoundTrip(g.sign(method, "/"+*bucket+path, unsigned, headers...))
+	check(g.t, err)
 	response.Body.Close()
-	return response
+	return responseHead{response.StatusCode, response.Header}
 }
 
 func TestConditionsTakeListsAndRanges(t *testing.T) {
