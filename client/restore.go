@@ -38,6 +38,9 @@ func (c *Client) GetFile(ctx context.Context, ref, path string, o GetOptions) (e
 	if err != nil {
 		return err
 	}
+	if object.Type == api.TypeDirectory {
+		return newError(fault.Malformed, "%s is a folder, which GetDir restores", fault.Printable(ref))
+	}
 	file, err := tree.OpenPartialFile(ctx, path, o.Overwrite, fs.FileMode(object.Mode).Perm(), []byte(ref))
 	if err != nil {
 		return err

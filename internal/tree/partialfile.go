@@ -125,18 +125,29 @@ func (f *PartialFile) Finish(modified time.Time) error {
 			return cannot("set the date of", f.path, err)
 		}
 	}
+	// A crash may leave a second link to the user's file. It must not be where a later download writes.
+	whole := f.stash.path("whole")
+	if err := os.Rename(staged, whole); err != nil {
+		return cannot("write", f.path, err)
+	}
+	if err := f.publish(whole); err != nil {
+		_ = os.Rename(whole, staged) // or it is fetched again
+		return err
+	}
+	f.size = 0
+	return nil
+}
+
+func (f *PartialFile) publish(whole string) error {
 	// Unlike a rename, a link spares a file that has appeared meanwhile. Not every
 	// file system has links.
-	if f.overwrite || os.Link(staged, f.path) != nil {
-		if err := f.checkFree(); err != nil {
-			return err
-		}
-		err = os.Rename(staged, f.path)
+	if !f.overwrite && os.Link(whole, f.path) == nil {
+		return nil
 	}
-	if err == nil {
-		f.size = 0
+	if err := f.checkFree(); err != nil {
+		return err
 	}
-	return cannot("write", f.path, err)
+	return cannot("write", f.path, os.Rename(whole, f.path))
 }
 
 // Close returns the hidden folder's path if that stays, with something that a later download can use.

@@ -176,6 +176,12 @@ func (r *Restore) Finish() error {
 		if err := t.root.Rename(staged, r.staged()); err != nil {
 			return failed("write in", t.base, err)
 		}
+	} else if _, err := t.root.Lstat(staged + "/" + r.stash.name); err == nil && t.name == "" {
+		// The tree was stored with the leftovers of a restore in it. They must not be merged into
+		// this one's, where they would replace files that are yet to be published.
+		if err := r.stash.stepAside(); err != nil {
+			return err
+		}
 	}
 	err := t.publish(r.outer(), x, func() error {
 		r.useful = new(r.MayGetMore() && r.stash.journal != nil)

@@ -46,8 +46,21 @@ func openStash(base, target string, key []byte) (*stash, error) {
 		return s, nil
 	}
 	s.release()
-	s = &stash{base: base, name: ".avidp2p-" + rand.Text()[:8] + ".partial"}
+	s = &stash{base: base, name: randomStashName()}
 	return s, os.Mkdir(s.path(""), 0o700)
+}
+
+func randomStashName() string { return ".avidp2p-" + rand.Text()[:8] + ".partial" }
+
+// stepAside frees the folder's name. No later download finds it.
+func (s *stash) stepAside() error {
+	s.release()
+	name := randomStashName()
+	if err := os.Rename(s.path(""), filepath.Join(s.base, name)); err != nil {
+		return failed("write in", s.base, err)
+	}
+	s.name = name
+	return nil
 }
 
 func (s *stash) path(name string) string { return filepath.Join(s.base, s.name, name) }
