@@ -49,7 +49,12 @@ func (ad *admin) answerAdopt(ctx context.Context, from sign.PublicKey, a applica
 	if !ad.issuer.acting(ad.epochs.current()) {
 		return none, nil, fault.Unavailable.Errorf("this is not the admin's node")
 	}
-	if m, _ := ad.epochs.current().Member(from); m.Writer != a.Applicant.Writer && !ad.adoptions.AllowN(ad.now(), 1) {
+	// A refusal costs no epoch, and so must not use up the others' turns.
+	d := ad.epochs.current()
+	if err := adopt(d, d.Draft(), from, a.Applicant.Writer); err != nil {
+		return none, nil, err
+	}
+	if m, _ := d.Member(from); m.Writer != a.Applicant.Writer && !ad.adoptions.AllowN(ad.now(), 1) {
 		return none, nil, fault.Unavailable.Errorf("too many members are changing their writer keys just now")
 	}
 	_, err = ad.issuer.change(ctx, func(d *swarm.Descriptor, r *swarm.Draft) error { return adopt(d, r, from, a.Applicant.Writer) })
@@ -67,6 +72,9 @@ func adopt(d *swarm.Descriptor, r *swarm.Draft, node, writer sign.PublicKey) err
 	old := m.Writer
 	if old == writer {
 		return nil
+	}
+	if d.IsPurged(writer) {
+		return fault.Forbidden.Errorf("the writer %s has been purged, and can never write again", writer)
 	}
 	m.Writer = writer
 	r.SetMember(m)

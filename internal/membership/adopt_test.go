@@ -37,4 +37,9 @@ func TestAdoptingAKeyGainsNoRights(t *testing.T) {
 			t.Errorf("%s: writers %v: %v", name, r.Writers, err)
 		}
 	}
+
+	r := first.Draft()
+	r.Level, r.Writers, r.Purged = swarm.PurgeLevel, quotas{own: 0}, []sign.PublicKey{stranger}
+	d := must(r.Sign(admin))(t)
+	wantError(t, adopt(d, d.Draft(), node, stranger), fault.Forbidden, "purged")
 }
