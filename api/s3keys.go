@@ -29,6 +29,8 @@ type S3Key struct {
 	// Buckets is empty for a key to all of them.
 	Buckets []string  `json:"buckets"`
 	Created time.Time `json:"created"`
+	// Former marks a key to the buckets that the node had before it imported keys.
+	Former bool `json:"former,omitempty"`
 }
 
 // S3Keys lists the further S3 access keys, by name.

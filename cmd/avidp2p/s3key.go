@@ -66,6 +66,9 @@ func newS3KeyLs(g *globals) *cobra.Command {
 	}, func(out *output, listed api.S3Keys) error {
 		out.row("NAME", "ACCESS", "BUCKETS", "ACCESS KEY", "CREATED")
 		for _, key := range listed.Keys {
+			if key.Former {
+				key.Name += " (under former keys)"
+			}
 			out.row(key.Name, key.Access, cmp.Or(strings.Join(key.Buckets, ","), "*"), key.AccessKey, when(key.Created))
 		}
 		return nil

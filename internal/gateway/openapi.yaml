@@ -632,6 +632,7 @@ components:
         access: {type: string}
         buckets: {type: array, items: {type: string}, description: "Empty for a key to all buckets."}
         created: {type: string, format: date-time}
+        former: {type: boolean, description: "Set for a key to the buckets that the node had before it imported keys."}
     S3RecoverOptions:
       type: object
       properties:

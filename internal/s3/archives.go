@@ -12,7 +12,7 @@ import (
 )
 
 // formers holds the servers of the archives that a node had before it imported keys, by their
-// main access keys. They have no socket, and get the requests that name those keys. One is nil
+// main access keys. They have no socket, and get requests from serverFor. One is nil
 // until it is known whether that archive has buckets.
 type formers struct {
 	mu      sync.Mutex
@@ -36,10 +36,20 @@ func (s *Server) SetFormer(accessKey string, other *Server) {
 }
 
 // Formers returns the servers that SetFormer has added.
-func (s *Server) Formers() []*Server {
-	s.formers.mu.Lock()
-	defer s.formers.mu.Unlock()
-	return slices.DeleteFunc(slices.Collect(maps.Values(s.formers.servers)), func(other *Server) bool { return other == nil })
+func (s *Server) Formers() (servers []*Server) {
+	formers := s.formers.all()
+	for _, key := range slices.Sorted(maps.Keys(formers)) {
+		if formers[key] != nil {
+			servers = append(servers, formers[key])
+		}
+	}
+	return servers
+}
+
+func (f *formers) all() map[string]*Server {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return maps.Clone(f.servers)
 }
 
 func (f *formers) set(accessKey string, server *Server) {
@@ -54,32 +64,63 @@ func (f *formers) set(accessKey string, server *Server) {
 // namedKey finds the access key in a header or a query, for either version of the signature.
 var namedKey = regexp.MustCompile(`(?:Credential=|AWSAccessKeyId=|^AWS )(\w+)`)
 
-// of only chooses a server. That server checks the signature.
-func (f *formers) of(c fiber.Ctx) (_ *Server, isFormer bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if len(f.servers) == 0 {
-		return nil, false
-	}
+func accessKeyOf(c fiber.Ctx) string {
 	for _, text := range [][]byte{c.Request().Header.Peek(fiber.HeaderAuthorization), c.Request().URI().QueryString()} {
 		if match := namedKey.FindSubmatch(text); match != nil {
-			server, ok := f.servers[string(match[1])]
-			return server, ok
+			return string(match[1])
 		}
 	}
-	return nil, false
+	return ""
 }
 
-// dispatch passes a request to the server of the archive whose key it names.
+// serverFor returns the server of the archive that has a request's access key. A public read or a
+// form names none, and goes by its bucket. The result is nil if that archive may be one that is not
+// loaded yet. This only chooses a server, which then checks the signature.
+func (s *Server) serverFor(c fiber.Ctx) *Server {
+	formers := s.formers.all()
+	if len(formers) == 0 {
+		return s
+	}
+	id := accessKeyOf(c)
+	if other, ok := formers[id]; ok {
+		return other
+	}
+	entry := accessKeyPrefix + id
+	if id == "" {
+		entry = bucketPrefix + c.Params("bucket")
+	}
+	if id == s.backend.owner {
+		return s
+	} else if has, err := s.has(entry); has || err != nil {
+		return s
+	}
+	chosen := s
+	for _, key := range slices.Sorted(maps.Keys(formers)) {
+		if other := formers[key]; other == nil {
+			chosen = nil
+		} else if has, _ := other.has(entry); has {
+			return other
+		}
+	}
+	return chosen
+}
+
+func (s *Server) has(key string) (bool, error) {
+	view, err := s.backend.catalog.Peek()
+	if err != nil {
+		return false, err
+	}
+	entry, err := view.Get(key)
+	return entry != nil, err
+}
+
+// dispatch passes a request to the server of its archive.
 func (s *Server) dispatch(c fiber.Ctx) error {
-	switch other, isFormer := s.formers.of(c); {
-	case !isFormer:
-		return s.handle(c)
-	case other != nil:
-		return other.handle(c)
+	if server := s.serverFor(c); server != nil {
+		return server.handle(c)
 	}
 	c.Response().SetConnectionClose() // the body stays unread
-	return s.respond(c, nil, fault.Unavailable.Errorf("the buckets of this former key are not loaded yet; if that lasts, see the daemon's log"))
+	return s.respond(c, nil, fault.Unavailable.Errorf("the buckets of this node's former keys are not loaded yet; if that lasts, see the daemon's log"))
 }
 
 // HasBuckets reports whether there is a bucket. It fails until the catalog is loaded.

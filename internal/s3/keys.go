@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -68,8 +69,8 @@ func (s *Server) CreateKey(_ context.Context, r api.S3KeyRequest) (api.S3Key, er
 	return made, nil
 }
 
-// Keys lists the further access keys.
-func (s *Server) Keys(context.Context) (api.S3Keys, error) {
+// Keys lists the further access keys, and then those of each former archive.
+func (s *Server) Keys(ctx context.Context) (api.S3Keys, error) {
 	view, err := s.backend.catalog.View()
 	if err != nil {
 		return api.S3Keys{}, err
@@ -80,11 +81,30 @@ func (s *Server) Keys(context.Context) (api.S3Keys, error) {
 	for i, key := range keys {
 		listed[i] = key.Describe()
 	}
+	for _, other := range s.Formers() {
+		former, formerErr := other.Keys(ctx)
+		for _, key := range former.Keys {
+			key.Former = true
+			listed = append(listed, key)
+		}
+		err = cmp.Or(err, formerErr)
+	}
 	return api.S3Keys{Keys: listed}, err
 }
 
-// RemoveKey ends a further access key, and with it every URL and form that it signed.
-func (s *Server) RemoveKey(_ context.Context, name string) (removed api.S3Key, _ error) {
+// RemoveKey ends a further access key, and with it every URL and form that it signed. If
+// several archives have a key of that name, it ends the one that Keys lists first.
+func (s *Server) RemoveKey(_ context.Context, name string) (removed api.S3Key, err error) {
+	for _, server := range append([]*Server{s}, s.Formers()...) {
+		if removed, err = server.removeKey(name); !fault.NotFound.Is(err) {
+			removed.Former = server != s
+			break
+		}
+	}
+	return removed, err
+}
+
+func (s *Server) removeKey(name string) (removed api.S3Key, _ error) {
 	err := s.backend.catalog.Update(func(txn *catalog.Txn) error {
 		keys, err := allKeys(txn.View)
 		if err != nil {
