@@ -14,6 +14,8 @@ type Pin struct {
 	Encrypted   bool      `json:"encrypted"`
 	Created     time.Time `json:"created"`
 	RetainUntil time.Time `json:"retain_until,omitzero"`
+	// FirstPut is set if the same bytes have been put under this name before. It is the date of the first time.
+	FirstPut time.Time `json:"first_put,omitzero"`
 	// Former marks a pin under keys that the node has but no longer writes with. Other
 	// machines see it only if they have those keys too.
 	Former bool `json:"former,omitempty"`

@@ -808,6 +808,7 @@ components:
         encrypted: {type: boolean}
         created: {type: string, format: date-time}
         retain_until: {type: string, format: date-time}
+        first_put: {type: string, format: date-time, description: "Set if the same bytes have been put under this name before: the date of the first time."}
         former: {type: boolean, description: "Set if the pin is under keys that the node has but no longer writes with."}
     ExportRequest:
       type: object

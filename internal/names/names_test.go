@@ -98,6 +98,18 @@ func TestEachLabelRemovesItsOwnVersion(t *testing.T) {
 	}
 }
 
+func TestADayReadsAVersionThatWasPutAgainLater(t *testing.T) {
+	march := time.Date(2031, 3, 1, 0, 0, 0, 0, time.UTC)
+	versions := []api.Pin{{Pin: "old", Created: march}, {Pin: "unchanged", FirstPut: march.Add(time.Second / 2), Created: march.AddDate(0, 3, 0)}}
+	f := Finder{Zone: time.UTC, Versions: func(string) ([]api.Pin, error) { return versions, nil }}
+	labels := Labels("a", versions, f.Zone)
+	for ref, want := range map[string]string{"a@2031-02": "", "a@2031-04-20": "unchanged", "a": "unchanged", labels[0]: "old", labels[1]: "unchanged"} {
+		if pin, _, err := f.ToRead(ref); pin.Pin != want {
+			t.Errorf("%s reads %q, want %q: %v", ref, pin.Pin, want, err)
+		}
+	}
+}
+
 func FuzzQuote(f *testing.F) {
 	for _, name := range []string{
 		"Photos", "100% wool", "a/b", "a@2031-01-01", "me@home", "@", "name:x", "-r", " x", "a\nb", "\xff", "\uFFFD/", "été 2031",
@@ -135,6 +147,11 @@ func TestSplit(t *testing.T) {
 		if err != nil || got != want || len(stay)+len(goes) != len(versions) {
 			t.Errorf("%+v removes %q, want %q: %v", keep, got, want, err)
 		}
+	}
+	former := version("g", 6, day)
+	former.Former = true
+	if stay, _, _ := (Keep{Last: 1}).Split([]stripe.Pin{versions[2], versions[3], former}, now); !slices.Equal(stay, []stripe.Pin{versions[3], former}) {
+		t.Errorf("beside a later version under former keys, these stay: %v", stay)
 	}
 	if _, _, err := (Keep{Last: 1}).Split(append(versions, version("f", 5, -day)), now); err == nil {
 		t.Error("a version from the future counts as the latest")

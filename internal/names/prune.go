@@ -35,6 +35,9 @@ func (k Keep) Check() error {
 //
 // Pins of the same bytes count as one version, and stay together. Two puts of those bytes may be
 // under way, and either may yet remove the other's pin. See rules.Replaced.
+//
+// The latest under the current keys stays as well, since the archive's other machines and its
+// backup may lack the former ones.
 func (k Keep) Split(versions []stripe.Pin, now time.Time) (stay, goes []stripe.Pin, _ error) {
 	kept := map[kzgfree.CID]bool{}
 	for _, version := range slices.Backward(versions) {
@@ -46,6 +49,9 @@ func (k Keep) Split(versions []stripe.Pin, now time.Time) (stay, goes []stripe.P
 			kept[version.Root] = true
 		}
 	}
+	for _, version := range Latest(versions) {
+		kept[version.Root] = true
+	}
 	for _, version := range versions {
 		if kept[version.Root] || version.RetainUntil.After(now) {
 			stay = append(stay, version)
@@ -54,4 +60,18 @@ func (k Keep) Split(versions []stripe.Pin, now time.Time) (stay, goes []stripe.P
 		}
 	}
 	return stay, goes, nil
+}
+
+// Latest returns the versions that a prune counts on: the latest, and the latest under the
+// current keys if that is another.
+func Latest(versions []stripe.Pin) (latest []stripe.Pin) {
+	for _, version := range slices.Backward(versions) {
+		if latest == nil || !version.Former {
+			latest = append(latest, version)
+		}
+		if !version.Former {
+			break
+		}
+	}
+	return latest
 }

@@ -30,12 +30,18 @@ func (f Finder) ToRead(text string) (pin api.Pin, path string, _ error) {
 	if r.when == (span{}) {
 		return versions[len(versions)-1], r.path, nil
 	}
-	for _, version := range slices.Backward(versions) {
-		if version.Created.Before(r.when.until) {
-			return version, r.path, nil
+	var latest time.Time
+	for _, version := range versions {
+		for _, date := range []time.Time{version.FirstPut, version.Created} {
+			if !date.IsZero() && date.Before(r.when.until) && !date.Before(latest) {
+				pin, latest = version, date
+			}
 		}
 	}
-	return api.Pin{}, "", fault.NotFound.Errorf("%q has no version as old as %s: its first is %s", r.name, r.when.text, Labels(r.name, versions, f.Zone)[0])
+	if latest.IsZero() {
+		return api.Pin{}, "", fault.NotFound.Errorf("%q has no version as old as %s: its first is %s", r.name, r.when.text, Labels(r.name, versions, f.Zone)[0])
+	}
+	return pin, r.path, nil
 }
 
 // ToRemove returns the one version that NAME[@WHEN] can mean. WHEN must be the date on which it
@@ -119,12 +125,14 @@ func notFound(text string, r ref) error {
 // very same instant have their pin's id in its place.
 func Labels(name string, versions []api.Pin, zone *time.Location) []string {
 	labels, quoted := make([]string, len(versions)), Quote(name)
+	repeated := slices.DeleteFunc(slices.Clone(versions), func(v api.Pin) bool { return v.FirstPut.IsZero() })
 	for i, version := range versions {
 		labels[i] = version.Pin
 		// The forms with an offset also serve the hour that repeats when summer time ends.
 		for _, layout := range []string{"05", "05.000", "05Z07:00", "05.000000000Z07:00"} {
 			when, _ := parseWhen(version.Created.In(zone).Format("2006-01-02T15:04:"+layout), zone)
-			if when.holds(version.Created) && (i == 0 || !when.holds(versions[i-1].Created)) &&
+			followed := slices.ContainsFunc(repeated, func(v api.Pin) bool { return when.holds(v.FirstPut) && v.FirstPut.After(version.Created) })
+			if when.holds(version.Created) && !followed && (i == 0 || !when.holds(versions[i-1].Created)) &&
 				(i == len(versions)-1 || !when.holds(versions[i+1].Created)) {
 				labels[i] = quoted + "@" + when.text
 				break

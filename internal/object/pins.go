@@ -3,6 +3,7 @@ package object
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,7 +29,7 @@ func DescribePin(p stripe.Pin) api.Pin {
 	return api.Pin{
 		CID: p.Root.String(), Pin: p.ID.String(), Name: strings.ToValidUTF8(p.Name, "\uFFFD"), Size: p.Size, Class: p.Class.String(),
 		Directory: p.Kind.Base() == kzgfree.Directory, Encrypted: p.Kind.IsEncrypted(),
-		Created: p.Created.UTC(), RetainUntil: p.RetainUntil.UTC(), Former: p.Former,
+		Created: p.Created.UTC(), FirstPut: p.FirstPut.UTC(), RetainUntil: p.RetainUntil.UTC(), Former: p.Former,
 	}
 }
 
@@ -156,7 +157,8 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 }
 
 // retainedPin returns the pin with this label that is retained longest, if that
-// is at least until then.
+// is at least until then. It returns none if other bytes have been put under that
+// name since, because only a new pin can make these the latest version again.
 func (s *Service) retainedPin(ctx context.Context, label stripe.Label, until time.Time) (best *stripe.Pin, err error) {
 	pins, err := s.pinsOf(ctx, label.Space, label.Root)
 	for _, pin := range pins {
@@ -164,7 +166,14 @@ func (s *Service) retainedPin(ctx context.Context, label stripe.Label, until tim
 			best, until = &pin, pin.RetainUntil
 		}
 	}
-	return best, err
+	if best == nil || label.Space != "" {
+		return best, err
+	}
+	versions, err := s.Versions(ctx, s.nameOf(*best))
+	if err != nil || slices.ContainsFunc(versions, func(v stripe.Pin) bool { return v.Root != best.Root && v.Created.After(best.Created) }) {
+		return nil, err
+	}
+	return best, nil
 }
 
 func (s *Service) pinsOf(ctx context.Context, space string, root kzgfree.CID) (pins []stripe.Pin, _ error) {

@@ -93,3 +93,18 @@ func TestAClientThatLeavesDoesNotStrandLockedStripes(t *testing.T) {
 		t.Fatalf("%+v", c)
 	}
 }
+
+func TestRetainedBytesThatArePutAgainBecomeTheLatestVersion(t *testing.T) {
+	until := time.Now().Add(time.Hour)
+	for _, again := range []time.Time{{}, until} {
+		s, store := newService()
+		put(t, s, []byte("good"), PutOptions{Name: "name", RetainUntil: until})
+		store.Advance(time.Second)
+		put(t, s, []byte("bad"), PutOptions{Name: "name"})
+		store.Advance(time.Second)
+		pin := put(t, s, []byte("good"), PutOptions{Name: "name", RetainUntil: again})
+		if versions := must(s.Versions(t.Context(), "name")); versions[len(versions)-1].ID != pin.ID {
+			t.Errorf("until %v: the put gave %+v, but the versions are %+v", again, pin, versions)
+		}
+	}
+}

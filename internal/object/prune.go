@@ -1,6 +1,7 @@
 package object
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -42,7 +43,10 @@ func (s *Service) Prune(ctx context.Context, name string, keep names.Keep) (Prun
 		if err != nil || len(plan.Removed) == 0 {
 			return plan, err
 		}
-		switch err := s.store.Confirm(ctx, plan.Kept[len(plan.Kept)-1].ID); {
+		for _, latest := range names.Latest(plan.Kept) {
+			err = cmp.Or(err, s.store.Confirm(ctx, latest.ID))
+		}
+		switch {
 		case err == nil:
 			return s.carryOut(ctx, plan)
 		case !fault.NotFound.Is(err) || try == pruneTries:

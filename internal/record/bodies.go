@@ -53,6 +53,9 @@ type Seal struct {
 	Class   encoding.Class `cbor:"class"`
 	Kind    kzgfree.Kind   `cbor:"kind"`
 	Created int64          `cbor:"created"` // Unix nanoseconds, by the writer's clock
+	// First is the earliest date of the twins that this seal replaces. Only a numbered grant's
+	// seal can have it, so it needs format level 2.
+	First int64 `cbor:"first,omitempty"`
 }
 
 // Tombstone ends a pin for good.
@@ -105,6 +108,9 @@ func (g Grant) check() error {
 func (s Seal) check() error {
 	if s.Size < 0 {
 		return fault.Malformed.Errorf("the size is negative")
+	}
+	if s.First != 0 && (s.Grant.Number == 0 || s.First < 0 || s.First >= s.Created) {
+		return fault.Malformed.Errorf("only the seal of a numbered grant has a first date, which is before its own")
 	}
 	return errors.Join(s.Grant.check(), s.checkBound(), checkLength("name", len(s.Name), MaxName), checkLength("space", len(s.Space), MaxLabel))
 }

@@ -132,6 +132,8 @@ func TestLimits(t *testing.T) {
 	refused(t, Seal{Space: make([]byte, MaxLabel+1)}, fault.TooLarge)
 	refused(t, Head{Name: make([]byte, MaxLabel+1)}, fault.TooLarge)
 	refused(t, Seal{Size: -1}, fault.Malformed)
+	refused(t, Seal{Created: 7, First: 6}, fault.Malformed)
+	refused(t, Seal{Grant: tenth, Created: 7, First: 7}, fault.Malformed)
 	refused(t, Grant{RetainUntil: -1}, fault.Malformed)
 	refused(t, Seal{Grant: Grant{RetainUntil: maxUnixSeconds + 1}}, fault.Malformed)
 	refused(t, Tombstone{Grant: Grant{RetainUntil: math.MaxInt64}}, fault.Malformed)

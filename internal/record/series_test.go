@@ -16,7 +16,7 @@ var (
 
 func TestSeriesVectors(t *testing.T) {
 	pin := PinOf(signed(tenth))
-	have := fmt.Sprintf("pin %x\ngrant %x\nrun %x\n", pin[:], signed(tenth).Bytes(), signed(run).Bytes())
+	have := fmt.Sprintf("pin %x\ngrant %x\nrun %x\nseal %x\n", pin[:], signed(tenth).Bytes(), signed(run).Bytes(), signed(Seal{Grant: tenth, Created: 7, First: 6}).Bytes())
 	if want, err := os.ReadFile("testdata/series.txt"); err != nil || have != string(want) {
 		t.Fatalf("the records are now (%v):\n%s", err, have)
 	}

@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/record"
@@ -38,6 +39,19 @@ func DateAfterTwins(own record.Seal, before []Seal) int64 {
 		}
 	}
 	return date
+}
+
+// FirstOfTwins returns the date on which a version's bytes were first put under its name, or 0.
+// Its seal takes that over from the twins that it replaces. Else putting an unchanged folder
+// again would make all the days in between read as the version before.
+func FirstOfTwins(own record.Seal, before []Seal) (first int64) {
+	for _, other := range before {
+		twin := other.Body()
+		if date := cmp.Or(twin.First, twin.Created); AreTwins(own, twin) && date > 0 && date < cmp.Or(first, own.Created) {
+			first = date
+		}
+	}
+	return first
 }
 
 // IsVersion reports whether a prune may count on a seal. Its gateway must then not take it back

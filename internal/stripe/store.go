@@ -125,6 +125,8 @@ type Pin struct {
 	ID          avid.PinID
 	Created     time.Time
 	RetainUntil time.Time // zero if none; whole seconds
+	// FirstPut is set if it has replaced a pin of the same name and root. It is that one's earliest date.
+	FirstPut time.Time
 	// Former marks a pin of a writer key that the node no longer makes pins with. The
 	// node's other machines may not see it, so it cannot stand in for a new pin.
 	Former bool

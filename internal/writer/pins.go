@@ -32,10 +32,14 @@ type pins struct {
 
 func pinOf(seal rules.Seal) stripe.Pin {
 	s := seal.Body()
-	return stripe.Pin{
+	pin := stripe.Pin{
 		Label: stripe.Label{Space: string(s.Space), Root: s.Root, Name: string(s.Name), Size: s.Size, Class: s.Class, Kind: s.Kind},
 		ID:    record.PinOf(seal), Created: time.Unix(0, s.Created).UTC(), RetainUntil: s.Grant.Retention(),
 	}
+	if s.First != 0 {
+		pin.FirstPut = time.Unix(0, s.First).UTC()
+	}
+	return pin
 }
 
 // ownRecords verifies the records in seats' replies, each distinct one once.

@@ -25,12 +25,18 @@ func (us *uploads) Retain(ctx context.Context, label stripe.Label, until time.Ti
 		return nil, err
 	}
 	seal := newSeal(label, p.now())
-	if rules.IsVersion(seal) {
+	if rules.IsVersion(seal) && d.Level() >= rules.BoundGrantLevel { // its dates are fixed from here on
+		twins, _, err := p.page(ctx, stripe.Query{Root: &label.Root})
+		if err != nil {
+			return nil, err
+		}
 		now, err := us.dating.date(ctx)
 		if err != nil {
 			return nil, err
 		}
 		seal.Created = now.UnixNano()
+		seal.Created = rules.DateAfterTwins(seal, twins)
+		seal.First = rules.FirstOfTwins(seal, twins)
 	}
 	return us.begin(ctx, until, rules.NewRetainedSeal(d, seal))
 }

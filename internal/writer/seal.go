@@ -61,6 +61,9 @@ func (s *sealer) seal(ctx context.Context, own record.Seal, repeated bool, sent 
 		}
 	}
 	own.Created = rules.DateAfterTwins(own, before)
+	if rules.IsVersion(own) && own.Grant.Number != 0 && !own.Grant.IsBound() {
+		own.First = rules.FirstOfTwins(own, before)
+	}
 	if err := send(); err != nil {
 		return err
 	}

@@ -32,8 +32,8 @@ type uploads struct {
 type upload struct {
 	*uploads
 	grant record.Signed[record.Grant]
-	// boundCreated is the date of the seal that the grant is bound to.
-	boundCreated int64
+	// bound is the seal that the grant is bound to.
+	bound record.Seal
 	// noted puts the grant on this node's disk, before anything leaves under it, so
 	// that a crash cannot leave stripes that nobody will unpin.
 	noted func() *datastore.Write
@@ -75,7 +75,7 @@ func (us *uploads) begin(ctx context.Context, retainUntil time.Time, bound recor
 	if err != nil {
 		return nil, err
 	}
-	u := &upload{uploads: us, grant: grant, boundCreated: bound.Created}
+	u := &upload{uploads: us, grant: grant, bound: bound}
 	u.since.Store(new(time.Now()))
 	u.noted = sync.OnceValue(func() *datastore.Write {
 		u.used.Store(true)
@@ -145,7 +145,7 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
 	body := newSeal(label, u.sealing.pins.now())
 	if body.Grant = u.grant.Body(); body.Grant.IsBound() {
-		body.Created = u.boundCreated
+		body.Created, body.First = u.bound.Created, u.bound.First
 	} else if rules.IsVersion(body) {
 		now, err := u.dating.date(ctx)
 		if err != nil {
