@@ -1,6 +1,7 @@
 package writer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -177,10 +178,18 @@ func (a *abandoned) settle(ctx context.Context, o orphan) error {
 	if a.drafts.keeps(o.pin) {
 		return errKept
 	}
+	if o.maybeSealed && o.grant.Number != 0 { // see Confirm
+		if sealed, err := a.pins.sealedBehindFence(ctx, o.grant, o.pin); err != nil || sealed {
+			return cmp.Or(err, errSealed)
+		}
+	}
 	return a.pins.sendUnpin(ctx, unpin)
 }
 
-var errKept = errors.New("a draft keeps it")
+var (
+	errKept   = errors.New("a draft keeps it")
+	errSealed = errors.New("its seal has just turned up")
+)
 
 func (a *abandoned) park(o orphan) {
 	a.mu.Lock()

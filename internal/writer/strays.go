@@ -223,24 +223,17 @@ func (s *search) look(ctx context.Context, signed record.Signed[record.Grant], f
 		s.note(doubt)
 		return false, nil
 	}
-	fence, err := record.Sign(s.key, s.swarm, rules.Fence(grant))
-	if err != nil {
-		return false, err
-	}
-	records := ownRecords[record.Seal]{signer: s.signer}
-	answers, err := quorum.GatherUntil(ctx, s.client, s.home(), "listed by", func(ctx context.Context, to quorum.Target) (none rules.SealAnswer, _ error) {
-		if fenced {
-			asOf := wire.Route{View: s.client.Members.Current().Epoch()}
-			if _, err := quorum.Ask(ctx, s.client, method.Unpin, to.Node(), wire.Keep{Route: asOf, Record: fence.Bytes()}); err != nil {
-				return none, err
-			}
-		}
-		reply, err := quorum.Ask(ctx, s.client, method.Seals, to.Node(), wire.Seals{Route: to.Route, Pass: s.pass(), Pin: &pin, Limit: 1})
+	var fence []byte
+	if fenced {
+		signed, err := record.Sign(s.key, s.swarm, rules.Fence(grant))
 		if err != nil {
-			return none, err
+			return false, err
 		}
-		seals, err := records.verify(to.Node(), reply, func(seal rules.Seal) bool { return record.PinOf(seal) == pin })
-		return rules.SealAnswer{Sealed: len(seals) > 0, Since: reply.Since}, err
+		fence = signed.Bytes()
+	}
+	records := &ownRecords[record.Seal]{signer: s.signer}
+	answers, err := quorum.GatherUntil(ctx, s.client, s.home(), "listed by", func(ctx context.Context, to quorum.Target) (rules.SealAnswer, error) {
+		return s.askSeal(ctx, to, pin, fence, records)
 	}, func(answers []rules.SealAnswer) bool {
 		sealed, memory := rules.SealSearch(answers, q)
 		return sealed || memory <= grant.Begun
