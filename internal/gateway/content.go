@@ -44,6 +44,8 @@ func fresh(w *reply, r *http.Request, etag string) (bool, error) {
 	if !matchesETag(r.Header.Get("If-None-Match"), etag, true) {
 		return false, nil
 	}
+	// A cache would replace the copy's policy, which setContentType chose, with this one.
+	w.Header().Del("Content-Security-Policy")
 	w.WriteHeader(http.StatusNotModified)
 	return true, nil
 }

@@ -210,6 +210,18 @@ func TestStoredPagesAreSandboxed(t *testing.T) {
 	}
 }
 
+func TestACachedFileKeepsItsPolicy(t *testing.T) {
+	f := start(t)
+	for _, text := range []string{"%PDF-1.4\n", "\x1a\x45\xdf\xa3", "<html>"} { // PDF, WebM, HTML
+		target := "GET /v1/blobs/" + f.put("", []byte(text)).CID
+		first := f.do(target, nil).is(http.StatusOK).header
+		again := f.do(target, nil, "If-None-Match", first.Get("ETag")).is(http.StatusNotModified).header
+		if policy := again.Get("Content-Security-Policy"); policy != "" && policy != first.Get("Content-Security-Policy") {
+			t.Errorf("a cached %s gets the policy %q", first.Get("Content-Type"), policy)
+		}
+	}
+}
+
 func TestFileNamesStayText(t *testing.T) {
 	f := start(t)
 	cid := f.put("", []byte("x")).CID
