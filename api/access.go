@@ -61,7 +61,7 @@ type Share struct {
 	Expires time.Time `json:"expires,omitzero"`
 }
 
-// Shares lists the links that still work, the newest first.
+// Shares lists the links that are neither expired nor revoked, the newest first.
 type Shares struct {
 	Shares []Share `json:"shares"`
 }

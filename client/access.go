@@ -33,7 +33,7 @@ func (c *Client) Share(ctx context.Context, ref string, o ShareOptions) (api.Sha
 	return c.withAddress(share), err
 }
 
-// Shares lists the gateway's links that still work.
+// Shares lists the gateway's links that are neither expired nor revoked.
 func (c *Client) Shares(ctx context.Context) (api.Shares, error) {
 	list, err := call[api.Shares](ctx, c, http.MethodGet, "/v1/shares", nil)
 	for i, share := range list.Shares {

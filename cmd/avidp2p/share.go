@@ -20,8 +20,8 @@ func newShare(g *globals) *cobra.Command {
 		Long: `Print a link with which anyone can read one file or folder, and nothing else.
 
 The link leads to this node, which decrypts for its holder. It stays with the
-version that is shared, and ends when it expires, is revoked, or that version is
-unpinned. For a pin that is called ls, rm or revoke, write name:ls.`,
+version that is shared, and ends when it expires, is revoked, or no pin holds that
+version any longer. For a pin that is called ls, rm or revoke, write name:ls.`,
 		Example:           "  avidp2p share Photos/2024/beach.jpg\n  avidp2p share Photos/2024 --expires 30d",
 		Args:              takes("what to share"),
 		ValidArgsFunction: g.completeCID,
@@ -43,7 +43,7 @@ unpinned. For a pin that is called ls, rm or revoke, write name:ls.`,
 func newShareLs(g *globals) *cobra.Command {
 	return query(g, &cobra.Command{
 		Use:     "ls",
-		Short:   "List the links that still work, the newest first",
+		Short:   "List the links that are neither expired nor revoked, the newest first",
 		Example: "  avidp2p share ls",
 		Args:    takes(),
 	}, func(ctx context.Context, c *client.Client, _ []string) (api.Shares, error) {

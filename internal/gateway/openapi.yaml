@@ -208,7 +208,7 @@ paths:
         "201": &share {description: The link., content: {application/json: {schema: {$ref: "#/components/schemas/Share"}}}}
         default: *problem
     get:
-      summary: List the shared links that still work
+      summary: List the shared links that are neither expired nor revoked
       security: [{token: [write]}]
       responses:
         "200": {description: The links., content: {application/json: {schema: {$ref: "#/components/schemas/Shares"}}}}
