@@ -147,7 +147,7 @@ func (s keySource) finish() {
 		warn("%v", err)
 	}
 	if s.keys.Admin != nil {
-		warn("the admin key is not in the file. Copy %s too: without it nobody can invite a new machine.", filepath.Join(s.home.KeysDir(), "admin.json"))
+		warn("the admin key is not in the file. Copy the whole folder %s too: without it nobody can invite a new machine.", s.home.KeysDir())
 	}
 }
 
