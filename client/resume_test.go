@@ -6,9 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
@@ -177,6 +181,19 @@ func TestWaitingEndsAndWhatIsLeftCanBeFreed(t *testing.T) {
 		t.Errorf("%+v", discarded)
 	}
 	r.awaitStripes(0)
+}
+
+func TestAnUploadGoesOnAfterItsSourceHasFailed(t *testing.T) {
+	r, o := newRig(t), options(false)
+	r.photos("dir", 6, 0, 0)
+	unplugged := &fs.PathError{Op: "read", Path: "disk", Err: errors.New("input/output error")}
+	broken := io.MultiReader(io.LimitReader(r.tarOf("dir"), 5*mib), iotest.ErrReader(unplugged))
+	var discarded atomic.Bool
+	r.onRequest(func(request *http.Request) { discarded.CompareAndSwap(false, request.Method == http.MethodDelete) })
+	if _, err := r.PutTarStream(t.Context(), broken, o.PutOptions, client.Transfer{}); !errors.Is(err, unplugged) || discarded.Load() {
+		t.Fatalf("discarded: %t, after: %v", discarded.Load(), err)
+	}
+	r.wantStored(must(r.PutTarStream(t.Context(), r.tarOf("dir"), o.PutOptions, client.Transfer{})), "dir")
 }
 
 func TestARefusedUploadLeavesNothing(t *testing.T) {

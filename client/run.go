@@ -85,9 +85,10 @@ func (t *transfer) send(o PutOptions, from origin) (pin api.Pin, err error) {
 			break
 		}
 	}
+	_, unreadable := errors.AsType[*fs.PathError](err) // as when a disk is unplugged for a while
 	switch {
 	case err == nil:
-	case t.ctx.Err() == nil && !isPassing(err) && !fault.Conflict.Is(err):
+	case t.ctx.Err() == nil && !isPassing(err) && !fault.Conflict.Is(err) && !unreadable:
 		ctx, cancel := context.WithTimeout(t.ctx, abortTimeout)
 		defer cancel()
 		_, _ = call[struct{}](ctx, t.client.Load(), http.MethodDelete, uploadPath(upload), nil)
