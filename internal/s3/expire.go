@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
@@ -47,18 +48,41 @@ func (b *backend) expire(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
+// expiry is one pass of a bucket's rules over its versions.
+type expiry struct {
+	*backend
+	bucket string
+	at     time.Time
+	// full is why no more markers are added. Removals go on, since they make the room.
+	full error
+	// skipped is why some key was left as it is. That holds up no other.
+	skipped error
+}
+
 func (b *backend) expireVersions(ctx context.Context, bucket string, now time.Time) error {
+	e := &expiry{backend: b, bucket: bucket, at: now}
+	err := e.run(ctx)
+	return errors.Join(err, e.full, e.skipped)
+}
+
+func (e *expiry) run(ctx context.Context) error {
 	for start, more := "", true; more; {
-		view, err := b.catalog.Peek()
+		view, err := e.catalog.Peek()
 		if err != nil {
 			return err
 		}
 		var keys []string
-		if keys, start, err = searchExpired(view, bucket, start, now); err != nil {
+		if keys, start, err = e.search(view, start); err != nil {
 			return err
 		}
 		for more = start != ""; len(keys) > 0 && ctx.Err() == nil; {
-			if keys, err = b.expireKeys(bucket, keys, now); err != nil {
+			again, err := e.turn(keys)
+			switch {
+			case err == nil:
+				keys = again
+			case e.full == nil && (fault.Quota.Is(err) || fault.NoSpace.Is(err)):
+				e.full = err
+			default:
 				return err
 			}
 		}
@@ -69,47 +93,47 @@ func (b *backend) expireVersions(ctx context.Context, bucket string, now time.Ti
 	return nil
 }
 
-// searchExpired returns some keys that a rule may act on, and where to go on, or "".
-func searchExpired(view catalog.View, bucket, start string, now time.Time) (keys []string, next string, _ error) {
-	l, err := readLifecycle(view, bucket)
+// search returns some keys that a rule may act on, and where to go on, or "".
+func (e *expiry) search(view catalog.View, start string) (keys []string, next string, _ error) {
+	l, err := readLifecycle(view, e.bucket)
 	if err != nil || !slices.ContainsFunc(l.Rules, func(r rule) bool { return r.Expiration != nil || r.Noncurrent != nil }) {
 		return nil, "", err
 	}
 	seen := 0
-	for entry, err := range versionsFrom(view, bucket, "", start, start) {
+	for entry, err := range versionsFrom(view, e.bucket, "", start, start) {
 		if err != nil {
 			return nil, "", err
 		}
 		if seen++; seen > searchedAtOnce || len(keys) == expiriesAtOnce {
-			return keys, entry.Key[len(objectPrefix(bucket)):], nil
+			return keys, entry.Key[len(objectPrefix(e.bucket)):], nil
 		}
-		v, err := decodeVersion(entry)
-		if err != nil {
-			return nil, "", err
-		}
-		if l.mayActOn(v, now) && (len(keys) == 0 || keys[len(keys)-1] != v.key) {
+		if v, err := decodeVersion(entry); err != nil {
+			e.skipped = err
+		} else if l.mayActOn(v, e.at) && (len(keys) == 0 || keys[len(keys)-1] != v.key) {
 			keys = append(keys, v.key)
 		}
 	}
 	return keys, "", nil
 }
 
-// expireKeys returns the keys that need another turn.
-func (b *backend) expireKeys(bucket string, keys []string, now time.Time) (again []string, _ error) {
+// turn applies the rules to some keys, and returns those that need another.
+func (e *expiry) turn(keys []string) (again []string, _ error) {
 	more := map[string]bool{}
 	var rulesOf *catalog.Txn
 	var l lifecycle
-	err := b.changeEach(bucket, keys, func(txn *catalog.Txn, h *history) (err error) {
+	err := e.changeEach(e.bucket, keys, func(txn *catalog.Txn, h *history) (err error) {
 		if txn != rulesOf {
-			if l, err = readLifecycle(txn.View, bucket); err != nil {
+			if l, err = readLifecycle(txn.View, e.bucket); err != nil {
 				return err
 			}
 			rulesOf = txn
 		}
-		more[h.key], err = l.apply(h, now)
-		return err
+		if more[h.key], err = l.apply(h, e.at, e.full == nil); err != nil {
+			more[h.key], h.edits, e.skipped = false, nil, fmt.Errorf("the key %q: %w", h.key, err)
+		}
+		return nil
 	})
-	return slices.DeleteFunc(keys, func(key string) bool { return !more[key] }), err
+	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !more[key] }), err
 }
 
 func (b *backend) abortUploads(ctx context.Context, bucket string, now time.Time) error {

@@ -78,7 +78,7 @@ const (
 // parseLifecycle gives each rule an id.
 func parseLifecycle(body []byte) (lifecycle, error) {
 	l := lifecycle{Version: lifecycleVersion}
-	if xml.Unmarshal(body, &l) != nil || len(l.Rules) == 0 || repeatsAnElement(body) {
+	if xml.Unmarshal(body, &l) != nil || len(l.Rules) == 0 || losesACondition(body) {
 		return l, errMalformedXML
 	}
 	if len(l.Rules) > maxRules {
@@ -98,17 +98,32 @@ func parseLifecycle(body []byte) (lifecycle, error) {
 	return l, l.Other.refuse("a bucket's lifecycle")
 }
 
-// repeatsAnElement finds what decoding would pass over: of two prefixes, it keeps the last.
-func repeatsAnElement(body []byte) bool {
-	open := []map[string]bool{{}}
+// lifecycleGroups are the elements that hold other elements, and no text.
+var lifecycleGroups = strings.Fields("LifecycleConfiguration Rule Filter And Tag Expiration NoncurrentVersionExpiration AbortIncompleteMultipartUpload")
+
+// losesACondition finds what decoding would pass over: the first of two prefixes, text in a
+// filter, and an element in a prefix or a tag. Each would leave a rule that selects too much.
+func losesACondition(body []byte) bool {
+	type element struct {
+		name     string
+		children map[string]bool
+	}
+	open := []element{{children: map[string]bool{}}}
 	for tokens := xml.NewDecoder(bytes.NewReader(body)); ; {
+		parent := open[len(open)-1]
 		switch token, err := tokens.Token(); token := token.(type) {
 		case xml.StartElement:
-			name, siblings := token.Name.Local, open[len(open)-1]
-			if siblings[name] && name != "Rule" && name != "Tag" && !strings.HasSuffix(name, "Transition") {
+			name := token.Name.Local
+			repeats := parent.children[name] && name != "Rule" && name != "Tag" && !strings.HasSuffix(name, "Transition")
+			strayInTag := parent.name == "Tag" && name != "Key" && name != "Value"
+			if repeats || strayInTag || parent.name == "Prefix" || parent.name == "Value" || strings.HasPrefix(parent.name, "ObjectSize") {
 				return true
 			}
-			siblings[name], open = true, append(open, map[string]bool{})
+			parent.children[name], open = true, append(open, element{name, map[string]bool{}})
+		case xml.CharData:
+			if len(bytes.TrimSpace(token)) > 0 && slices.Contains(lifecycleGroups, parent.name) {
+				return true
+			}
 		case xml.EndElement:
 			open = open[:len(open)-1]
 		default:

@@ -1,8 +1,10 @@
 package s3
 
 import (
+	"context"
 	"encoding/hex"
 	"fmt"
+	"math"
 	"net/http"
 	"strings"
 	"testing"
@@ -12,7 +14,9 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/avidp2p/avidp2p/internal/codec"
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 )
 
 func rulesOf(rules ...string) []byte {
@@ -105,6 +109,42 @@ func TestRulesKeepTheNewestVersions(t *testing.T) {
 	same(t, fmt.Sprint(g.history()), fmt.Sprintf("[k %s* k %s k %s]", ids[n-1], ids[n-2], ids[n-3]))
 }
 
+func TestOneBadKeyHoldsUpNoRule(t *testing.T) {
+	g := start(t)
+	same(t, g.versioning("Enabled"), "")
+	last := version{bucket: *bucket, key: "b"}
+	last.ID = last.idAt(math.MaxUint64)
+	check(t, g.server.backend.catalog.Update(func(txn *catalog.Txn) error {
+		txn.Put(objectPrefix(*bucket)+"a", []byte("junk"), nil)
+		txn.Put(objectPrefix(*bucket)+"b", last.encode(), nil)
+		return nil
+	}))
+	g.put("c", nil)
+	same(t, g.setRules(`<Expiration><Days>1</Days></Expiration>`), "OK")
+	g.store.Advance(3 * day)
+	same(t, g.server.backend.expire(ctx) != nil, true)
+	same(t, code(g.GetObject(ctx, &sdk.GetObjectInput{Bucket: bucket, Key: new("c")})), "NoSuchKey")
+}
+
+func TestRulesMakeRoomWhenTheQuotaIsUsedUp(t *testing.T) {
+	g := start(t)
+	same(t, g.versioning("Enabled"), "")
+	g.put("k", noise(1, minPartBytes))
+	g.put("k", nil)
+	same(t, g.setRules(`<Expiration><Days>1</Days></Expiration><NoncurrentVersionExpiration><NoncurrentDays>1</NoncurrentDays></NoncurrentVersionExpiration>`), "OK")
+	quota := g.held()
+	g.store.SetHook(func(_ context.Context, call stripetest.Call) error {
+		if call.Op == stripetest.OpPut && g.store.Counters().HeldBytes >= quota {
+			return fault.Quota.Errorf("used up")
+		}
+		return nil
+	})
+	g.store.Advance(3 * day)
+	same(t, fault.Quota.Is(g.server.backend.expire(ctx)), true)
+	same(t, len(g.history()), 1)
+	same(t, g.after(0), "k- k")
+}
+
 func TestRulesThatWouldNotRunAreRefused(t *testing.T) {
 	g := start(t)
 	const expire = `<Expiration><Days>1</Days></Expiration>`
@@ -116,6 +156,10 @@ func TestRulesThatWouldNotRunAreRefused(t *testing.T) {
 		`<Expiration><Days>1</Days><ExpiredObjectAllVersions>true</ExpiredObjectAllVersions></Expiration>`: "NotImplemented",
 		expire + `<Filter><Prefix>a</Prefix><ObjectSizeLessThan>5</ObjectSizeLessThan></Filter>`:           "MalformedXML",
 		expire + `<Filter><Prefix>a</Prefix><Prefix></Prefix></Filter>`:                                    "MalformedXML",
+		expire + `<Filter>logs/</Filter>`:                                                                  "MalformedXML",
+		expire + `<Filter><And>logs/</And></Filter>`:                                                       "MalformedXML",
+		expire + `<Prefix><Prefix>logs/</Prefix></Prefix>`:                                                 "MalformedXML",
+		expire + `<Filter><Tag><Key>k</Key><Prefix>logs/</Prefix></Tag></Filter>`:                          "MalformedXML",
 		`<Expiration><Days>0</Days></Expiration>`:                                                          "InvalidArgument",
 		`<Expiration><Date>2030-01-01T01:00:00Z</Date></Expiration>`:                                       "InvalidArgument",
 		`<NoncurrentVersionExpiration/>`:                                                                   "InvalidArgument",

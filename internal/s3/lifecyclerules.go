@@ -119,7 +119,7 @@ func (l lifecycle) mayActOn(v version, now time.Time) bool {
 // apply does what is due for one key, and reports whether it had to leave some of it. A version
 // that is locked stays, and no rule bypasses governance. A marker goes only when no version is
 // left under it, since that version would come back.
-func (l lifecycle) apply(h *history, now time.Time) (more bool, _ error) {
+func (l lifecycle) apply(h *history, now time.Time, addMarkers bool) (more bool, _ error) {
 	var latest *version
 	var expired []version
 	older := 0
@@ -147,6 +147,8 @@ func (l lifecycle) apply(h *history, now time.Time) (more bool, _ error) {
 	switch {
 	case more || latest == nil || !l.expiry(*latest).passed(now):
 		return more, nil
+	case !latest.Marker && h.versioned() && !addMarkers:
+		return false, nil
 	case !latest.Marker:
 		_, err := h.delete(types.ObjectIdentifier{}, now, false)
 		return true, err
