@@ -80,6 +80,35 @@ func TestOnlyMostlyDeadPacksAreRewritten(t *testing.T) {
 	})
 }
 
+func TestALostPackHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, defaults)
+		keys := fillPack(t, c)
+		check(t, c.Update(func(txn *Txn) error {
+			txn.Put("lost", nil, must(txn.Get("0")).Data)
+			return nil
+		}))
+		lost := must(must(c.View()).Get("lost")).Data[0].blob.Root
+		store.SetHook(func(_ context.Context, call stripetest.Call) error {
+			if call.CID == lost && (call.Op == stripetest.OpHeader || call.Op == stripetest.OpRead) {
+				return fault.NotFound.Errorf("lost")
+			}
+			time.Sleep(time.Millisecond)
+			return nil
+		})
+		fillPack(t, c)
+		check(t, remove(c, keys[1:]...))
+		if err := c.Collect(context.Background()); !fault.NotFound.Is(err) {
+			t.Errorf("collecting returned %v", err)
+		}
+		if held := store.Counters().HeldBytes; held > 1_100_000 {
+			t.Errorf("the seats still hold %d bytes", held)
+		}
+		expect(t, c, "0", noise(0, 10_000))
+	})
+}
+
 func TestRepackYieldsToAConcurrentWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := stripetest.New(4)

@@ -71,8 +71,9 @@ func (c *Catalog) repackSome(ctx context.Context, pins []avid.PinID) (taken int,
 		return taken, err
 	}
 	c.scanAfter = began.Add(scanShare * time.Since(began))
-	// Side by side, the moves share batches and so make few new packs.
-	group, ctx := errgroup.WithContext(ctx)
+	// Side by side, the moves share batches and so make few new packs. A pack that is lost
+	// must not cancel the others.
+	var group errgroup.Group
 	group.SetLimit(parallelCalls)
 	for _, pack := range packs {
 		if pack.blob != nil {
