@@ -41,7 +41,7 @@ func describesObject(name string) bool {
 func formIntoPut(c fiber.Ctx, f *form.Form) error {
 	bucket, key := c.Params("bucket"), f.Fields["key"]
 	file, err := f.Open(bucket)
-	if err = cmp.Or(err, checkKey(key)); err != nil {
+	if err = cmp.Or(err, checkNamedKey(key)); err != nil {
 		return err
 	}
 	// The policy covers the fields, and none of the headers that they came with.

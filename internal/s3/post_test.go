@@ -3,6 +3,7 @@ package s3
 import (
 	"encoding/base64"
 	"fmt"
+	"io"
 	"maps"
 	"mime/multipart"
 	"net/http"
@@ -78,6 +79,14 @@ func TestAFormStoresItsFile(t *testing.T) {
 	same(t, status, http.StatusSeeOther)
 	same(t, header.Get("Location"), next+"&bucket="+*bucket+"&key=a+b&etag=%22d41d8cd98f00b204e9800998ecf8427e%22")
 	same(t, *g.expect("a b", nil).ContentType, "binary/octet-stream")
+}
+
+func TestAFormCannotStoreAnObjectWithoutAKey(t *testing.T) {
+	g := start(t)
+	r := g.formRequest(with(g.owner().formV2(""), "key", "${filename}"), "data")
+	body := strings.Replace(string(must(io.ReadAll(r.Body))), "cat 1.jpg", "", 1)
+	same(t, g.send(wire(r, len(body), []byte(body))), "InvalidArgument")
+	same(t, len(g.history()), 0)
 }
 
 func TestARefusedFormStoresNothing(t *testing.T) {
