@@ -44,13 +44,15 @@ type recovery struct {
 }
 
 // Recover brings back every version whose compliance lock still holds, also in former archives.
+// One archive that fails holds up no other.
 func (s *Server) Recover(ctx context.Context, options api.S3RecoverOptions) (report api.S3Recovery, _ error) {
-	for _, server := range append(s.Formers(), s) {
-		if err := server.backend.recover(ctx, options, &report); err != nil {
-			return report, err
+	err := s.backend.recover(ctx, options, &report)
+	for _, server := range s.Formers() {
+		if failed := server.backend.recover(ctx, options, &report); failed != nil {
+			err = errors.Join(err, fmt.Errorf("the buckets of the former key %s: %w", server.backend.owner, failed))
 		}
 	}
-	return report, nil
+	return report, err
 }
 
 // recover adds to a report.
@@ -240,14 +242,14 @@ func (b *backend) prove(ctx context.Context, object item, w io.Writer) error {
 	return nil
 }
 
-// setAside moves the entries out of the way that would make calls on a bucket fail. They keep
+// setAside moves the entries out of the way that would make calls fail. They keep
 // their data until it is freed.
 func (r *recovery) setAside(ctx context.Context) error {
 	view, err := r.catalog.Peek()
 	if err != nil {
 		return err
 	}
-	for _, prefix := range []string{bucketPrefix, "v", "o"} {
+	for _, prefix := range []string{bucketPrefix, accessKeyPrefix, "v", "o"} {
 		for entry, err := range under(view, prefix, "") {
 			if err := errors.Join(err, ctx.Err()); err != nil {
 				return err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
+	"github.com/avidp2p/avidp2p/internal/s3/access"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
@@ -36,9 +37,10 @@ func restoreVersion(txn *catalog.Txn, locked version, data catalog.Data, proven 
 			return false, errUnproven
 		}
 		v.Tags, v.Class, v.Public, v.Upload, v.Since, v.Hold = old.Tags, old.Class, old.Public, old.Upload, old.Since, old.Hold
-		// A pin's date is rounded up to a second.
+		// A pin's date is rounded up to a second. A forged Enforced beyond the date that is shown
+		// would make later extensions skip the seats.
 		if old.Mode == compliance && old.Until > v.Until-1000 {
-			v.Until, v.Enforced = old.Until, max(v.Enforced, old.Enforced)
+			v.Until, v.Enforced = old.Until, max(v.Enforced, min(old.Enforced, old.Until))
 		}
 	}
 	if v.data = data; v.Null {
@@ -105,6 +107,11 @@ func isSound(view catalog.View, entry *catalog.Entry) bool {
 	if strings.HasPrefix(entry.Key, bucketPrefix) {
 		_, err := decode(entry)
 		return err == nil
+	}
+	if id, ok := strings.CutPrefix(entry.Key, accessKeyPrefix); ok {
+		// One that cannot be read would keep all keys from being listed and removed.
+		key, err := access.DecodeKey(entry.Meta)
+		return err == nil && key.ID == id
 	}
 	v, err := decodeVersion(entry)
 	if sound := err == nil && isPlausible(entry, v); !sound || strings.HasPrefix(entry.Key, "v") {

@@ -183,16 +183,21 @@ func (c *Catalog) pinAgain(ctx context.Context, p place) (*blob, error) {
 	if err != nil {
 		return nil, err
 	}
+	// The catalog's failure to make a pin must not pass for a fault of the lock.
+	unpinnable := func(err error) error { return fault.Unavailable.Errorf("cannot pin its data again: %w", err) }
 	upload, err := c.opts.Store.Begin(ctx, time.Time{})
 	if err != nil {
-		return nil, err
+		return nil, unpinnable(err)
 	}
 	defer upload.Abort()
 	if err := c.opts.Objects.Add(ctx, upload, p.Root); err != nil {
 		return nil, err
 	}
 	b := &blob{place: place{Pin: upload.ID(), Root: p.Root, Size: p.Size, Salt: p.Salt}}
-	return b, c.seal(ctx, upload, b, dataPin, header.Kind())
+	if err := c.seal(ctx, upload, b, dataPin, header.Kind()); err != nil {
+		return nil, unpinnable(err)
+	}
+	return b, nil
 }
 
 // EachLock calls visit for the pin of every lock, several at a time, and needs no head.
