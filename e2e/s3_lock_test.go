@@ -214,6 +214,37 @@ func TestS3LocksOutlastATheftOfTheKeys(t *testing.T) {
 	}
 }
 
+func TestS3RecoverReachesTheLocksOfFormerKeys(t *testing.T) {
+	thorough(t)
+	t.Parallel()
+	c := startCluster(t, 4)
+	laptop, e := c[0].join("laptop", "writer"), c.joinS3()
+	e.enableLocks(t, 1)
+	must(t, e.tryStore("key", content{"value", 900}))
+	e.node.stop()
+
+	th := stealKeys(t, e.node, c[0])
+	for _, seal := range th.seals(catalog.Space) {
+		th.tell(method.Unpin, forged(th, "tombstone", record.Tombstone{Grant: seal.Grant}))
+	}
+	th.Close()
+	c.each(func(n *node) { n.run("gc") })
+	must(t, os.RemoveAll(e.node.home.CacheDir()))
+
+	file := filepath.Join(t.TempDir(), "archive.keys")
+	laptop.runKeys("export", "-o", file, "--api", laptop.url, "--home", laptop.home.Dir())
+	e.node.runKeys("import", file)
+	e.node.startS3()
+	eventually(t, func() error {
+		var report api.S3Recovery
+		result := e.node.try(nil, "s3", "recover", "--json")
+		if json.Unmarshal([]byte(result.stdout), &report) != nil || report.Restored != 1 {
+			return fmt.Errorf("%+v", result)
+		}
+		return nil
+	})
+}
+
 func TestS3LockIsExtendedInPlaceAndEndsWithItsSpace(t *testing.T) {
 	thorough(t)
 	t.Parallel()

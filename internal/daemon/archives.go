@@ -106,10 +106,12 @@ func (a *archives) current() sign.PublicKey { return sign.Public(a.members.Keys(
 // for an archive that never had one.
 func (a *archives) survey(ctx context.Context, f *formerArchive, endpoint *s3.Server, open openBuckets) (mayHaveBuckets bool) {
 	f.used.Store(insist(ctx, func() (bool, error) { return hasPins(ctx, f.writer, "") }))
-	mayHaveBuckets = insist(ctx, func() (bool, error) { return hasPins(ctx, f.writer, catalog.Space) })
+	// After a theft the locks may be all that is left, and `s3 recover` must reach them.
+	hasLocks := insist(ctx, func() (bool, error) { return hasPins(ctx, f.writer, catalog.LockSpace) })
+	mayHaveBuckets = hasLocks || insist(ctx, func() (bool, error) { return hasPins(ctx, f.writer, catalog.Space) })
 	if endpoint != nil {
 		if mayHaveBuckets {
-			mayHaveBuckets = a.openFormer(ctx, f, open)
+			mayHaveBuckets = a.openFormer(ctx, f, open, hasLocks)
 		}
 		endpoint.SetFormer(f.S3AccessKey, f.buckets)
 	}
@@ -119,15 +121,15 @@ func (a *archives) survey(ctx context.Context, f *formerArchive, endpoint *s3.Se
 	return mayHaveBuckets || ctx.Err() != nil
 }
 
-// openFormer leaves the archive's server running only if it has buckets. A bucket that was made
-// later would be out of reach once the key is no longer listed.
-func (a *archives) openFormer(ctx context.Context, f *formerArchive, open openBuckets) (mayHaveBuckets bool) {
+// openFormer leaves the archive's server running only if it has buckets or locks. A bucket that
+// was made later would be out of reach once the key is no longer listed.
+func (a *archives) openFormer(ctx context.Context, f *formerArchive, open openBuckets, hasLocks bool) (mayHaveBuckets bool) {
 	server, err := open(f.Archive, f.writer)
 	if err != nil {
 		a.log.Error("cannot serve the buckets of former keys", "writer", f.String(), "error", err)
 		return true
 	}
-	if insist(ctx, server.HasBuckets) {
+	if hasLocks || insist(ctx, server.HasBuckets) {
 		f.buckets = server
 	} else {
 		_ = server.Close() // it never fails
