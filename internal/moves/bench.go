@@ -77,7 +77,11 @@ func (s Survey) blame(node sign.PublicKey, seats int, stalled bool) blame {
 	switch {
 	case has(health.Silent) && seats > 0 && !s.Reports.Gone(s.Descriptor, node):
 		return unknown
-	case has(health.Silent), has(health.Failing), has(health.FailingAudits), has(health.Full):
+	case has(health.Silent), has(health.Failing), has(health.FailingAudits):
+		return atFault
+	case has(health.Full) && s.crowded():
+		return blameless
+	case has(health.Full):
 		return atFault
 	case !has(health.Rebuilding):
 		return blameless
@@ -88,6 +92,10 @@ func (s Survey) blame(node sign.PublicKey, seats int, stalled bool) blame {
 	}
 	return recovering
 }
+
+// crowded reports whether too few nodes have room to do without the full ones. A node that joins
+// must then take some seats from each. Taking all of one would leave the others full.
+func (s Survey) crowded() bool { return len(slices.DeleteFunc(s.Placeable(), s.unfit)) < s.Seats() }
 
 // couldRebuild reports whether a node lags in a group whose other seats give it no excuse.
 func (s Survey) couldRebuild(node sign.PublicKey) bool {

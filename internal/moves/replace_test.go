@@ -234,3 +234,28 @@ func TestReplacementsNeverLowerAMarginAndComeToRest(t *testing.T) {
 		}
 	}
 }
+
+func TestANodeThatJoinsAFullSwarmRelievesAllTheOthers(t *testing.T) {
+	w := newReplacingWorld(t, 4, 20)
+	for i := range 5 {
+		w.says[node(i)] = alter(func(r *health.Report) {
+			r.Used, r.Capacity = 100*int64(len(r.Filled)), 2000
+			r.Full = r.Used == r.Capacity
+		})
+	}
+	w.minutes(2 * patience)
+	w.join(4)
+	moved := 0
+	for range 4 * patience {
+		before := w.d
+		w.minutes(1)
+		for g := range swarm.GroupID(w.d.Groups()) {
+			if !slices.Equal(before.Group(g).Seats, w.d.Group(g).Seats) {
+				moved++
+			}
+		}
+	}
+	if margin := w.survey().Reports.Weakest(w.d, health.Any); moved != 16 || margin != 1 {
+		t.Errorf("%d seats have moved, and the margin is %d", moved, margin)
+	}
+}
