@@ -40,13 +40,29 @@ func (r *Rescuer) Salvage(ctx context.Context, req api.SalvageRequest) (api.Salv
 	var result api.Salvage
 	if err == nil {
 		r.Log.Info("salvaging", "folder", req.Dir, "files", len(files))
-		result, err = r.SalvageFrom(ctx, files)
+		result, err = r.salvageFiles(ctx, files)
 	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		err = fault.NotFound.Errorf("%w; the folder must be on the daemon's machine", err)
 	case errors.Is(err, fs.ErrPermission):
 		err = fault.Forbidden.Errorf("%w; the daemon's user must be able to read the folder", err)
+	}
+	return result, err
+}
+
+// salvageFiles steps over the files that a failing disk cannot open, and counts them as failed.
+// It stops at one that is merely forbidden, since that can be mended, and may hold unpins.
+func (r *Rescuer) salvageFiles(ctx context.Context, files badgerkv.Remains) (api.Salvage, error) {
+	files, problems := files.Readable()
+	for _, err := range problems {
+		if errors.Is(err, fs.ErrPermission) {
+			return api.Salvage{}, err
+		}
+	}
+	result, err := r.SalvageFrom(ctx, files)
+	if result.Failed += int64(len(problems)); len(problems) > 0 {
+		result.Problem = cmp.Or(result.Problem, problems[0].Error())
 	}
 	return result, err
 }
@@ -127,7 +143,7 @@ func (s *salvage) vouch(ctx context.Context, g swarm.GroupID, req wire.Vouch) (c
 			continue
 		}
 		switch reply, err := ask(ctx, s.Client, method.Vouch, seat, req); {
-		case fault.Conflict.Is(err), fault.Forbidden.Is(err): // it is unpinned, or its writer is purged
+		case fault.Conflict.Is(err), fault.Forbidden.Is(err): // it is unpinned, its writer is purged, or the unpin is not believed
 			ended = true
 		case err != nil:
 			s.fail(d, seat, err)

@@ -62,6 +62,18 @@ func FindRemains(dir, live string) (files Remains, err error) {
 	return files, err
 }
 
+// Readable returns the files that can be opened, and what is wrong with each of the others.
+func (r Remains) Readable() (files Remains, problems []error) {
+	for _, name := range r {
+		if err := readWreck(name, func(wreck) error { return nil }); err != nil {
+			problems = append(problems, err)
+		} else {
+			files = append(files, name)
+		}
+	}
+	return files, problems
+}
+
 // Scan implements kv.Remains.
 func (r Remains) Scan(ctx context.Context, kind byte, large bool, visit func(kv.Remnant) error) error {
 	for _, name := range r {

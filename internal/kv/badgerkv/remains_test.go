@@ -59,6 +59,17 @@ func TestRemainsLoseOnlyWhatIsDamaged(t *testing.T) {
 	}
 }
 
+func TestAFileThatCannotBeOpenedIsLeftOut(t *testing.T) {
+	f := newFixture(t)
+	f.put(0, 1, 300)
+	must(t, f.Close())
+	found := got(FindRemains(f.options.Dir, ""))
+	files, problems := append(Remains{filepath.Join(f.dir(), "gone.sst")}, found...).Readable()
+	equal(t, "readable files", len(files), len(found))
+	equal(t, "problems", len(problems), 1)
+	must(t, files.Scan(t.Context(), 'l', true, func(kv.Remnant) error { return nil }))
+}
+
 func FuzzRemains(f *testing.F) {
 	f.Add(append(make([]byte, logHeaderBytes), 0, 0, 10, 1, 0, 'l', 1, 0, 0, 0, 0, 0, 0, 0, 1, 7, 0, 0, 0, 0))
 	f.Add([]byte{0, 0, 9, 0, 'l', 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0x10, 1, 0, 0, 0, 2})
