@@ -35,7 +35,7 @@ type LostStripe struct {
 	CID    string `json:"cid"`
 	Intact int    `json:"intact"`
 	Needed int    `json:"needed"`
-	// Silent names the seats that did not answer, and may have it.
+	// Silent names the seats and the replaced nodes that did not answer, and may have it.
 	Silent []string `json:"silent,omitempty"`
 }
 

@@ -60,3 +60,10 @@ func (r Reports) Gone(d *swarm.Descriptor, node sign.PublicKey) bool {
 	}
 	return false
 }
+
+// GivenUp reports whether a node is silent, and has been at fault for so long that the admin's node
+// gives its seats to others.
+func (r Reports) GivenUp(d *swarm.Descriptor, node sign.PublicKey) bool {
+	_, answered := r[node]
+	return !answered && slices.ContainsFunc(r[d.AdminNode()].Bench, func(b Benched) bool { return b.Node == node })
+}

@@ -126,13 +126,20 @@ func (r *recoverer) attempt(ctx context.Context, a *seat.Assignment, holding avi
 	if err == nil {
 		holding, err = r.Store.Holding(a.Group, cid)
 	}
-	// A learner waits for a holder that is silent, unless that is to be replaced anyway.
-	holder, _ := r.Client.Members.Current().Member(seats[a.Seat])
 	switch silent := f.Silent(); {
 	case err != nil || !lacks(holding):
 		return holding, failed, err
-	case silent.Len() > a.Thresholds().Faults || silent.Has(a.Seat) && !holder.Leaving || ctx.Err() != nil:
+	case silent.Len() > a.Thresholds().Faults || silent.Has(a.Seat) && r.awaits(ctx, seats[a.Seat]) || ctx.Err() != nil:
 		return holding, failed, errNotRecovered
 	}
 	return holding, failed, errCannotBeHad
+}
+
+// awaits reports whether a learner waits for a silent holder. It does not for one that is to lose
+// the seat anyway, or one stripe would keep all others of its group from getting their margin back.
+// That node stays a member, and keeps each share until its successor has it.
+func (r *recoverer) awaits(ctx context.Context, holder sign.PublicKey) bool {
+	d := r.Client.Members.Current()
+	member, _ := d.Member(holder)
+	return !member.Leaving && !r.Client.Survey(ctx).GivenUp(d, holder)
 }

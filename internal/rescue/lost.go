@@ -154,7 +154,23 @@ func (r *Rescuer) examine(ctx context.Context, cid kzgfree.CID) (api.LostStripe,
 			s.Silent = append(s.Silent, seat.Name)
 		}
 	}
+	s.Silent = append(s.Silent, r.absentFormerHolders(ctx, cid)...)
 	return s, nil
+}
+
+// absentFormerHolders names the nodes that were replaced while they were down, and are down still.
+// Nothing records which seats they had, so each may have a share of any stripe.
+func (r *Rescuer) absentFormerHolders(ctx context.Context, cid kzgfree.CID) (names []string) {
+	d, reports := r.Client.Members.Current(), r.Client.Survey(ctx)
+	seats, _ := d.Load()
+	for _, node := range d.Placeable() {
+		_, answered := reports[node]
+		// A report has no room for all of a long bench.
+		if (reports.GivenUp(d, node) || !answered && seats[node] == 0) && !slices.Contains(d.Group(d.GroupOf(cid)).Seats, node) {
+			names = append(names, d.Name(node))
+		}
+	}
+	return names
 }
 
 // WriteOff has the seats give up on stripes that are lost. It leaves any that may yet be read.
@@ -238,7 +254,7 @@ func (r *Rescuer) checkLost(ctx context.Context, cid kzgfree.CID) error {
 	case s.Intact >= s.Needed:
 		return errNotLost
 	case !rules.IsLost(s.Intact, len(s.Silent), s.Needed):
-		return fmt.Errorf("it may be readable once %s is back; start that node, or remove it", strings.Join(s.Silent, " or "))
+		return fmt.Errorf("it may be readable once %s is back; start that node, or remove it, with --force if need be", strings.Join(s.Silent, " or "))
 	}
 	header, err := r.header(ctx, cid)
 	if err != nil {

@@ -41,7 +41,7 @@ func (r rescuer) onVouch(ctx context.Context, from sign.PublicKey, req wire.Vouc
 	switch {
 	case err != nil:
 	case req.Tombstone != nil:
-		err = r.takeUnpin(v, req.Tombstone)
+		err = r.takeUnpin(v, from, req.Tombstone)
 	case req.Seal != nil:
 		reply.Changed, err = r.takeSeal(v, a, req.Seal)
 	case req.Head != nil:
@@ -52,10 +52,14 @@ func (r rescuer) onVouch(ctx context.Context, from sign.PublicKey, req wire.Vouc
 	return reply, err
 }
 
-func (r rescuer) takeUnpin(v *View, raw []byte) error {
+func (r rescuer) takeUnpin(v *View, from sign.PublicKey, raw []byte) error {
 	unpin, err := record.Verify[record.Tombstone](v.ID(), raw)
 	if err == nil {
 		err = rules.CheckUnpin(v.Descriptor, unpin.Body(), r.records.now())
+	}
+	// One old database is one seat's word, which is too little for an unpin that may have been refused.
+	if err == nil && from != r.views.client.Self() {
+		err = rules.CheckSender(v.Descriptor, unpin, from)
 	}
 	if err != nil {
 		return err
