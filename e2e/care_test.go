@@ -81,10 +81,11 @@ func TestAKilledNodeIsReplacedWithNoCommand(t *testing.T) {
 	spare := admin.join("spare", "storage")
 	objects := append(admin.putMany(40, 2*kib), admin.putEach("large", 3*mib)...)
 	eventually(t, func() error {
-		if s, err := watcher.api.Swarm(t.Context()); err != nil || !s.Settled {
-			return fmt.Errorf("seats are still moving (%v)", err)
+		s, err := watcher.api.Swarm(t.Context())
+		if err == nil && !s.Settled {
+			return fmt.Errorf("seats are still moving in epoch %d", s.Epoch)
 		}
-		return nil
+		return err
 	})
 	watcher.awaitHealth(0, "ok: can lose 1 more seat")
 

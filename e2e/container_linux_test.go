@@ -35,7 +35,8 @@ func layOutImage(t *testing.T) *containerImage {
 	sources := map[string]string{"/out/avidp2p": binary, "/out/home": t.TempDir(), "/out/tmp": t.TempDir()}
 	for line := range strings.Lines(stage) {
 		words := strings.Fields(line)
-		list := func(into *[]string) { must(t, json.Unmarshal([]byte(line[strings.Index(line, "["):]), into)) }
+		_, items, _ := strings.Cut(line, "[")
+		list := func(into *[]string) { must(t, json.Unmarshal([]byte("["+items), into)) }
 		switch last := words[len(words)-1]; words[0] {
 		case "#":
 		case "COPY":

@@ -18,9 +18,8 @@ func TestAFormerArchiveKeepsItsFurtherKeysAndPublicReads(t *testing.T) {
 	must(former.PutBucketPolicy(ctx, &sdk.PutBucketPolicyInput{Bucket: bucket, Policy: new(
 		`{"Statement": [{"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::` + *bucket + `/*"}]}`)}))
 	readAnonymously := func() int {
-		response := must(http.Get(g.url + "/" + *bucket + "/key"))
-		defer response.Body.Close()
-		return response.StatusCode
+		status, _, _ := exchange(g.newRequest(http.MethodGet, "/"+*bucket+"/key", ""))
+		return status
 	}
 
 	g.server.ExpectFormer(formerKey)

@@ -23,7 +23,10 @@ import (
 func exchange(r *http.Request) (status int, header http.Header, body string) {
 	transport := new(http.Transport) // it follows no redirect
 	defer transport.CloseIdleConnections()
-	response := must(transport.RoundTrip(r))
+	response, err := transport.RoundTrip(r)
+	if err != nil {
+		panic(err)
+	}
 	defer response.Body.Close()
 	return response.StatusCode, response.Header, string(must(io.ReadAll(response.Body)))
 }

@@ -264,13 +264,14 @@ func (l *liar) misreport(p *process, x *exchange) bool {
 // garble sends wrong bytes, denies having a stripe, or lies about who encoded it.
 func (l *liar) garble(_ *process, x *exchange) bool {
 	return rewrite(x, func(reply *wire.FetchReply) {
-		if req := decode[wire.Fetch](x.request); len(req.Writers) > 0 {
+		switch req := decode[wire.Fetch](x.request); {
+		case len(req.Writers) > 0:
 			reply.Vouches = !reply.Vouches
-		} else if req.Window != nil && len(x.replyBody) > kzgfree.ChunkSize && l.rand.IntN(4) > 0 {
+		case req.Window != nil && len(x.replyBody) > kzgfree.ChunkSize && l.rand.IntN(4) > 0:
 			x.replyBody[req.Window.Offset%kzgfree.ChunkSize] ^= 1 // the first byte that is wanted of a slice
-		} else if len(x.replyBody) > 0 && l.rand.IntN(2) == 0 {
+		case len(x.replyBody) > 0 && l.rand.IntN(2) == 0:
 			x.replyBody[l.rand.IntN(len(x.replyBody))] ^= 1
-		} else {
+		default:
 			reply.Answer, x.replyBody = pick(l.rand, []avid.Answer{avid.Unknown, avid.Lacks, avid.Invalid}), nil
 		}
 	}, method.Retrieve.Op, method.Recover.Op)
