@@ -20,7 +20,8 @@ This cannot be undone, and that writer key can never write again. A retained pin
 stays until its retention ends, and then goes by itself. Data that another writer
 has pinned too stays. "avidp2p swarm writer ls" shows the keys of removed writers,
 and what each still uses. A key that a machine had before "avidp2p keys import"
-can look removed while its pins are still in use.`,
+can look removed while its pins are still in use. A writer that several
+machines share must be given by its key, since the pins of them all are deleted.`,
 		Example:           "  avidp2p swarm writer rm laptop\n  avidp2p swarm writer purge laptop --yes",
 		Args:              takes("WRITER"),
 		ValidArgsFunction: g.completeMember,
