@@ -48,6 +48,10 @@ func (s *Store) Instance(g swarm.GroupID, id avid.Instance) (found Instance, err
 		found.Holding = t.stripe(g, id.CID).holding()
 		if stored, ok := get[instanceRecord](t, ofInstance(instanceKey, g, id)); ok && found.Holding.Header != nil {
 			found.Grant, found.State = load[record.Grant](t, stored.Grant), stored.State
+			// A purge leaves no tombstones. Until its sweep gets here, the stripe would look lost by faster seats.
+			if t.purged(found.Grant.Writer(), found.Grant.Body().RetainUntil) {
+				found = Instance{Unpinned: true}
+			}
 		}
 		return nil
 	})

@@ -232,6 +232,19 @@ func TestAPurgeLeavesOnlyRetainedPinsAndOtherWriters(t *testing.T) {
 	f.balanced()
 }
 
+func TestAPurgedPinHasEndedBeforeTheSweepReachesIt(t *testing.T) {
+	f, s := memoryFixture(t), newShare(1, 700)
+	plain, retained := s.whole(numbered(1, 0)), s.whole(numbered(2, 50))
+	f.wait(f.Save(plain), f.Save(retained), f.write(func(t *tx) error {
+		set(t, key(purgedKey).id(sign.Public(alice)), int64(49))
+		return nil
+	}))
+	unpinned := func(u Update) bool {
+		return got(f.Instance(here.Group, avid.Instance{CID: u.Header.CID(), Pin: record.PinOf(u.Grant)})).Unpinned
+	}
+	equal(t, "unpinned", []bool{unpinned(plain), unpinned(retained)}, []bool{true, false})
+}
+
 func TestADigestSparesTheTombstonesThatBothHave(t *testing.T) {
 	const page = 8
 	peer, asker := memoryFixture(t), memoryFixture(t)
