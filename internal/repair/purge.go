@@ -29,6 +29,16 @@ type remains struct {
 	used int64
 	// next is the first end of a retention, in Unix seconds, or 0.
 	next int64
+	// rested is when a retention that has ended is worth another sweep.
+	rested time.Time
+}
+
+// Locked S3 objects can have a retention end every second for years. A sweep reads every record
+// of the store, so the next waits this many times as long as it took.
+const restAfterPurge = 100
+
+func (r remains) due(now time.Time, eager bool) bool {
+	return r.next != 0 && r.next <= now.Unix() && (eager || time.Until(r.rested) <= 0)
 }
 
 func newPurger(s *shared) *purger {
@@ -37,7 +47,7 @@ func newPurger(s *shared) *purger {
 
 func (p *purger) loop(ctx context.Context) {
 	for wait := time.Duration(0); p.wake.Wait(ctx, wait); wait = p.untilNext() {
-		p.warn("could not bring the writers' accounts up to date", p.pass(ctx))
+		p.warn("could not bring the writers' accounts up to date", p.pass(ctx, false))
 	}
 }
 
@@ -54,7 +64,8 @@ func (p *purger) untilNext() time.Duration {
 	return wait
 }
 
-func (p *purger) pass(ctx context.Context) error {
+// pass waits for no rest if it is eager.
+func (p *purger) pass(ctx context.Context, eager bool) error {
 	if err := p.passing.LockWithin(ctx); err != nil {
 		return err
 	}
@@ -65,20 +76,20 @@ func (p *purger) pass(ctx context.Context) error {
 		}
 	}
 	for _, writer := range p.Client.Members.Current().Purged() {
-		if err := p.purge(ctx, writer); err != nil {
+		if err := p.purge(ctx, writer, eager); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p *purger) purge(ctx context.Context, writer sign.PublicKey) error {
+func (p *purger) purge(ctx context.Context, writer sign.PublicKey, eager bool) error {
 	used, err := p.Store.Usage(writer)
 	if last, swept := p.left[writer]; err == nil && (!swept || last.used != used) {
 		err = p.sweep(writer, 0)
 	}
-	if next := p.left[writer].next; err == nil && next != 0 && next <= p.Now().Unix() {
-		if until := p.agreedTime(ctx, writer); next <= until {
+	if left := p.left[writer]; err == nil && left.due(p.Now(), eager) {
+		if until := p.agreedTime(ctx, writer); left.next <= until {
 			err = p.sweep(writer, until)
 		}
 	}
@@ -87,6 +98,7 @@ func (p *purger) purge(ctx context.Context, writer sign.PublicKey) error {
 
 func (p *purger) sweep(writer sign.PublicKey, until int64) error {
 	delete(p.left, writer)
+	start := time.Now()
 	next, err := p.Store.Accounts().Purge(writer, until)
 	if err != nil {
 		return err
@@ -97,7 +109,7 @@ func (p *purger) sweep(writer sign.PublicKey, until int64) error {
 	if next == 0 {
 		used = 0
 	}
-	p.left[writer] = remains{used, next}
+	p.left[writer] = remains{used, next, time.Now().Add(restAfterPurge * time.Since(start))}
 	return err
 }
 

@@ -21,7 +21,7 @@ type Reclaimer struct {
 // GC does all of that now.
 func (r *Reclaimer) GC(ctx context.Context) (api.GC, error) {
 	r.release(ctx)
-	if err := cmp.Or(r.purger.pass(ctx), r.Store.Reap()); err != nil {
+	if err := cmp.Or(r.purger.pass(ctx, true), r.Store.Reap()); err != nil {
 		return api.GC{}, err
 	}
 	before, after, err := r.Store.Reclaim(ctx, true)
