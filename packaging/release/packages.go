@@ -3,10 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"time"
 )
 
 // nfpm runs as a program, so that it adds nothing to go.mod.
@@ -15,7 +17,7 @@ const nfpm = "github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0"
 // packages returns a Linux target's packages, by their extensions.
 func (r release) packages(c contents, arch string) (map[string][]byte, error) {
 	staged := filepath.Join(r.scratch, "staged-"+arch)
-	if err := stage(c, staged); err != nil {
+	if err := stage(c, staged, r.time); err != nil {
 		return nil, err
 	}
 	packages := map[string][]byte{}
@@ -35,7 +37,7 @@ func (r release) packages(c contents, arch string) (map[string][]byte, error) {
 }
 
 // stage writes the files that packaging/nfpm.yaml names.
-func stage(c contents, dir string) error {
+func stage(c contents, dir string, modified time.Time) error {
 	const byHand, packaged = "ExecStart=/usr/local/bin/", "ExecStart=/usr/bin/"
 	before, after, found := strings.Cut(string(c.manual[unitFile].data), byHand)
 	if !found {
@@ -54,5 +56,8 @@ func stage(c contents, dir string) error {
 			return err
 		}
 	}
-	return nil
+	// nfpm takes the times of a tree from its files.
+	return filepath.WalkDir(dir, func(path string, _ fs.DirEntry, err error) error {
+		return errors.Join(err, os.Chtimes(path, modified, modified))
+	})
 }

@@ -184,8 +184,14 @@ func (u witnessedUpload) Seal(ctx context.Context, label stripe.Label) (sealed s
 	return sealed, err
 }
 
+// Abort is late for a version whose seal has failed, as any goroutine may be. That gives a prune
+// the time to count on it.
 func (u witnessedUpload) Abort() {
-	u.world.locked(func() { u.pin.aborted = true })
+	var late bool
+	u.world.locked(func() { u.pin.aborted, late = true, u.pin.subject.name == seriesName && !u.pin.sealed })
+	if late {
+		pause(u.ctx, 2*time.Second)
+	}
 	u.Upload.Abort()
 }
 
