@@ -135,6 +135,6 @@ type GC struct {
 	Abandoned int `json:"abandoned"`
 	// Elsewhere counts the unfinished uploads of the writer's other machines, which stay.
 	Elsewhere int `json:"elsewhere"`
-	// Notes says, for people, what could not be done at the other nodes, and why.
-	Notes []string `json:"notes,omitempty"`
+	// Notes says, in lines for people, what could not be done at the other nodes, and why.
+	Notes string `json:"notes,omitempty"`
 }

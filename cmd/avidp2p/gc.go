@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -40,8 +41,8 @@ What an interrupted put has stored stays for 48 hours, so that it can be resumed
 		if result.Elsewhere > 0 {
 			out.line("left %s of other machines alone; if such a machine is gone for good, have the admin run `avidp2p swarm remove` for it", count(result.Elsewhere, "unfinished upload"))
 		}
-		for _, note := range result.Notes {
-			out.line("%s", note)
+		for note := range strings.Lines(result.Notes) {
+			out.row(strings.TrimSpace(note))
 		}
 		return nil
 	})

@@ -795,7 +795,7 @@ components:
         disk_bytes: {type: integer, format: int64}
         abandoned: {type: integer, description: "Counts the unfinished uploads that were found at the seats and unpinned."}
         elsewhere: {type: integer, description: "Counts the unfinished uploads of the writer's other machines, which stay."}
-        notes: {type: array, items: {type: string}, description: "Says, for people, what could not be done at the other nodes, and why."}
+        notes: {type: string, description: "Says, in lines for people, what could not be done at the other nodes, and why."}
     Pin:
       type: object
       properties:

@@ -3,7 +3,7 @@ package node
 import (
 	"context"
 	"fmt"
-	"slices"
+	"strings"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -27,10 +27,12 @@ func tidy(ctx context.Context, w *writer.Writer, result *api.GC) {
 	found, err := w.Tidy(ctx)
 	result.Abandoned, result.Elsewhere = result.Abandoned+found.Unpinned, result.Elsewhere+found.Elsewhere
 	if found.Doubtful > 0 {
-		result.Notes = append(result.Notes, fmt.Sprintf(
-			"uploads that look unfinished, and stay since they are older than what the seats are sure to remember: %d", found.Doubtful))
+		result.Notes += fmt.Sprintf(
+			"uploads that look unfinished, and stay since they are older than what the seats are sure to remember: %d\n", found.Doubtful)
 	}
 	if err != nil {
-		result.Notes = slices.Compact(append(result.Notes, "not all of the swarm could be searched: "+fault.Printable(err.Error())))
+		if note := "not all of the swarm could be searched: " + fault.Printable(err.Error()) + "\n"; !strings.HasSuffix(result.Notes, note) {
+			result.Notes += note
+		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"strings"
 	"testing"
 	"time"
 
@@ -159,7 +160,7 @@ func TestAGatewayThatLosesItsDiskGetsItsQuotaBack(t *testing.T) {
 		}
 		return err
 	})
-	if len(result.Notes) != 1 {
+	if strings.Count(result.Notes, "\n") != 1 {
 		t.Errorf("gc does not tell of the upload that it is in doubt about: %+v", result)
 	}
 	_, err := underWay.Seal(t.Context(), label)
