@@ -90,8 +90,6 @@ const (
 	// Under a limit, a stream's window starts at the least that yamux allows, and grows if it
 	// is read quickly. All of a window can pile up at a relay, ahead of every vote.
 	throttledWindowBytes = 256 << 10
-	// A longer write to a UDP socket is a batch of packets.
-	maxPacketBytes = 1500
 )
 
 // Dialling and discovery.

@@ -4,7 +4,6 @@ import (
 	"net"
 	"os"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
@@ -82,6 +81,11 @@ func (ts throttles) listenUDP(network string, addr *net.UDPAddr) (net.PacketConn
 	if ts == (throttles{}) {
 		return conn, nil
 	}
+	// QUIC queues several writes, so a vote would wait behind many batches of packets. This makes it
+	// send one at a time. It holds for the whole process, since the library has no other switch.
+	if ts.up != nil {
+		_ = os.Setenv("QUIC_GO_DISABLE_GSO", "true") // else only the delay is longer
+	}
 	return &throttledUDP{UDPConn: conn, throttles: ts, batches: ipv4.NewPacketConn(conn)}, nil
 }
 
@@ -101,11 +105,6 @@ func (c *throttledUDP) WriteTo(b []byte, to net.Addr) (int, error) {
 }
 
 func (c *throttledUDP) WriteMsgUDP(b, oob []byte, to *net.UDPAddr) (n, oobn int, err error) {
-	// QUIC queues several writes, so a vote would wait behind many batches of packets. This is
-	// the error by which a network card refuses a batch, and QUIC then sends one packet at a time.
-	if c.up != nil && len(b) > maxPacketBytes {
-		return 0, 0, os.NewSyscallError("sendmsg", syscall.EIO)
-	}
 	c.up.wait(len(b))
 	return c.UDPConn.WriteMsgUDP(b, oob, to)
 }
