@@ -44,11 +44,15 @@ type Health struct {
 	// Text says it all in one line, for people.
 	Text string `json:"text"`
 	// Margin is how many more seats the weakest group can lose, and FullMargin how many a
-	// whole group can.
+	// whole group of the oldest generation can.
 	Margin     int `json:"margin"`
 	FullMargin int `json:"full_margin"`
 	// Concerns has the worst first. A healthy swarm can have some, such as a disk that is nearly full.
 	Concerns []Concern `json:"concerns"`
+	// Generations is left out while the swarm has only one, and in an Alert.
+	Generations []Generation `json:"generations,omitempty"`
+	// MoreSeats is as in Swarm.
+	MoreSeats int `json:"more_seats,omitempty"`
 }
 
 // Concern is one thing that the swarm's owner should know.

@@ -38,7 +38,7 @@ type Status struct {
 	// Health is what `avidp2p health` says.
 	Health Health `json:"health"`
 
-	// Seats is n, the size of every group.
+	// Seats is n, the size of the groups that take new data.
 	Seats int `json:"seats"`
 	// Groups counts those in which this node holds or is learning a seat.
 	Groups int `json:"groups"`

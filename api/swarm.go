@@ -19,7 +19,7 @@ type Swarm struct {
 	// Forming is true until Needed more storage nodes have joined.
 	Forming bool `json:"forming"`
 	Needed  int  `json:"needed"`
-	// Tolerates is how many failed seats a whole group can take.
+	// Tolerates is how many failed seats a whole group of the oldest generation can take.
 	Tolerates int `json:"tolerates"`
 	// Margin is how many more the weakest group can take now. Below zero, data
 	// may be at risk.
@@ -30,6 +30,11 @@ type Swarm struct {
 	// Level is the swarm's format level. Upgrade is nil if that is the newest.
 	Level   int      `json:"level"`
 	Upgrade *Upgrade `json:"upgrade,omitempty"`
+	// Generations has the oldest first. Seats is that of the active one, and Groups is for each.
+	Generations []Generation `json:"generations"`
+	// MoreSeats is a number of seats that the swarm has the nodes for, and that tolerates more
+	// failures, or else 0.
+	MoreSeats int `json:"more_seats"`
 
 	Members []Member `json:"members"`
 	Moves   []Move   `json:"moves"`

@@ -94,6 +94,12 @@ func (a Admin) Upgrade(ctx context.Context) (api.Change, error) {
 	return call[api.Change](ctx, a.c, http.MethodPost, "/v1/swarm/upgrade", nil)
 }
 
+// Grow starts a generation with more seats, and waits up to a minute for it to take over. What is
+// stored stays on the old seats until its writer converts it.
+func (a Admin) Grow(ctx context.Context, r api.GrowRequest) (api.Change, error) {
+	return post[api.Change](ctx, a.c, "/v1/swarm/grow", r)
+}
+
 // RotateKey replaces the admin key with a new one.
 func (a Admin) RotateKey(ctx context.Context) (api.Change, error) {
 	return call[api.Change](ctx, a.c, http.MethodPost, "/v1/swarm/rotate-key", nil)

@@ -707,8 +707,10 @@ components:
         state: {type: string, description: "ok at the full margin, else degraded or unavailable."}
         text: {type: string, description: "Says it all in one line, for people."}
         margin: {type: integer, description: "How many more seats the weakest group can lose."}
-        full_margin: {type: integer, description: "How many a whole group can lose."}
+        full_margin: {type: integer, description: "How many a whole group of the oldest generation can lose."}
         concerns: {type: array, items: {$ref: "#/components/schemas/Concern"}, description: "The worst first. A healthy swarm can have some."}
+        generations: {type: array, items: {$ref: "#/components/schemas/Generation"}, description: "Left out while the swarm has only one."}
+        more_seats: {type: integer, description: "A number of seats that the swarm has the nodes for, and that tolerates more failures. Left out if there is none."}
     Audits:
       type: object
       properties:
@@ -943,7 +945,7 @@ components:
         public: {type: boolean}
         forming: {type: boolean, description: "True until `needed` more storage nodes have joined."}
         needed: {type: integer}
-        tolerates: {type: integer, description: "How many failed seats a whole group can take."}
+        tolerates: {type: integer, description: "How many failed seats a whole group of the oldest generation can take."}
         margin: {type: integer, description: "How many more the weakest group can take now. Below zero, data may be at risk."}
         available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}
         admin_key: {type: string}
@@ -958,6 +960,27 @@ components:
         open: {$ref: "#/components/schemas/OpenWriting", description: "Says what writers that are not listed may do."}
         invites: {type: array, items: {$ref: "#/components/schemas/PendingInvite"}}
         offers: {type: array, items: {$ref: "#/components/schemas/Offer"}, description: "Known only to the admin's node."}
+        generations: {type: array, items: {$ref: "#/components/schemas/Generation"}, description: "The oldest first. `seats` is that of the active one, and `groups` is for each."}
+        more_seats: {type: integer, description: "A number of seats that the swarm has the nodes for, and that tolerates more failures. 0 if there is none."}
+    Generation:
+      type: object
+      properties:
+        number: {type: integer, description: "Counts from 1, and is not used again."}
+        seats: {type: integer}
+        stage: {type: string, description: "preparing, inheriting, open or closed."}
+        active: {type: boolean, description: "Marks the one that takes new data."}
+        tolerates: {type: integer, description: "How many failed seats a whole group of it can take."}
+        margin: {type: integer, description: "How many more its weakest group can take now."}
+        bytes: {type: integer, format: int64, description: "What its seats count against all quotas."}
+        writers: {type: array, items: {$ref: "#/components/schemas/GenerationUse"}, description: "Whose that is, the largest first."}
+        use_known: {type: boolean, description: "False if too few seats answered for `bytes` and `writers` to be complete."}
+        next: {type: array, items: {type: string}, description: "Says, in lines for people, what it waits for and who can do something about that."}
+    GenerationUse:
+      type: object
+      properties:
+        key: {type: string}
+        name: {type: string, description: "That of a member that has the key, if one does."}
+        bytes: {type: integer, format: int64}
     Upgrade:
       type: object
       properties:
