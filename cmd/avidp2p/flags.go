@@ -20,6 +20,28 @@ func (f sizeFlag) Set(text string) (err error) {
 	return err
 }
 
+// percentFlag takes a percentage, and holds it as a fraction.
+type percentFlag struct{ part *float64 }
+
+func (f percentFlag) Type() string   { return "percent" }
+func (f percentFlag) String() string { return percent(*f.part) }
+
+func (f percentFlag) Set(text string) (err error) {
+	*f.part, err = units.ParsePercent(text)
+	return err
+}
+
+// spanFlag takes a length of time, such as 3d.
+type spanFlag struct{ span *time.Duration }
+
+func (f spanFlag) Type() string   { return "duration" }
+func (f spanFlag) String() string { return spanOf(*f.span) }
+
+func (f spanFlag) Set(text string) (err error) {
+	*f.span, err = units.ParseDuration(text)
+	return err
+}
+
 // dateFlag takes a date, a time or a duration from now.
 type dateFlag struct{ date *time.Time }
 
