@@ -2,6 +2,7 @@ package object
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -9,7 +10,9 @@ import (
 
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/wake"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // A use says what must happen before borrowed memory comes back. Each use waits
@@ -29,10 +32,15 @@ const (
 
 // budget shares out memory, first come first served within each of two lanes.
 type budget struct {
-	bulk, express lane
-	wait          time.Duration
-	congested     func() bool
-	stripe        int // the largest that this swarm can have
+	bulk      atomic.Pointer[lane]
+	express   *lane
+	memory    int64
+	wait      time.Duration
+	congested func() bool
+
+	// fits says for which numbers of seats the bulk lane has room.
+	fits    [encoding.MaxSeats + 1]atomic.Bool
+	fitting sync.Mutex
 }
 
 // lane has a gate for each use. Memory passes that of its use and all before it.
@@ -40,10 +48,27 @@ type lane struct {
 	gates []*semaphore.Weighted
 	// waiting counts who is at the gate of moving memory, and queued who is at any.
 	waiting, queued atomic.Int64
+	// stripe and pack are the largest that the bulk lane has room for.
+	stripe, pack int64
 }
 
 func newBudget(memory int64, wait time.Duration, seats int, congested func() bool) *budget {
-	var stripe, pack int64
+	b := &budget{express: newLane(expressLaneBytes, expressLaneBytes-expressBytes), memory: memory, wait: wait, congested: congested}
+	b.bulk.Store(new(lane))
+	b.fit(seats)
+	return b
+}
+
+// fit makes room for the stripes of a generation, which may be larger than any so far. The lane
+// is then replaced. What was borrowed from the old one goes back there, so for a moment the two add up.
+func (b *budget) fit(seats int) {
+	if b.fits[seats].Load() {
+		return
+	}
+	b.fitting.Lock()
+	defer b.fitting.Unlock()
+	old := b.bulk.Load()
+	stripe, pack := old.stripe, old.pack
 	for _, class := range []encoding.Class{encoding.Standard, encoding.Regenerating} {
 		for needed := range seats {
 			if code, err := encoding.NewCode(class, seats, needed); err == nil {
@@ -51,17 +76,38 @@ func newBudget(memory int64, wait time.Duration, seats int, congested func() boo
 			}
 		}
 	}
-	bulk := max(memory-expressLaneBytes, 2*stripe+pack)
-	b := &budget{wait: wait, congested: congested, stripe: int(stripe)}
-	b.bulk.open(bulk, bulk-stripe, bulk-2*stripe)
-	b.express.open(expressLaneBytes, expressLaneBytes-expressBytes)
-	return b
+	if stripe > old.stripe || pack > old.pack || old.gates == nil {
+		bulk := max(b.memory-expressLaneBytes, 2*stripe+pack)
+		l := newLane(bulk, bulk-stripe, bulk-2*stripe)
+		l.stripe, l.pack = stripe, pack
+		b.bulk.Store(l)
+	}
+	b.fits[seats].Store(true)
 }
 
-func (l *lane) open(sizes ...int64) {
+// stripe returns the largest that the generations met so far can have.
+func (b *budget) stripe() int { return int(b.bulk.Load().stripe) }
+
+func newLane(sizes ...int64) *lane {
+	l := new(lane)
 	for _, size := range sizes {
 		l.gates = append(l.gates, semaphore.NewWeighted(size))
 	}
+	return l
+}
+
+// budgeted is a store that has the budget fit every stripe that is found.
+type budgeted struct {
+	stripe.Store
+	budget *budget
+}
+
+func (b budgeted) Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error) {
+	h, err := b.Store.Header(ctx, cid)
+	if err == nil {
+		b.budget.fit(h.Seats())
+	}
+	return h, err
 }
 
 // lease is borrowed memory: a share of a lane's gates from first to last.
@@ -73,9 +119,9 @@ type lease struct {
 
 // spare borrows memory if it is free and nobody waits for it, and else returns nil.
 func (b *budget) spare(bytes int, u use) *lease {
-	l := &lease{&b.bulk, int64(bytes), u + 1, u}
+	l := &lease{b.bulk.Load(), int64(bytes), u + 1, u}
 	for ; l.first > moving; l.first-- {
-		if !b.bulk.gates[l.first-1].TryAcquire(l.bytes) {
+		if !l.lane.gates[l.first-1].TryAcquire(l.bytes) {
 			l.release()
 			return nil
 		}
@@ -90,9 +136,9 @@ func (b *budget) borrow(ctx context.Context, bytes int, u use, begun bool) (*lea
 	if l := b.spare(bytes, u); l != nil {
 		return l, nil
 	}
-	l := &lease{&b.bulk, int64(bytes), u + 1, u}
+	l := &lease{b.bulk.Load(), int64(bytes), u + 1, u}
 	if bytes <= expressBytes && u != parked {
-		l.lane = &b.express
+		l.lane = b.express
 	}
 	wait := b.wait
 	if begun {

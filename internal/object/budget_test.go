@@ -225,9 +225,9 @@ func TestMemoryIsAwaitedWhileTheLineIsCongested(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		start := time.Now()
 		b := newBudget(0, defaultWait, 4, func() bool { return time.Since(start) < time.Hour })
-		for b.spare(b.stripe, moving) != nil {
+		for b.spare(b.stripe(), moving) != nil {
 		}
-		if _, err := b.borrow(t.Context(), b.stripe, moving, false); !fault.Unavailable.Is(err) || time.Since(start) != time.Hour {
+		if _, err := b.borrow(t.Context(), b.stripe(), moving, false); !fault.Unavailable.Is(err) || time.Since(start) != time.Hour {
 			t.Errorf("after %v: %v", time.Since(start), err)
 		}
 	})

@@ -28,7 +28,7 @@ func (s *Service) Check(ctx context.Context, root kzgfree.CID) (api.Check, error
 	silent := 0
 	w := &walker{src: metered{s}, root: root}
 	w.visit = func(ctx context.Context, h *kzgfree.Header) error {
-		l, err := s.budget.borrow(ctx, min(h.Seats()*h.ElementSize(), s.budget.stripe), moving, true)
+		l, err := s.budget.borrow(ctx, min(h.Seats()*h.ElementSize(), s.budget.stripe()), moving, true)
 		if err != nil {
 			return err
 		}

@@ -138,7 +138,7 @@ func (c *cursor) advance() {
 			c.window = max(c.taken/2, allowanceBytes)
 		}
 	} else {
-		if time.Since(c.since) < holdTime/2 || c.blob.s.budget.bulk.waiting.Load() == 0 {
+		if time.Since(c.since) < holdTime/2 || c.blob.s.budget.bulk.Load().waiting.Load() == 0 {
 			c.window = min(2*c.window, encoding.MaxStripeSize)
 		}
 		first.drop()

@@ -63,10 +63,23 @@ func (s *Service) blobsOf(ctx context.Context, root kzgfree.CID, pieceBytes int)
 		return []api.Blob{}, nil
 	case err != nil:
 		return []api.Blob{}, err
-	case body == nil:
-		return o.blobsWithoutDigests(ctx)
 	}
-	return parseDigests(body, pieceBytes), nil
+	digested := parseDigests(body, pieceBytes)
+	blobs, err := o.blobsWithoutDigests(ctx)
+	if isUnreadable(err) && body != nil { // the digests name the files that a lost table did
+		return digested, nil
+	}
+	// A conversion leaves the listing as it was, so its digests may be of roots that have been replaced.
+	byID := map[string]api.Blob{}
+	for _, b := range digested {
+		byID[b.ID] = b
+	}
+	for i, b := range blobs {
+		if known, ok := byID[b.ID]; ok {
+			blobs[i] = known
+		}
+	}
+	return blobs, err
 }
 
 // readDigests returns nil unless the directory has digests that this node's first key vouches for.
@@ -115,8 +128,8 @@ func pieceCount(size int64, pieceBytes int) int64 {
 	return (size + int64(pieceBytes) - 1) / int64(pieceBytes)
 }
 
-// blobsWithoutDigests is for a directory that came as a tar stream. A client asks for the
-// digests of those blobs that have the size of one of its files.
+// blobsWithoutDigests tells only sizes, as for a directory that came as a tar stream. A client asks
+// for the digests of those blobs that have the size of one of its files.
 func (o *Object) blobsWithoutDigests(ctx context.Context) ([]api.Blob, error) {
 	blobs := []api.Blob{}
 	offer := func(r ref, pack bool) {
@@ -130,8 +143,7 @@ func (o *Object) blobsWithoutDigests(ctx context.Context) ([]api.Blob, error) {
 	if o.dir.Table == nil || o.dir.Table.Length > maxStripes*recordBytes {
 		return blobs, nil
 	}
-	table := &blob{s: o.s, root: o.CID, top: claim{ref: *o.dir.Table, height: anyHeight}}
-	records, err := table.readAt(ctx, 0, int(o.dir.Table.Length), false)
+	records, err := o.table().readAt(ctx, 0, int(o.dir.Table.Length), false)
 	if err != nil {
 		return blobs, err
 	}

@@ -149,8 +149,8 @@ func wantIdle(t testing.TB, s *Service) {
 	defer cancel()
 	const bulk = defaultMemory - expressLaneBytes
 	for gate, size := range map[*semaphore.Weighted]int64{
-		s.budget.bulk.gates[moving]: bulk, s.budget.bulk.gates[filling]: bulk - int64(s.budget.stripe),
-		s.budget.bulk.gates[parked]: bulk - 2*int64(s.budget.stripe), s.budget.express.gates[moving]: expressLaneBytes,
+		s.budget.bulk.Load().gates[moving]: bulk, s.budget.bulk.Load().gates[filling]: bulk - int64(s.budget.stripe()),
+		s.budget.bulk.Load().gates[parked]: bulk - 2*int64(s.budget.stripe()), s.budget.express.gates[moving]: expressLaneBytes,
 		s.dirMemory: dirBuilderBytes, s.batches: sortingBytes,
 	} {
 		if gate.Acquire(ctx, size) != nil {

@@ -78,6 +78,8 @@ const (
 	maxExactBytes, minSpareBytes = 1 << 20, 4 << 10
 	// A listing or a table up to this size is fetched at once.
 	shortListBytes = 8 << 10
+	// A copy in another code fetches this much ahead, beside the budget.
+	recodeBytes = 24 << 20
 	// A walk has so many requests under way.
 	walkWidth = 32
 	// All uploads together hold this much of entries: a million in one folder.

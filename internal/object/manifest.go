@@ -243,8 +243,7 @@ func (m *manifest) join(pieces []api.Item, size int64, pieceBytes int, find piec
 		if err != nil {
 			return nil, err
 		}
-		s.sent += stored.Length
-		s.push(0, arrived(stored))
+		s.pushStored(stored)
 	}
 	root, _, err := s.finish()
 	return root, err

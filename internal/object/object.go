@@ -81,6 +81,11 @@ func (o *Object) part(r ref) *blob {
 	return &blob{s: o.s, root: o.CID, top: claim{r, o.kind & kzgfree.Encrypted, anyHeight}}
 }
 
+// table returns the table of a directory that has one.
+func (o *Object) table() *blob {
+	return &blob{s: o.s, root: o.CID, top: claim{ref: *o.dir.Table, height: anyHeight}}
+}
+
 // Range returns a reader of length bytes of a file, once the first of them is at
 // hand. The range must lie within the file. Bytes after it are fetched only if it
 // continues an earlier one. ctx covers the reader's life.

@@ -91,6 +91,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		return nil, err
 	}
 	s.budget = newBudget(cmp.Or(o.Memory, defaultMemory), cmp.Or(o.Wait, defaultWait), store.Seats(), store.Congested)
+	s.store = budgeted{store, s.budget}
 	for i := range s.locking {
 		s.locking[i] = make(chan struct{}, 1)
 	}

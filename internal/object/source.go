@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -124,8 +125,13 @@ func (b *blob) leafAt(ctx context.Context, offset int64) (leaf, error) {
 		child, start := x.childAt(offset - at.start)
 		at = leaf{claim: at.child(child, x), start: at.start + start}
 	}
-	if at.Length > int64(b.s.budget.stripe) {
+	if at.Length > encoding.MaxStripeSize {
 		return leaf{}, invalid(at.CID, fmt.Errorf("no stripe holds the %d bytes claimed for it", at.Length))
+	}
+	if at.Length > int64(b.s.budget.stripe()) { // it is of another generation, or the claim is wrong
+		if err := b.findHeader(ctx, &at); err != nil {
+			return leaf{}, err
+		}
 	}
 	return at, nil
 }

@@ -18,6 +18,8 @@ type stream struct {
 	total  int64 // the exact length to come, or 0 if unknown
 	use    use
 	fanOut int
+	// uponSend, if set, is told of each data stripe that leaves, and where it starts.
+	uponSend func(offset int64, f *future)
 
 	buffer *stripeBuffer
 	sent   int64
@@ -77,10 +79,19 @@ func (s *stream) send() error {
 	full := s.buffer
 	s.buffer, s.sent = &stripeBuffer{folder: full.folder}, s.sent+int64(full.used)
 	f, err := s.t.send(kzgfree.Data|s.flag, full)
-	if err == nil {
-		s.push(0, f)
+	if err != nil {
+		return err
 	}
-	return err
+	if s.push(0, f); s.uponSend != nil {
+		s.uponSend(s.sent-int64(full.used), f)
+	}
+	return nil
+}
+
+// pushStored takes a stripe that is stored already for the next one.
+func (s *stream) pushStored(stored ref) {
+	s.sent += stored.Length
+	s.push(0, arrived(stored))
 }
 
 // push closes a level only when it overflows, so that no root has one child.

@@ -62,6 +62,7 @@ func (s *Service) transfer(ctx context.Context, up stripe.Upload, o WriteOptions
 }
 
 func (s *Service) transferIn(ctx context.Context, up stripe.Upload, code encoding.Code, flag kzgfree.Kind) *transfer {
+	s.budget.fit(code.Seats())
 	t := &transfer{s: s, up: up, code: code, flag: flag, streams: map[*stream]bool{}, inFlight: semaphore.NewWeighted(int64(maxInFlight * code.StripeSize()))}
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
 	return t

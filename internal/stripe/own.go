@@ -12,3 +12,13 @@ func WithOwnData(ctx context.Context) context.Context {
 
 // IsOwnData reports true for a context from WithOwnData.
 func IsOwnData(ctx context.Context) bool { return ctx.Value(ownDataKey{}) != nil }
+
+type foreignDataKey struct{}
+
+// WithForeignData tells Put that its payload is a copy of someone else's, so that Wrote stays false.
+func WithForeignData(ctx context.Context) context.Context {
+	return context.WithValue(ctx, foreignDataKey{}, true)
+}
+
+// IsForeignData reports true for a context from WithForeignData.
+func IsForeignData(ctx context.Context) bool { return ctx.Value(foreignDataKey{}) != nil }

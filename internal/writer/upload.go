@@ -101,6 +101,9 @@ func (u *upload) Ready(ctx context.Context) error {
 }
 
 func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error) {
+	if stripe.IsForeignData(ctx) {
+		return u.put(ctx, code, kind, payload, datastore.Checked)
+	}
 	return u.put(ctx, code, kind, payload, datastore.Own)
 }
 

@@ -50,7 +50,7 @@ func (u *upload) Ready(ctx context.Context) error {
 
 func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind, payload []byte) (kzgfree.CID, error) {
 	s := u.store
-	if code.Seats() != s.Seats() {
+	if code.Seats() > s.Seats() {
 		return kzgfree.CID{}, fault.Malformed.Errorf("stripetest: a code for %d seats on %d", code.Seats(), s.Seats())
 	}
 	committed, err := kzgfree.Commit(code, kind, payload)
@@ -64,12 +64,15 @@ func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind,
 		if u.sealed != nil || u.aborted {
 			return kzgfree.CID{}, errClosed
 		}
+		if !slices.Contains(s.generations, code.Seats()) {
+			return kzgfree.CID{}, fault.Unavailable.Errorf("stripetest: retired")
+		}
 		s.counters.Puts++
 		if s.stripes[cid] == nil {
 			s.stripes[cid] = &held{header, bytes.Clone(payload), map[avid.PinID]bool{}}
 			s.counters.PutBytes += int64(len(payload))
 		}
-		s.checked[cid], s.wrote[cid] = true, true
+		s.checked[cid], s.wrote[cid] = true, s.wrote[cid] || !stripe.IsForeignData(ctx)
 		return cid, u.hold(cid)
 	})
 }

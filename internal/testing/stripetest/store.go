@@ -46,6 +46,10 @@ type swarm struct {
 	skew       time.Duration
 	sign       func(avid.Instance) []avid.Receipt
 	counters   Counters
+
+	// generations holds the seats of each that takes stripes, and growing those of one that is preparing.
+	generations []int
+	growing     int
 }
 
 type held struct {
@@ -75,12 +79,10 @@ func New(seats int) *Store {
 	w := &swarm{
 		conditions: slices.Repeat([]string{stripe.Intact}, seats),
 		stripes:    map[kzgfree.CID]*held{}, pins: map[avid.PinID]*upload{}, heads: map[string]*head{}, level: 2,
+		generations: []int{seats},
 	}
 	return (&Store{swarm: w}).Twin()
 }
-
-// Seats implements stripe.Store.
-func (s *Store) Seats() int { return len(s.conditions) }
 
 // Congested implements stripe.Store.
 func (s *Store) Congested() bool { return s.SlowLine.Load() }
@@ -131,8 +133,8 @@ func (s *Store) Wrote(_ context.Context, header *kzgfree.Header) bool {
 // Check implements stripe.Store, with the conditions given to SetCondition.
 func (s *Store) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.SeatHealth, error) {
 	return call(ctx, s, Call{Op: OpCheck, CID: header.CID(), Kind: header.Kind()}, func() ([]stripe.SeatHealth, error) {
-		seats := make([]stripe.SeatHealth, s.Seats())
-		for i, condition := range s.conditions {
+		seats := make([]stripe.SeatHealth, header.Seats())
+		for i, condition := range s.conditions[:len(seats)] {
 			if condition == stripe.Intact && s.stripes[header.CID()] == nil {
 				condition = stripe.Missing
 			}
