@@ -113,18 +113,21 @@ func (s *Service) seal(ctx context.Context, plain stripe.Upload, label stripe.La
 // one, and a small write should not pay a round trip for it. If looking or
 // unpinning fails, the cost is one pin too many.
 func (s *Service) sealPlain(ctx context.Context, up stripe.Upload, label stripe.Label) (stripe.Pin, error) {
-	found := make(chan *stripe.Pin, 1)
+	found := make(chan []stripe.Pin, 1)
 	go func() {
-		retained, _ := s.retainedPin(ctx, label, s.now())
-		found <- retained
+		twins, _ := s.retainedPins(ctx, label, s.now())
+		found <- twins
 	}()
 	pin, err := up.Seal(ctx, label)
-	retained := <-found
-	if err == nil && retained != nil && s.store.Secure(ctx, retained.ID) == nil {
+	twins := <-found
+	if err != nil {
+		return pin, err
+	}
+	if retained, _ := s.secureOne(ctx, twins); retained != nil {
 		_ = s.store.Unpin(ctx, pin.ID) // it may take effect though it fails
 		return *retained, nil
 	}
-	return pin, err
+	return pin, nil
 }
 
 func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until time.Time) (stripe.Pin, error) {
@@ -135,12 +138,14 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 	case <-ctx.Done():
 		return stripe.Pin{}, context.Cause(ctx)
 	}
-	retained, err := s.retainedPin(ctx, label, until)
+	twins, err := s.retainedPins(ctx, label, until)
 	if err != nil {
 		return stripe.Pin{}, err
 	}
-	if retained != nil {
-		return *retained, s.store.Secure(ctx, retained.ID)
+	if retained, err := s.secureOne(ctx, twins); err != nil {
+		return stripe.Pin{}, err
+	} else if retained != nil {
+		return *retained, nil
 	}
 	up, err := s.store.Retain(ctx, label, until)
 	if err != nil {
@@ -156,24 +161,44 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 	return up.Seal(ctx, label)
 }
 
-// retainedPin returns the pin with this label that is retained longest, if that
-// is at least until then. It returns none if other bytes have been put under that
-// name since, because only a new pin can make these the latest version again.
-func (s *Service) retainedPin(ctx context.Context, label stripe.Label, until time.Time) (best *stripe.Pin, err error) {
+// retainedPins returns the pins with this label that are retained at least until then, the
+// longest first. It leaves out one after which other bytes have been put under that name,
+// because only a new pin can make these the latest version again.
+func (s *Service) retainedPins(ctx context.Context, label stripe.Label, until time.Time) ([]stripe.Pin, error) {
 	pins, err := s.pinsOf(ctx, label.Space, label.Root)
-	for _, pin := range pins {
-		if !pin.Former && pin.Name == label.Name && !pin.RetainUntil.Before(until) {
-			best, until = &pin, pin.RetainUntil
-		}
+	pins = slices.DeleteFunc(pins, func(pin stripe.Pin) bool {
+		return pin.Former || pin.Name != label.Name || pin.RetainUntil.Before(until)
+	})
+	slices.SortFunc(pins, func(a, b stripe.Pin) int { return b.RetainUntil.Compare(a.RetainUntil) })
+	if len(pins) == 0 || label.Space != "" {
+		return pins, err
 	}
-	if best == nil || label.Space != "" {
-		return best, err
-	}
-	versions, err := s.Versions(ctx, s.nameOf(*best))
-	if err != nil || slices.ContainsFunc(versions, func(v stripe.Pin) bool { return v.Root != best.Root && v.Created.After(best.Created) }) {
+	versions, err := s.Versions(ctx, s.nameOf(pins[0]))
+	if err != nil {
 		return nil, err
 	}
-	return best, nil
+	return slices.DeleteFunc(pins, func(pin stripe.Pin) bool {
+		return slices.ContainsFunc(versions, func(v stripe.Pin) bool { return v.Root != pin.Root && v.Created.After(pin.Created) })
+	}), nil
+}
+
+// secureOne returns the first of some retained pins that is sure to stay, or nil. The seats list a
+// pin and yet refuse it if a clone of its gateway has unpinned another with the same number.
+func (s *Service) secureOne(ctx context.Context, pins []stripe.Pin) (*stripe.Pin, error) {
+	for _, pin := range pins {
+		err := s.store.Secure(ctx, pin.ID)
+		if err == nil {
+			return &pin, nil
+		}
+		if !fault.Conflict.Is(err) && !fault.NotFound.Is(err) {
+			return nil, err
+		}
+		// If the seats think that its date has passed, they would think so of a new pin too.
+		if now, unknown := s.store.Time(ctx); unknown != nil || !now.Before(pin.RetainUntil) {
+			return nil, err
+		}
+	}
+	return nil, nil
 }
 
 func (s *Service) pinsOf(ctx context.Context, space string, root kzgfree.CID) (pins []stripe.Pin, _ error) {

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
@@ -106,5 +107,29 @@ func TestRetainedBytesThatArePutAgainBecomeTheLatestVersion(t *testing.T) {
 		if versions := must(s.Versions(t.Context(), "name")); versions[len(versions)-1].ID != pin.ID {
 			t.Errorf("until %v: the put gave %+v, but the versions are %+v", again, pin, versions)
 		}
+	}
+}
+
+// refusing lists a pin that it will not secure, as seats do if a tombstone has its number.
+type refusing struct {
+	*stripetest.Store
+	pin avid.PinID
+}
+
+func (r refusing) Secure(ctx context.Context, id avid.PinID) error {
+	if id == r.pin {
+		return fault.Conflict.Errorf("the pin has been removed")
+	}
+	return r.Store.Secure(ctx, id)
+}
+
+func TestARetainedPutDoesNotCountOnAPinThatTheSeatsRefuse(t *testing.T) {
+	s, store := newService()
+	o := PutOptions{Name: "name", RetainUntil: time.Now().Add(time.Hour)}
+	refused := put(t, s, []byte("x"), PutOptions{Name: o.Name, RetainUntil: o.RetainUntil.Add(time.Hour)})
+	s.store = refusing{store, refused.ID}
+	second := put(t, s, []byte("x"), o)
+	if third := put(t, s, []byte("x"), o); second.ID == refused.ID || third.ID != second.ID {
+		t.Errorf("the puts gave %v, %v and %v", refused.ID, second.ID, third.ID)
 	}
 }
