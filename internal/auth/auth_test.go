@@ -77,6 +77,21 @@ func TestALinkNeverOutlastsItsToken(t *testing.T) {
 	}
 }
 
+func TestALinkEndsWithTheNodesOwnToken(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "access.json")
+	s := must(Open(path))
+	guest, _ := s.token("guest", time.Time{})
+	byGuest, byOwner := must(s.CreateShare(Share{CID: "c"}, guest, noon)), must(s.CreateShare(Share{CID: "c"}, Owner("own"), noon))
+	for secret, stays := range map[string]bool{"own": true, "new": false} {
+		s = must(Open(path))
+		s.SetOwner(Owner(secret))
+		_, guests := s.FindShare(byGuest.Secret, noon)
+		if _, owners := s.FindShare(byOwner.Secret, noon); !guests || owners != stays {
+			t.Errorf("under the token %q, the guest's link works: %v; the owner's: %v", secret, guests, owners)
+		}
+	}
+}
+
 func TestWhatCannotBeSavedDoesNotHappen(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "access.json")
 	s := must(Open(path))

@@ -25,7 +25,9 @@ type Share struct {
 	Name      string `json:"name"`
 	Directory bool   `json:"directory,omitempty"`
 	// Token names the token that made the link, and is empty for the node's own.
-	Token   string    `json:"token,omitempty"`
+	Token string `json:"token,omitempty"`
+	// Owner is the hash of the node's own token, if that made the link.
+	Owner   []byte    `json:"owner,omitempty"`
 	Created time.Time `json:"created"`
 	Expires time.Time `json:"expires,omitzero"`
 }
@@ -58,6 +60,9 @@ func (s *Store) FindShare(secret string, now time.Time) (Share, bool) {
 // expires no later than the token that makes it.
 func (s *Store) CreateShare(share Share, by Token, now time.Time) (Share, error) {
 	share.Secret, share.Token, share.Created = strings.ToLower(rand.Text()), by.Name, stamp(now)
+	if by.Name == "" {
+		share.Owner = by.Hash
+	}
 	if !by.Expires.IsZero() && (share.Expires.IsZero() || share.Expires.After(by.Expires)) {
 		share.Expires = by.Expires
 	}
@@ -90,4 +95,18 @@ func (s *Store) RevokeShare(idOrSecret string, now time.Time) (revoked Share, er
 		return nil
 	})
 	return revoked, err
+}
+
+// SetOwner ends the links that an earlier api.token made, and counts them. Call it at every start.
+// It leaves the file to the next change, so that a full disk does not keep the gateway from starting.
+func (s *Store) SetOwner(owner Token) (ended int) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	before := s.current.Load()
+	next := *before
+	next.Shares = slices.DeleteFunc(slices.Clone(before.Shares), func(share Share) bool {
+		return share.Token == "" && !bytes.Equal(share.Owner, owner.Hash)
+	})
+	s.current.Store(&next)
+	return len(before.Shares) - len(next.Shares)
 }

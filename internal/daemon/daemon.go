@@ -114,6 +114,9 @@ func (d *Daemon) start(ctx context.Context, home config.Home, o Options) error {
 	if err != nil {
 		return err
 	}
+	if ended := tokens.SetOwner(auth.Owner(d.Token)); ended > 0 {
+		d.log.Info("api.token has been replaced, so the links that were shared with the old one have ended", "links", ended)
+	}
 	folder, err := home.UseDataDir(settings)
 	if err != nil {
 		return err
