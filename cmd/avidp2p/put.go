@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -63,6 +65,9 @@ folders, and a leading ! takes back an earlier pattern.`,
 			return err
 		}
 		u.path, options.Home = args[0], g.homeFlag
+		if options.Name != "" && !command.Flags().Changed("encrypt") {
+			defer warnIfWasEncrypted(command.Context(), c, options.Name)()
+		}
 		pin, err := u.send(command.Context(), c)
 		if pin.CID == "" {
 			return err
@@ -81,6 +86,27 @@ folders, and a leading ! takes back an earlier pattern.`,
 	flags.BoolVar(&u.isTar, "tar", false, "unpack a tar stream, and pin it as a directory")
 	flags.StringArrayVar(&options.Exclude, "exclude", nil, "leave out the paths that match this `glob`; may be repeated")
 	return command
+}
+
+// warnIfWasEncrypted warns if the latest version of a name is encrypted. It tries to do so before
+// anything is sent. But finding the versions lists all pins, so after a moment it lets the put
+// begin, and looks on until stop is called.
+func warnIfWasEncrypted(ctx context.Context, c *client.Client, name string) (stop func()) {
+	const headStart = 250 * time.Millisecond
+	ctx, cancel := context.WithCancel(ctx)
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		if versions, err := c.Versions(ctx, name); err == nil && len(versions) > 0 && versions[len(versions)-1].Encrypted {
+			warn("the last version of %q is encrypted, and this one is NOT: the nodes that hold it can read it.\n"+
+				"If that is a mistake, put it again with --encrypt, and remove this one with `avidp2p pin rm CID`. If not, --encrypt=false says so.", name)
+		}
+	}()
+	select {
+	case <-done:
+	case <-time.After(headStart):
+	}
+	return func() { cancel(); <-done }
 }
 
 func addStorageFlags(command *cobra.Command, o *client.PutOptions) {
