@@ -33,14 +33,16 @@ func (r *Rescuer) Salvage(ctx context.Context, req api.SalvageRequest) (api.Salv
 	if !filepath.IsAbs(req.Dir) {
 		return api.Salvage{}, fault.Malformed.Errorf("the folder must be a whole path on the gateway's machine, not %.200q", req.Dir)
 	}
-	files, err := badgerkv.FindRemains(req.Dir, r.DataDir)
-	if err == nil && len(files) == 0 {
+	files, unread, err := badgerkv.FindRemains(req.Dir, r.DataDir)
+	if len(files) == 0 && len(unread) > 0 {
+		err = unread[0]
+	} else if err == nil && len(files) == 0 {
 		return api.Salvage{}, fault.NotFound.Errorf("%.200q holds no old database: name a folder such as data/damaged-TIME, or another node's data/", req.Dir)
 	}
 	var result api.Salvage
 	if err == nil {
 		r.Log.Info("salvaging", "folder", req.Dir, "files", len(files))
-		result, err = r.salvageFiles(ctx, files)
+		result, err = r.salvageFiles(ctx, files, unread)
 	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -51,15 +53,17 @@ func (r *Rescuer) Salvage(ctx context.Context, req api.SalvageRequest) (api.Salv
 	return result, err
 }
 
-// salvageFiles steps over the files that a failing disk cannot open, and counts them as failed.
-// It stops at one that is merely forbidden, since that can be mended, and may hold unpins.
-func (r *Rescuer) salvageFiles(ctx context.Context, files badgerkv.Remains) (api.Salvage, error) {
+// salvageFiles steps over the files that a failing disk cannot open, and counts them as failed, as it
+// does the unread folders. It stops at a file that is merely forbidden, since that can be mended,
+// and may hold the unpins of its database.
+func (r *Rescuer) salvageFiles(ctx context.Context, files badgerkv.Remains, unread []error) (api.Salvage, error) {
 	files, problems := files.Readable()
 	for _, err := range problems {
 		if errors.Is(err, fs.ErrPermission) {
 			return api.Salvage{}, err
 		}
 	}
+	problems = append(problems, unread...)
 	result, err := r.SalvageFrom(ctx, files)
 	if result.Failed += int64(len(problems)); len(problems) > 0 {
 		result.Problem = cmp.Or(result.Problem, problems[0].Error())

@@ -39,16 +39,19 @@ const (
 type Remains []string
 
 // FindRemains lists the databases in a folder and a little below it, but for the one that an
-// engine with the data folder live has open.
-func FindRemains(dir, live string) (files Remains, err error) {
+// engine with the data folder live has open. It steps over the subfolders that it cannot read, and
+// returns what is wrong with each.
+func FindRemains(dir, live string) (files Remains, problems []error, err error) {
 	if dir, err = filepath.EvalSymlinks(dir); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	open, _ := os.Stat(filepath.Join(live, dbFolder)) // SameFile takes nil for no file
 	err = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		switch {
-		case err != nil && filepath.Base(path) != "lost+found":
+		case err != nil && path == dir:
 			return err
+		case err != nil && entry.Name() != "lost+found":
+			problems = append(problems, err)
 		case entry.IsDir():
 			info, _ := entry.Info()
 			if os.SameFile(info, open) || strings.Count(path[len(dir):], string(filepath.Separator)) > remainsDepth {
@@ -59,7 +62,7 @@ func FindRemains(dir, live string) (files Remains, err error) {
 		}
 		return nil
 	})
-	return files, err
+	return files, problems, err
 }
 
 // Readable returns the files that can be opened, and what is wrong with each of the others.

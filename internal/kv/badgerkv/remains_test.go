@@ -5,16 +5,23 @@ import (
 	"context"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/avidp2p/avidp2p/internal/kv"
 )
 
+func (f *fixture) remains(live string) Remains {
+	files, _, err := FindRemains(f.options.Dir, live)
+	return got(files, err)
+}
+
 // salvaged returns the numbers of the values that a fixture's remains yield.
 func (f *fixture) salvaged(t *testing.T, size int) map[int]bool {
 	t.Helper()
 	found := map[int]bool{}
-	must(t, got(FindRemains(f.options.Dir, "")).Scan(t.Context(), 'l', true, func(r kv.Remnant) error {
+	must(t, f.remains("").Scan(t.Context(), 'l', true, func(r kv.Remnant) error {
 		if i := int(r.Key[len(r.Key)-1]); bytes.Equal(r.Value, noise(i, size)) && bytes.Equal(r.Again(), r.Value) {
 			found[i] = true
 		}
@@ -33,7 +40,7 @@ func TestRemainsLoseOnlyWhatIsDamaged(t *testing.T) {
 			needsUnixFiles(t)
 			f := newFixture(t)
 			f.put(0, count, c.size)
-			equal(t, "files of the open database", len(got(FindRemains(f.options.Dir, f.options.Dir))), 0)
+			equal(t, "files of the open database", len(f.remains(f.options.Dir)), 0)
 			if c.closed {
 				must(t, f.Close())
 			} else {
@@ -63,11 +70,31 @@ func TestAFileThatCannotBeOpenedIsLeftOut(t *testing.T) {
 	f := newFixture(t)
 	f.put(0, 1, 300)
 	must(t, f.Close())
-	found := got(FindRemains(f.options.Dir, ""))
+	found := f.remains("")
 	files, problems := append(Remains{filepath.Join(f.dir(), "gone.sst")}, found...).Readable()
 	equal(t, "readable files", len(files), len(found))
 	equal(t, "problems", len(problems), 1)
 	must(t, files.Scan(t.Context(), 'l', true, func(kv.Remnant) error { return nil }))
+}
+
+// Root may read any folder, but not one whose path is too long.
+func TestAFolderThatCannotBeReadIsLeftOut(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("it counts on Linux's longest path")
+	}
+	dir := t.TempDir()
+	for len(dir) < 3900 {
+		dir = filepath.Join(dir, strings.Repeat("d", 100))
+	}
+	must(t, os.MkdirAll(filepath.Join(dir, "db"), 0o700))
+	must(t, os.WriteFile(filepath.Join(dir, "db", "000001.sst"), nil, 0o600))
+	root := got(os.OpenRoot(dir))
+	defer root.Close()
+	must(t, root.Mkdir(strings.Repeat("a", 250), 0o700))
+	files, problems, err := FindRemains(dir, "")
+	must(t, err)
+	equal(t, "files", len(files), 1)
+	equal(t, "problems", len(problems), 1)
 }
 
 func FuzzRemains(f *testing.F) {
