@@ -30,13 +30,24 @@ func (c *Client) Stat(ctx context.Context, ref string) (api.Object, error) {
 // List yields the entries of a folder in byte order of their names. It ends at the
 // first error.
 func (c *Client) List(ctx context.Context, ref string) iter.Seq2[api.Entry, error] {
-	resolve := sync.OnceValues(func() (string, error) { return c.route(ctx, blobsPath, ref) })
+	return c.entries(ctx, blobsPath, ref, "format", "json")
+}
+
+// Find yields the entries at any depth below a folder whose names hold text, in any case.
+// Each is named by its path from that folder. It ends at the first error.
+func (c *Client) Find(ctx context.Context, ref, text string) iter.Seq2[api.Entry, error] {
+	return c.entries(ctx, "/v1/matches", ref, "text", text)
+}
+
+// entries pages through a route that answers with a listing, and takes one more parameter.
+func (c *Client) entries(ctx context.Context, prefix, ref, parameter, value string) iter.Seq2[api.Entry, error] {
+	resolve := sync.OnceValues(func() (string, error) { return c.route(ctx, prefix, ref) })
 	return pages(func(after string) ([]api.Entry, string, error) {
 		path, err := resolve()
 		if err != nil {
 			return nil, "", err
 		}
-		page, err := call[api.Listing](ctx, c, http.MethodGet, path, url.Values{"format": {"json"}, "after": {after}})
+		page, err := call[api.Listing](ctx, c, http.MethodGet, path, url.Values{parameter: {value}, "after": {after}})
 		return page.Entries, page.Next, err
 	})
 }

@@ -1,7 +1,10 @@
 package client_test
 
 import (
+	"archive/tar"
+	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -10,6 +13,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/fstest"
 
 	"github.com/avidp2p/avidp2p/client"
 )
@@ -28,6 +32,29 @@ func TestOpenStaysWithItsVersion(t *testing.T) {
 	}
 	if err := c.Unpin(t.Context(), "name:a%2Fb"); !errors.Is(err, client.ErrMalformed) {
 		t.Errorf("unpinning one of two versions gives %v", err)
+	}
+}
+
+func TestFindGoesThroughAllPages(t *testing.T) {
+	c, _ := start(t)
+	const count = 1001
+	folder := fstest.MapFS{"other": {}, "a/other": {}}
+	for i := range count {
+		folder[fmt.Sprintf("a/b/Q&A %04d", i)] = &fstest.MapFile{}
+	}
+	var archive bytes.Buffer
+	w := tar.NewWriter(&archive)
+	must(0, errors.Join(w.AddFS(folder), w.Close()))
+	must(c.PutTar(t.Context(), &archive, client.PutOptions{Name: "notes"}))
+	found := 0
+	for entry, err := range c.Find(t.Context(), "notes/a", "q&a") {
+		if want := fmt.Sprintf("b/Q&A %04d", found); err != nil || entry.Name != want {
+			t.Fatalf("got %q, %v; want %q", entry.Name, err, want)
+		}
+		found++
+	}
+	if found != count {
+		t.Errorf("found %d of %d", found, count)
 	}
 }
 
