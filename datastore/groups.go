@@ -32,7 +32,11 @@ type Seating struct {
 	// Since is when Informed was set, in Unix seconds, or 0 if that is not known.
 	Since int64 `cbor:"7,keyasint,omitempty"`
 	// Occupied is when this database took the place, in Unix milliseconds, or 0 before format 2.
+	// It is earlier if the seat has inherited from seats that go further back.
 	Occupied int64 `cbor:"8,keyasint,omitempty"`
+	// Inherited is set once the seat has the seals and heads that earlier generations acknowledged.
+	// In the first generation it means nothing.
+	Inherited bool `cbor:"9,keyasint,omitempty"`
 }
 
 var errMoved = fault.Stale.Errorf("this node does not hold that seat")

@@ -85,17 +85,21 @@ func (s *Store) Journal(cursors []wire.Cursor, limit int) (reply wire.JournalRep
 			if c.Incarnation != reply.Incarnation {
 				c.Sequence = 0
 			}
-			if s.journalEnds.emptyAfter(c.Group, c.Sequence) {
+			g, legacy := wire.LegacyOf(c.Group)
+			if s.journalEnds.emptyAfter(g, c.Sequence) {
 				continue
 			}
 			before := len(reply.Entries)
-			for _, entry := range scan[wire.Entry](t, key(journalKey).group(c.Group), key(journalKey).group(c.Group).number(c.Sequence)) {
+			for _, entry := range scan[wire.Entry](t, key(journalKey).group(g), key(journalKey).group(g).number(c.Sequence)) {
+				if legacy {
+					entry = wire.Entry{Group: c.Group, Sequence: entry.Sequence, Seal: entry.Seal, Head: entry.Head}
+				}
 				if reply.Entries = append(reply.Entries, entry); len(reply.Entries) == limit {
 					return nil
 				}
 			}
 			if len(reply.Entries) == before && t.err == nil {
-				s.journalEnds.noteEmpty(c.Group, c.Sequence)
+				s.journalEnds.noteEmpty(g, c.Sequence)
 			}
 		}
 		return nil

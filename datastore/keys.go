@@ -25,7 +25,7 @@ const (
 	tombstoneKey  = 't' // pin: the record, raw
 	reapKey       = 'r' // pin: empty, while an unpinned pin still has instances
 	sealKey       = 'e' // group, writer, space's length, space, root, pin: journaled
-	sealByPinKey  = 'E' // pin: the seal's key, raw
+	sealByPinKey  = 'E' // pin: sealPlaces, raw
 	headKey       = 'h' // group, writer, name: headRecord
 	journalKey    = 'j' // group, sequence: wire.Entry
 	cursorKey     = 'c' // group, peer: savedCursor

@@ -99,7 +99,7 @@ func (db *database) makeUp(t *tx) error {
 	}
 	if db.replaced {
 		for _, seating := range t.ledger.seatings {
-			seating.Informed, seating.Tenure, seating.Occupied = false, seating.Tenure+2, time.Now().UnixMilli()
+			seating.Informed, seating.Inherited, seating.Tenure, seating.Occupied = false, false, seating.Tenure+2, time.Now().UnixMilli()
 			t.setSeating(seating)
 		}
 	}

@@ -21,8 +21,8 @@ func (s *Store) Unpin(tombstone record.Signed[record.Tombstone], quota Quota) *W
 		if t.ended(pin) || t.purged(tombstone.Writer(), tombstone.Body().Grant.RetainUntil) {
 			return nil
 		}
-		sealed := t.raw(key(sealByPinKey).id(pin))
-		if sealed == nil && t.checkRecordQuota(tombstone.Writer(), quota) != nil && len(t.keys(ofPin(pin), nil, 1)) == 0 {
+		sealed := t.has(key(sealByPinKey).id(pin))
+		if !sealed && t.checkRecordQuota(tombstone.Writer(), quota) != nil && len(t.keys(ofPin(pin), nil, 1)) == 0 {
 			return nil
 		}
 		t.setRaw(key(tombstoneKey).id(pin), tombstone.Bytes())
@@ -32,8 +32,8 @@ func (s *Store) Unpin(tombstone record.Signed[record.Tombstone], quota Quota) *W
 			t.noteEnded(tombstone.Writer(), record.RunOf(tombstone))
 		}
 		t.charge(wire.TombstoneLog, tombstone.Writer(), minChargeBytes)
-		if sealed != nil {
-			t.removeSeal(sealed)
+		if sealed {
+			t.removeSeals(pin)
 		}
 		if _, done := t.visitPage(ofPin(pin), nil, (*tx).removeByPin); !done {
 			t.setRaw(key(reapKey).id(pin), nil)

@@ -216,7 +216,7 @@ func (b *burial) sweep(t *tx) (done bool) {
 		case !b.run.Holds(k.pinAt()):
 			b.after = pastPin(kind, k.pinAt())
 		case kind == sealByPinKey:
-			t.removeSeal(t.raw(k))
+			t.removeSeals(k.pinAt())
 		case kind == byPinKey:
 			t.removeByPin(k)
 		default:

@@ -3,6 +3,7 @@ package datastore
 import (
 	"bytes"
 	"cmp"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/record"
@@ -22,31 +23,83 @@ func ofSpace(g swarm.GroupID, writer sign.PublicKey, space []byte) dbKey {
 	return append(key(sealKey).group(g).id(writer).index(len(space)), space...)
 }
 
-// Seal stores a seal, unless its pin has one already.
+// sealPlaces says where a pin's seal is. While the swarm grows, a node may keep it for a group of
+// each of two generations. This is its key in one group, followed by any further groups.
+type sealPlaces []byte
+
+func (p sealPlaces) keys() (keys []dbKey) {
+	if p == nil {
+		return nil
+	}
+	const spaceAt = 1 + 2 + 32
+	first := dbKey(p[:spaceAt+1+int(p[spaceAt])+64])
+	keys = append(keys, first)
+	for g := range slices.Chunk(p[len(first):], 2) {
+		keys = append(keys, slices.Concat(first[:1], dbKey(g), first[3:]))
+	}
+	return keys
+}
+
+func (t *tx) sealKeys(pin avid.PinID) []dbKey {
+	return sealPlaces(t.raw(key(sealByPinKey).id(pin))).keys()
+}
+
+func (t *tx) setSealKeys(pin avid.PinID, keys []dbKey) {
+	if len(keys) == 0 {
+		t.delete(key(sealByPinKey).id(pin))
+		return
+	}
+	places := slices.Clone(keys[0])
+	for _, k := range keys[1:] {
+		places = places.group(k.groupAt(1))
+	}
+	t.setRaw(key(sealByPinKey).id(pin), places)
+}
+
+func indexOfGroup(keys []dbKey, g swarm.GroupID) int {
+	return slices.IndexFunc(keys, func(k dbKey) bool { return k.groupAt(1) == g })
+}
+
+func (t *tx) sealAt(k dbKey) record.Signed[record.Seal] {
+	stored, _ := get[journaled](t, k)
+	return load[record.Seal](t, stored.Record)
+}
+
+// Seal stores a seal, unless its pin has one in that group already. If the pin has one in
+// another group, that is the one that is stored.
 func (s *Store) Seal(at Place, seal record.Signed[record.Seal], quota Quota) *Write {
 	return s.write(func(t *tx) error {
 		pin := record.PinOf(seal)
 		if t.ended(pin) || t.purged(seal.Writer(), seal.Body().Grant.RetainUntil) {
 			return ErrUnpinned
 		}
-		if t.has(key(sealByPinKey).id(pin)) {
+		keys := t.sealKeys(pin)
+		if indexOfGroup(keys, at.Group) >= 0 {
 			return nil
+		} else if len(keys) > 0 {
+			seal, quota = t.sealAt(keys[0]), NoQuota
 		}
 		if err := cmp.Or(t.checkPlace(at), t.checkRecordQuota(seal.Writer(), quota)); err != nil {
 			return err
 		}
 		k := append(ofSpace(at.Group, seal.Writer(), seal.Body().Space), record.SealOrder(seal)...)
 		set(t, k, journaled{seal.Bytes(), t.journal(wire.Entry{Group: at.Group, Seal: seal.Bytes()})})
-		t.setRaw(key(sealByPinKey).id(pin), k)
+		t.setSealKeys(pin, append(keys, k))
 		t.charge(at.Group, seal.Writer(), minChargeBytes)
 		return nil
 	})
 }
 
+func (t *tx) removeSeals(pin avid.PinID) {
+	for _, k := range t.sealKeys(pin) {
+		t.removeSeal(k)
+	}
+}
+
 func (t *tx) removeSeal(k dbKey) {
 	stored, _ := get[journaled](t, k)
 	t.delete(k)
-	t.delete(key(sealByPinKey).id(k.lastID()))
+	t.setSealKeys(k.lastID(), slices.DeleteFunc(t.sealKeys(k.lastID()), func(other dbKey) bool { return bytes.Equal(other, k) }))
 	t.unjournal(k.groupAt(1), stored.Sequence)
 	t.charge(k.groupAt(1), sign.PublicKey(k[3:]), -minChargeBytes)
 }
@@ -63,9 +116,8 @@ func (s *Store) Sealed(pin avid.PinID) (found bool, err error) {
 // SealOf returns a pin's seal, or the zero record.
 func (s *Store) SealOf(pin avid.PinID) (seal record.Signed[record.Seal], err error) {
 	err = s.view(func(t *tx) error {
-		if k := t.raw(key(sealByPinKey).id(pin)); k != nil {
-			stored, _ := get[journaled](t, k)
-			seal = load[record.Seal](t, stored.Record)
+		if keys := t.sealKeys(pin); len(keys) > 0 {
+			seal = t.sealAt(keys[0])
 		}
 		return nil
 	})

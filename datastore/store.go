@@ -34,7 +34,7 @@ type Options struct {
 	Dir   string
 	Swarm sign.SwarmID
 	Node  sign.PublicKey
-	// Seats is the swarm's n, which bounds the size of a stripe's record.
+	// Seats is the swarm's largest n, which bounds the size of a stripe's record.
 	Seats int
 	// Capacity bounds the bytes of shares; 0 leaves that to the disk.
 	Capacity int64
@@ -137,8 +137,9 @@ func engineOptions(o Options) badgerkv.Options {
 		// Every record is smaller, so damage to the value log costs only what can be fetched again.
 		Inline:     int64(10<<10 + 128*o.Seats),
 		LargeKinds: []byte{lineKey, keptKey, fraudKey},
-		// The largest write has two lines, their record, and elements for each late seat.
-		WriteValues: encoding.Faults(o.Seats) + 4,
+		// The largest write has two lines, their record, and elements for each late seat. The
+		// swarm may grow while the store is open.
+		WriteValues: encoding.Faults(encoding.MaxSeats) + 4,
 	}
 }
 

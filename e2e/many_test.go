@@ -44,7 +44,7 @@ func (c cluster) plant(t testing.TB, from, to int) {
 		must(t, err)
 		header := stripe.Header()
 		for i, store := range stores {
-			place := store.Seatings()[d.GroupOf(header.CID())].Place
+			place := store.Seatings()[d.Active().GroupOf(header.CID())].Place
 			lines, err := header.VerifyShare(place.Seat, bytes.Join(stripe.Share(place.Seat), nil))
 			must(t, err)
 			last[i] = store.Save(datastore.Update{

@@ -120,7 +120,7 @@ func (c caller) attempt(d *swarm.Descriptor) attempt {
 	grant, err := record.Sign(c.keys.Writer, d.ID(), record.Grant{Node: c.host.Self()})
 	must(c.t, err)
 	header := stripe.Header()
-	g := d.GroupOf(header.CID())
+	g := d.Active().GroupOf(header.CID())
 	request := wire.Disperse{Route: wire.Route{Group: g, View: d.Group(g).View}, Grant: grant.Bytes(), Header: header.Bytes()}
 	return attempt{c, stripe, request, avid.Instance{CID: header.CID(), Pin: record.PinOf(grant)}, d.Group(g).Seats}
 }
@@ -331,7 +331,7 @@ func (c cluster) flood(published object) (answered *atomic.Int64, stop func()) {
 		a := guest.attempt(d)
 		for i := range callsAtOnce * len(c) {
 			target := c[i%len(c)].key()
-			seat, row := slices.Index(a.seats, target), slices.Index(d.Group(d.GroupOf(cid)).Seats, target)
+			seat, row := slices.Index(a.seats, target), slices.Index(d.Group(d.Active().GroupOf(cid)).Seats, target)
 			running.Go(func() {
 				for call := i; call < mostCalls && ctx.Err() == nil; call++ {
 					var err error

@@ -84,7 +84,7 @@ func forged[B record.Body](th thief, kind string, body B) []byte {
 }
 
 func (th thief) home() (wire.Route, []sign.PublicKey) {
-	g := th.Current().GroupOf(sign.Public(th.Keys().Writer))
+	g := th.Current().Home(sign.Public(th.Keys().Writer))
 	return wire.Route{Group: g, View: th.Current().Group(g).View}, th.Current().Group(g).Seats
 }
 

@@ -166,7 +166,7 @@ func (c caller) storeBadEncoding(from *node, class string) (cid string, unpin fu
 	forged := forge.Encode(codeOf(c.t, class, d.Seats()), content{"bad", mib}.bytes()).Spoil(forge.ForeignRow, d.Seats()-1).Commit()
 	grant, err := record.Sign(c.keys.Writer, d.ID(), record.Grant{Node: c.host.Self(), Nonce: [16]byte(forged.CID[:16])})
 	must(c.t, err)
-	g := d.GroupOf(forged.CID)
+	g := d.Active().GroupOf(forged.CID)
 	request := wire.Spread{Disperse: wire.Disperse{Route: wire.Route{Group: g, View: d.Group(g).View}, Grant: grant.Bytes(), Header: forged.Header}}
 	for seat, peer := range d.Group(g).Seats {
 		reply, _, err := opNumber[wire.Disperse, wire.Receipt](32).Call(ctx, c.host, peer, request.Disperse, forged.Share(seat))

@@ -19,8 +19,8 @@ import (
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
-// A message, its topic's name, its author and its framing.
-const maxGossipRPCBytes = maxGossipBytes + 1<<10
+// A message with its topic's name, its author and its framing, or else the names of all topics.
+const maxGossipRPCBytes = max(maxGossipBytes+1<<10, maxTopics*(maxTopicBytes+80))
 
 // gossip runs gossipsub with no mesh: an author sends each message to every
 // other author itself, and nobody forwards. The connection thus proves the

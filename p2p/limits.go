@@ -144,7 +144,7 @@ const (
 // Gossip.
 const (
 	maxGossipBytes           = 256 << 10 // in one message
-	maxTopics, maxTopicBytes = 1024, 128 // all the names fit one message
+	maxTopics, maxTopicBytes = 2048, 128
 	// Messages waiting to go to one peer, and to be delivered from all of them.
 	gossipQueue      = 4096
 	gossipQueueBytes = 16 << 20

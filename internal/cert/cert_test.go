@@ -67,7 +67,7 @@ func newWorld(t testing.TB, name string) *world {
 }
 
 func (w *world) sign(seat int, claim avid.Claim, id avid.Instance) avid.Receipt {
-	group := avid.Group{Swarm: w.swarm.ID(), Seats: w.swarm.Group(w.swarm.GroupOf(id.CID)).Seats}
+	group := avid.Group{Swarm: w.swarm.ID(), Seats: w.swarm.Group(w.swarm.Active().GroupOf(id.CID)).Seats}
 	return group.Sign(w.keys[group.Seats[seat]], seat, claim, id)
 }
 

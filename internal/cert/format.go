@@ -63,9 +63,10 @@ type list struct {
 
 // check returns nil if a quorum of the stripe's seats have signed for it.
 func (s signedStripe) check(d *swarm.Descriptor, h *kzgfree.Header) error {
-	group := avid.Group{Swarm: d.ID(), Seats: d.Group(d.GroupOf(h.CID())).Seats}
-	if len(group.Seats) != h.Seats() {
-		return fmt.Errorf("stripe %s is made for %d seats, but its group has %d", h.CID(), h.Seats(), len(group.Seats))
+	g, ok := d.GroupOf(h)
+	group := avid.Group{Swarm: d.ID(), Seats: d.Group(g).Seats}
+	if !ok || d.Forming() {
+		return fmt.Errorf("stripe %s is made for %d seats, but the swarm has no group of so many", h.CID(), h.Seats())
 	}
 	if quorum := group.Thresholds().Quorum; len(s.Done) < quorum {
 		return fmt.Errorf("stripe %s is signed by %d of the %d seats needed", h.CID(), len(s.Done), quorum)

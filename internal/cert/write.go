@@ -70,7 +70,7 @@ func (c *collector) Read(ctx context.Context, h *kzgfree.Header, offset, length 
 }
 
 func (c *collector) attest(ctx context.Context, h *kzgfree.Header) error {
-	attestations, err := c.Attest(ctx, h.CID())
+	attestations, err := c.Attest(ctx, h)
 	if err != nil {
 		return err
 	}

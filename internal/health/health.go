@@ -11,7 +11,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -52,6 +51,11 @@ type Report struct {
 	Unheard []sign.PublicKey `cbor:"unheard,omitempty"`
 	// Bench lists the nodes that the admin's node gives no seats. From any other it means nothing.
 	Bench []Benched `cbor:"bench,omitempty"`
+	// Holds lists the generations before the active one in which the node has stripes, or has
+	// an upload under way.
+	Holds []swarm.GenerationID `cbor:"holds,omitempty"`
+	// SetAside is set if the swarm has several generations, and the node a database that was set aside.
+	SetAside bool `cbor:"set_aside,omitempty"`
 
 	convicted bool
 }
@@ -146,14 +150,16 @@ func (r Reports) Faulty(d *swarm.Descriptor, g swarm.GroupID, counts func(Fault)
 // Margin returns how many more seats a group can lose. Below zero, it has more faults
 // than the protocol allows for.
 func (r Reports) Margin(d *swarm.Descriptor, g swarm.GroupID, counts func(Fault) bool) int {
-	return len(d.Group(g).Seats) - len(r.Faulty(d, g, counts)) - avid.ThresholdsOf(d.Seats()).Quorum
+	return len(d.Group(g).Seats) - len(r.Faulty(d, g, counts)) - d.Thresholds(g).Quorum
 }
 
-// Weakest returns the least Margin of all groups.
+// Weakest returns the least Margin of all groups that may hold something.
 func (r Reports) Weakest(d *swarm.Descriptor, counts func(Fault) bool) int {
 	least := d.Seats()
-	for g := range swarm.GroupID(d.Groups()) {
-		least = min(least, r.Margin(d, g, counts))
+	for g := range d.GroupIDs() {
+		if d.GenerationOf(g).Stage != swarm.Preparing {
+			least = min(least, r.Margin(d, g, counts))
+		}
 	}
 	return least
 }
@@ -163,7 +169,7 @@ func (r Reports) Weakest(d *swarm.Descriptor, counts func(Fault) bool) int {
 // have caught up with nothing. So each group must also have a quorum that has kept its own
 // since before. Those seats knew of every stripe, and a seat that lacked one would not be sound.
 func (r Reports) Outlived(d *swarm.Descriptor, ago time.Duration) bool {
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		witnesses := 0
 		for _, node := range d.Group(g).Seats {
 			if r[node].Informed > int64(ago/time.Second)+1 {
@@ -171,7 +177,7 @@ func (r Reports) Outlived(d *swarm.Descriptor, ago time.Duration) bool {
 			}
 		}
 		lacking := func(f Fault) bool { return f != Sound && f != Full }
-		if ago < 0 || witnesses < avid.ThresholdsOf(d.Seats()).Quorum || len(r.Faulty(d, g, lacking)) > 0 {
+		if ago < 0 || witnesses < d.Thresholds(g).Quorum || len(r.Faulty(d, g, lacking)) > 0 {
 			return false
 		}
 	}

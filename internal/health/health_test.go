@@ -43,7 +43,7 @@ func TestWitnessesMustShareAGroup(t *testing.T) {
 	for _, a := range g.Members[1:] {
 		for _, b := range g.Members[1:] {
 			together := false
-			for id := range swarm.GroupID(d.Groups()) {
+			for id := range d.GroupIDs() {
 				seats := d.Group(id).Seats
 				together = together || a != b && slices.Contains(seats, a.Node) && slices.Contains(seats, b.Node) && slices.Contains(seats, target)
 			}

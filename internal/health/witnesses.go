@@ -3,7 +3,6 @@ package health
 import (
 	"slices"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
@@ -15,10 +14,12 @@ const MaxNamed = 32
 // once the reports are gathered. Of so many accusers one is honest. They must share a group,
 // because t bounds the liars in a group, and not those in the swarm.
 func (r Reports) Convict(d *swarm.Descriptor) {
-	for node, accusers := range r.Accusations(d) {
-		if report, answered := r[node]; answered {
-			report.convicted = len(accusers) >= avid.ThresholdsOf(d.Seats()).OneHonest
-			r[node] = report
+	for g := range d.GroupIDs() {
+		for node, accusers := range r.accusersIn(d.Group(g).Seats) {
+			if report, answered := r[node]; answered && len(accusers) >= d.Thresholds(g).OneHonest {
+				report.convicted = true
+				r[node] = report
+			}
 		}
 	}
 }
@@ -30,16 +31,8 @@ func (r Report) Convicted() bool { return r.convicted }
 // the ones of the node's group that has most of them.
 func (r Reports) Accusations(d *swarm.Descriptor) map[sign.PublicKey][]sign.PublicKey {
 	most := map[sign.PublicKey][]sign.PublicKey{}
-	for g := range swarm.GroupID(d.Groups()) {
-		seats, accusers := d.Group(g).Seats, map[sign.PublicKey][]sign.PublicKey{}
-		for _, accuser := range seats {
-			for _, node := range r[accuser].Accused {
-				if node != accuser && slices.Contains(seats, node) && !slices.Contains(accusers[node], accuser) {
-					accusers[node] = append(accusers[node], accuser)
-				}
-			}
-		}
-		for node, found := range accusers {
+	for g := range d.GroupIDs() {
+		for node, found := range r.accusersIn(d.Group(g).Seats) {
 			if len(found) > len(most[node]) {
 				most[node] = found
 			}
@@ -48,13 +41,25 @@ func (r Reports) Accusations(d *swarm.Descriptor) map[sign.PublicKey][]sign.Publ
 	return most
 }
 
+func (r Reports) accusersIn(seats []sign.PublicKey) map[sign.PublicKey][]sign.PublicKey {
+	accusers := map[sign.PublicKey][]sign.PublicKey{}
+	for _, accuser := range seats {
+		for _, node := range r[accuser].Accused {
+			if node != accuser && slices.Contains(seats, node) && !slices.Contains(accusers[node], accuser) {
+				accusers[node] = append(accusers[node], accuser)
+			}
+		}
+	}
+	return accusers
+}
+
 // Gone reports whether t+1 seats of one of a node's groups say that it does not answer them.
 // Its silence is then more than a bad line between it and whoever asks.
 func (r Reports) Gone(d *swarm.Descriptor, node sign.PublicKey) bool {
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		seats := d.Group(g).Seats
 		witnesses := slices.DeleteFunc(slices.Clone(seats), func(other sign.PublicKey) bool { return !slices.Contains(r[other].Unheard, node) })
-		if slices.Contains(seats, node) && len(witnesses) >= avid.ThresholdsOf(d.Seats()).OneHonest {
+		if slices.Contains(seats, node) && len(witnesses) >= d.Thresholds(g).OneHonest {
 			return true
 		}
 	}

@@ -64,10 +64,13 @@ func neighbors(d *swarm.Descriptor, self sign.PublicKey) (nodes []sign.PublicKey
 			seen[node], nodes = true, append(nodes, node)
 		}
 	}
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		fellows := slices.Clone(d.Group(g).Seats)
 		for _, l := range d.Group(g).Learners {
 			fellows = append(fellows, l.Node)
+		}
+		if elder, growing := d.Elder(g); growing {
+			fellows = append(fellows, d.Group(elder).Seats...)
 		}
 		if slices.Contains(fellows, self) {
 			for _, node := range fellows {

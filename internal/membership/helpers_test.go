@@ -97,7 +97,7 @@ func (n *node) report() health.Report {
 	n.polls++
 	d := n.Current()
 	r := health.Report{Epoch: d.Epoch(), State: "ready", Capacity: 1e12 + 1e8*int64(n.self[0]), Stripes: n.stripes}
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		group := d.Group(g)
 		if !n.stalled && (slices.Contains(group.Seats, n.self) || slices.ContainsFunc(group.Learners, func(l swarm.Learner) bool { return l.Node == n.self })) {
 			r.Filled = append(r.Filled, g)

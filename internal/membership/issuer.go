@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -21,8 +22,8 @@ type issuer struct {
 	syncer *syncer
 	// forked is true while some member is known to hold a rival epoch.
 	forked atomic.Bool
-	// rivalLevel is the format level of that epoch, which the next must not be below.
-	rivalLevel atomic.Int64
+	// rival is that epoch, if it has a level or a step of growth that the next must not lack.
+	rival atomic.Pointer[swarm.Descriptor]
 	nudge      wake.Signal // starts the mover's next round early
 
 	issuing task.Lock
@@ -70,17 +71,21 @@ func (is *issuer) issue(ctx context.Context, force bool, e edit) (*swarm.Descrip
 		if err != nil {
 			return nil, err
 		}
-		r := d.Draft()
-		if err := e(d, r); err != nil {
+		base, rival := d, cmp.Or(is.rival.Load(), d)
+		if rival.Outgrows(d) && rival.Admin() == d.Admin() { // its generation may hold data by now
+			base = rival
+		}
+		r := base.Draft()
+		if err := e(base, r); err != nil {
 			return nil, err
 		}
-		forked := is.forked.Load()
+		forked := is.forked.Load() || base != d
 		if !forked && !r.Changed() {
 			return d, nil
 		}
-		r.Level = max(r.Level, int(is.rivalLevel.Load()))
+		r.Level = max(r.Level, d.Level(), rival.Level())
 		if forked || !sure {
-			r.Skip = epochGap
+			r.Skip = epochGap + max(d.Epoch(), base.Epoch()) - base.Epoch()
 		}
 		r.AdminNode = is.self
 		r.Tickets = slices.DeleteFunc(r.Tickets, func(t swarm.Ticket) bool { return !t.Live(is.now()) })
@@ -151,8 +156,8 @@ func (is *issuer) mendFork(ctx context.Context, d *swarm.Descriptor, node sign.P
 	if err != nil || theirs.Admin() != d.Admin() || !d.Rivals(theirs) {
 		return
 	}
-	if theirs.Level() > d.Level() {
-		is.rivalLevel.Store(int64(theirs.Level()))
+	if best := cmp.Or(is.rival.Load(), d); theirs.Level() > best.Level() || theirs.Outgrows(best) {
+		is.rival.Store(theirs)
 	}
 	if is.epochs.current() == d && !is.forked.Swap(true) {
 		is.log.Warn("a member holds an epoch that this admin has lost; overruling it, so check `avidp2p swarm ls` for changes to make again", "node", d.Name(node))

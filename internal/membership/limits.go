@@ -9,8 +9,8 @@ const (
 	// An exchange's head is two numbers and a hash; descriptors travel in its body.
 	maxExchangeBytes = 256
 	// A report lists every group at most once, in three bytes each, and maxFormer
-	// seats in six. Nodes of level 1 take no more, so this must not grow.
-	maxReportBytes, maxFormer = 8 << 10, 768
+	// seats in six. Nodes of level 1 take no more than 8 KiB, which one generation fills.
+	maxReportBytes, maxFormer = 12 << 10, 768
 	// A report names at most maxBench benched nodes. Each node that it names takes the
 	// room of formerPerNode former seats.
 	maxBench, formerPerNode = 40, 7

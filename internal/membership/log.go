@@ -20,9 +20,10 @@ func (e *epochs) logChanges(prev, next *swarm.Descriptor) {
 	}
 	logMembers(log, prev, next, e.self)
 	logWriters(log, prev, next)
+	logGenerations(log, prev, next)
 	moved := 0
-	for g := range swarm.GroupID(next.Groups()) {
-		if !slices.Equal(prev.Group(g).Seats, next.Group(g).Seats) {
+	for g := range next.GroupIDs() {
+		if len(prev.Group(g).Seats) > 0 && !slices.Equal(prev.Group(g).Seats, next.Group(g).Seats) {
 			moved++
 		}
 	}
@@ -39,6 +40,19 @@ func (e *epochs) logChanges(prev, next *swarm.Descriptor) {
 	}
 	if next.Level() != prev.Level() {
 		log.Info("the swarm was upgraded", "format_level", next.Level())
+	}
+}
+
+func logGenerations(log *slog.Logger, prev, next *swarm.Descriptor) {
+	for _, gen := range next.Generations() {
+		if prev.Generation(gen.ID) != gen {
+			log.Info("a generation has reached a new stage", "generation", gen.ID.Number(), "seats", gen.Seats, "stage", gen.Stage.String())
+		}
+	}
+	for _, gen := range prev.Generations() {
+		if next.Generation(gen.ID).Seats == 0 {
+			log.Info("an empty generation was retired", "generation", gen.ID.Number(), "seats", gen.Seats)
+		}
 	}
 }
 

@@ -88,6 +88,9 @@ func (m *mover) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed, d := m.epochs.changed(), m.epochs.current()
 		wait := m.idleWait()
+		if len(d.Generations()) > 1 { // an empty one lowers the margin for as long as it stays
+			wait = min(wait, m.timing.Batch)
+		}
 		if !m.issuer.acting(d) {
 			// What it knew goes stale while another node moves the seats.
 			m.reset(nil)

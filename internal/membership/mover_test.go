@@ -136,7 +136,7 @@ func TestDeadNodeIsReplacedAtOnce(t *testing.T) {
 			t.Errorf("%+v", out)
 		}
 		after := heir.Current()
-		for g := range swarm.GroupID(after.Groups()) {
+		for g := range after.GroupIDs() {
 			want := slices.Clone(before.Group(g).Seats)
 			want[slices.Index(want, dead.self)] = heir.self
 			if got := after.Group(g); !slices.Equal(got.Seats, want) || len(got.Learners) != 0 || got.View <= before.Group(g).View {
@@ -212,7 +212,7 @@ func TestNewZonesAndNamesTakeEffectAtRestart(t *testing.T) {
 	}
 	eventually(t, "no group has two seats in the zone", func() bool {
 		d := nodes[1].Current()
-		for g := range swarm.GroupID(d.Groups()) {
+		for g := range d.GroupIDs() {
 			if seats := d.Group(g).Seats; slices.Contains(seats, nodes[3].self) == slices.Contains(seats, nodes[4].self) {
 				return false
 			}

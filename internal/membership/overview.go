@@ -34,7 +34,7 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 		out.Margin = v.Reports.Weakest(v.Descriptor, health.Any)
 		out.Available = v.Reports.Weakest(v.Descriptor, health.Absent) >= 0
 	}
-	for g := range swarm.GroupID(v.Groups()) {
+	for g := range v.GroupIDs() {
 		for _, l := range v.Group(g).Learners {
 			move := api.Move{Group: int(g), Seat: l.Seat, From: v.Name(v.Group(g).Seats[l.Seat]), To: v.Name(l.Node), Waiting: v.Obstacle(g, l)}
 			if move.Waiting == "" {

@@ -92,8 +92,8 @@ func (ad *admin) alive(ctx context.Context, node sign.PublicKey) (bool, error) {
 }
 
 func markLeaving(d *swarm.Descriptor, r *swarm.Draft, m swarm.Member) error {
-	if left := len(d.Placeable()) - 1; m.Placeable() && left < d.Seats() {
-		return fault.Forbidden.Errorf("removing %s would leave %d storage nodes, too few for %d seats: first add another with `avidp2p swarm invite` and `avidp2p daemon --join`", m.Name, left, d.Seats())
+	if left := len(d.Placeable()) - 1; m.Placeable() && left < d.Newest().Seats {
+		return fault.Forbidden.Errorf("removing %s would leave %d storage nodes, too few for %d seats: first add another with `avidp2p swarm invite` and `avidp2p daemon --join`", m.Name, left, d.Newest().Seats)
 	}
 	m.Leaving = true
 	r.SetMember(m)

@@ -89,9 +89,9 @@ func (s *surveyor) accountOf(ctx context.Context, node sign.PublicKey) (account,
 
 func (a account) valid() bool {
 	return swarm.ValidLabel(a.State) && swarm.ValidLabel(a.Name) && swarm.ValidLabel(a.Zone) &&
-		len(a.Filled)+len(a.Stuck) <= swarm.MaxGroups && len(a.Former) <= maxFormer &&
+		len(a.Filled)+len(a.Stuck) <= swarm.MaxAllGroups && len(a.Holds) <= encoding.MaxSeats && len(a.Former) <= maxFormer &&
 		!slices.ContainsFunc(a.Former, func(s health.Seat) bool {
-			return s.Group >= swarm.MaxGroups || s.Index < 0 || s.Index >= encoding.MaxSeats
+			return s.Group > swarm.MaxGroupID || s.Index < 0 || s.Index >= encoding.MaxSeats
 		}) &&
 		min(a.Capacity, a.Used, a.Stripes, a.Missing, a.Informed, a.Forgotten) >= 0
 }

@@ -12,7 +12,7 @@ import (
 )
 
 // brings says what a swarm gains from the newest level.
-const brings = "S3 has versions and locks, removed pins stop taking space, lost uploads are found, removed writers can be purged, and " +
+const brings = "it can grow to more seats, S3 has versions and locks, removed pins stop taking space, lost uploads are found, removed writers can be purged, and " +
 	"an unpin of a retained pin carries its date, so that no seat can replay one that came too early"
 
 // behind returns the chosen members that are not known to have the newest level:

@@ -95,11 +95,11 @@ func (s Survey) blame(node sign.PublicKey, seats int, stalled bool) blame {
 
 // crowded reports whether too few nodes have room to do without the full ones. A node that joins
 // must then take some seats from each. Taking all of one would leave the others full.
-func (s Survey) crowded() bool { return len(slices.DeleteFunc(s.Placeable(), s.unfit)) < s.Seats() }
+func (s Survey) crowded() bool { return len(slices.DeleteFunc(s.Placeable(), s.unfit)) < s.Newest().Seats }
 
 // couldRebuild reports whether a node lags in a group whose other seats give it no excuse.
 func (s Survey) couldRebuild(node sign.PublicKey) bool {
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		if s.holds(node, g) && s.faultOf(node, g) == health.Rebuilding && s.margin(g, health.Passing) >= 0 {
 			return true
 		}
@@ -183,7 +183,7 @@ func (p *Planner) probation(r Record) time.Duration {
 // succeeded returns the holders of the seats that have a learner.
 func (s Survey) succeeded() map[sign.PublicKey]bool {
 	holders := map[sign.PublicKey]bool{}
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		for _, l := range s.Group(g).Learners {
 			holders[s.Group(g).Seats[l.Seat]] = true
 		}

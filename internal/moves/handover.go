@@ -65,7 +65,7 @@ func (s Survey) awaited(node sign.PublicKey, f health.Fault) string {
 // is ready for it, or else one that is to rebuild the seat of a node in dead.
 // It returns the nodes that lost a seat in the second way.
 func (s Survey) switchSeats(r *swarm.Draft, dead []sign.PublicKey) (evicted []sign.PublicKey) {
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		group, planned := s.Group(g), r.Groups[g].Learners
 		ready := slices.IndexFunc(planned, func(l swarm.Learner) bool { return slices.Contains(group.Learners, l) && s.Obstacle(g, l) == "" })
 		heir := slices.IndexFunc(planned, func(l swarm.Learner) bool {

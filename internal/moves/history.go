@@ -45,7 +45,7 @@ func (h history) mayHaveShares(g swarm.GroupID) bool { return h.groups == nil ||
 
 func (p *Planner) observe(s Survey, now time.Time) {
 	learning := make(map[sign.PublicKey]bool)
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		for _, l := range s.Group(g).Learners {
 			learning[l.Node] = learning[l.Node] || health.Passing(s.learnerFault(l.Node, g))
 		}
@@ -72,7 +72,7 @@ func (p *Planner) observe(s Survey, now time.Time) {
 		}
 		next[m.Node] = h
 	}
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		for _, node := range s.Group(g).Seats {
 			if groups := next[node].groups; groups != nil {
 				groups[g] = true

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
@@ -30,12 +29,13 @@ type Risk struct {
 // stricter rule by which it is released unasked.
 func (p *Planner) RiskOfRemoving(s Survey, node sign.PublicKey) Risk {
 	seats, _ := s.Load()
-	least := 0
-	if seats[node] == 0 && s.leaving(node) {
-		least = s.wholeMargin()
-	}
+	strict := seats[node] == 0 && s.leaving(node)
 	risk := Risk{Copyable: seats[node] > 0}
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
+		least := 0
+		if strict {
+			least = s.Thresholds(g).Faults
+		}
 		if !s.holds(node, g) && !p.history[node].mayHaveShares(g) || s.margin(g, health.Any) >= least {
 			continue
 		}
@@ -52,13 +52,11 @@ func (p *Planner) RiskOfRemoving(s Survey, node sign.PublicKey) Risk {
 	return risk
 }
 
-func (s Survey) wholeMargin() int { return avid.ThresholdsOf(s.Seats()).Faults }
-
 // mayEvict reports whether a silent node's seats may go to nodes that have yet to
 // rebuild them. Each such seat is a fault before and after. But its new holder has to
 // rebuild from the other seats, and with more than t faults they may not have enough.
 func (s Survey) mayEvict(node sign.PublicKey) bool {
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		if s.holds(node, g) && s.margin(g, health.Any) < 0 {
 			return false
 		}
@@ -98,7 +96,7 @@ func (p *Planner) leavers(s Survey, now time.Time) (released, dead []sign.Public
 // left. That takes a second epoch where a successor is a learner for another seat.
 func (s Survey) Evict(r *swarm.Draft, node sign.PublicKey) (done bool) {
 	staying := slices.DeleteFunc(s.Placeable(), func(other sign.PublicKey) bool { return other == node })
-	r.PlanAmong(among(s.pool(staying)), slices.DeleteFunc(staying, func(other sign.PublicKey) bool { return !s.unfit(other) }), func(g swarm.GroupID, l swarm.Learner) bool {
+	r.PlanAmong(s.pools(slices.Clone(staying)), slices.DeleteFunc(staying, func(other sign.PublicKey) bool { return !s.unfit(other) }), func(g swarm.GroupID, l swarm.Learner) bool {
 		return s.Group(g).Seats[l.Seat] == node && s.unfit(l.Node)
 	})
 	s.vet(r, nil, false)

@@ -32,6 +32,8 @@ type Planner struct {
 	Timing
 	history              map[sign.PublicKey]history
 	describing, dropping pacer
+	// reopening paces the closing of generations, under the zero key.
+	reopening pacer
 
 	records  Records
 	blamed   map[sign.PublicKey]blame // by the last survey
@@ -57,7 +59,7 @@ func (a planInput) equal(b planInput) bool {
 
 // NewPlanner returns a planner that has seen no survey.
 func NewPlanner(t Timing) *Planner {
-	return &Planner{Timing: t, describing: pacer{}, dropping: pacer{}, records: Records{}}
+	return &Planner{Timing: t, describing: pacer{}, dropping: pacer{}, reopening: pacer{}, records: Records{}}
 }
 
 // Step is the next epoch, which may change nothing.
@@ -70,6 +72,7 @@ type Step struct {
 	// Dropped are learners that are no longer waited for.
 	Dropped   []sign.PublicKey
 	described []sign.PublicKey
+	reopened bool
 }
 
 // Next returns the step that follows a survey.
@@ -87,7 +90,8 @@ func (p *Planner) Next(s Survey, now time.Time) Step {
 	for _, node := range released {
 		Release(step.Draft, node)
 	}
-	step.Busy = step.Busy || s.moving()
+	step.reopened = p.advance(s, step.Draft, now)
+	step.Busy = step.Busy || s.moving() || s.changing()
 	return step
 }
 
@@ -98,13 +102,16 @@ func (p *Planner) Issued(step Step, now time.Time) {
 	}
 	p.describing.charge(step.described, p.Describe, now)
 	p.dropping.charge(step.Dropped, p.Describe, now)
+	if step.reopened {
+		p.reopening.charge([]sign.PublicKey{{}}, p.Batch, now)
+	}
 }
 
 // describe takes over what nodes say of themselves: name, zone and capacity. It
 // returns those whose word changed the draft.
 func (p *Planner) describe(s Survey, r *swarm.Draft, now time.Time) (nodes []sign.PublicKey) {
 	// With no more nodes than seats, each holds a seat in every group anyway.
-	choice := len(s.Placeable()) > s.Seats()
+	choice := len(s.Placeable()) > s.Generations()[0].Seats
 	capacityOf := func(m swarm.Member) int64 {
 		if report := s.Reports[m.Node]; choice && !report.Failing { // such a disk may show any size
 			return report.Capacity
@@ -145,7 +152,7 @@ func called(listed, wanted string) bool {
 
 // plan updates the learners, or reports that it is waiting to.
 func (p *Planner) plan(s Survey, r *swarm.Draft, now time.Time) (dropped []sign.PublicKey, waiting bool) {
-	nodes := s.pool(s.Placeable())
+	nodes := s.pool(s.Placeable(), s.Newest().Seats)
 	if !slices.Equal(nodes, p.pool) {
 		p.pool, p.regrouped = nodes, now
 	}
@@ -158,11 +165,11 @@ func (p *Planner) plan(s Survey, r *swarm.Draft, now time.Time) (dropped []sign.
 		return nil, true
 	}
 	before := slices.Clone(r.Groups)
-	r.PlanAmong(among(nodes), input.avoid, func(g swarm.GroupID, l swarm.Learner) bool { return slices.Contains(hopeless[g], l) })
+	r.PlanAmong(s.pools(s.Placeable()), input.avoid, func(g swarm.GroupID, l swarm.Learner) bool { return slices.Contains(hopeless[g], l) })
 	// A node that joins while there are just enough live ones has come to replace
 	// a dead one. What it copied from the others would be thrown away.
 	live := slices.DeleteFunc(slices.Clone(nodes), s.Silent)
-	early := len(live) <= s.Seats() && len(live) < len(nodes) && !s.draining()
+	early := len(live) <= s.Newest().Seats && len(live) < len(nodes) && !s.draining()
 	if s.vet(r, input.vacancies, early && len(input.vacancies) > 0); !r.Changed() {
 		p.idle = input
 		return nil, false
@@ -183,10 +190,10 @@ func (p *Planner) plan(s Survey, r *swarm.Draft, now time.Time) (dropped []sign.
 
 // obstructions returns the nodes that should get no further seats, and each group's
 // learners that should be replaced.
-func (p *Planner) obstructions(s Survey, now time.Time) (planInput, [][]swarm.Learner) {
-	input, hopeless := planInput{epoch: s.Descriptor, pool: p.pool, vacancies: s.vacancies(p.due)}, make([][]swarm.Learner, s.Groups())
+func (p *Planner) obstructions(s Survey, now time.Time) (planInput, map[swarm.GroupID][]swarm.Learner) {
+	input, hopeless := planInput{epoch: s.Descriptor, pool: s.pool(s.Placeable(), s.Generations()[0].Seats), vacancies: s.vacancies(p.due)}, map[swarm.GroupID][]swarm.Learner{}
 	replaced := make(map[sign.PublicKey]bool)
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		for _, l := range s.Group(g).Learners {
 			if p.hopeless(s, g, l, now) {
 				hopeless[g], replaced[l.Node] = append(hopeless[g], l), true

@@ -32,24 +32,30 @@ func (s Survey) benched(node sign.PublicKey) bool {
 
 // pool returns the nodes among which the seats are shared out. A plan needs n of them, so benched
 // ones make up the number: first those that could take seats, then those that have most to lose.
-func (s Survey) pool(placeable []sign.PublicKey) []sign.PublicKey {
+func (s Survey) pool(placeable []sign.PublicKey, n int) []sign.PublicKey {
 	out := slices.DeleteFunc(slices.Clone(placeable), func(node sign.PublicKey) bool { return !s.benched(node) })
 	seats, learning := s.Load()
 	worth := func(node sign.PublicKey) int {
 		if !s.unfit(node) || learning[node] > 0 {
-			return swarm.MaxGroups + 1 + seats[node] + learning[node]
+			return swarm.MaxAllGroups + 1 + seats[node] + learning[node]
 		}
 		return seats[node]
 	}
 	slices.SortStableFunc(out, func(a, b sign.PublicKey) int { return cmp.Compare(worth(a), worth(b)) })
-	out = out[:min(len(out), max(len(placeable)-s.Seats(), 0))]
+	out = out[:min(len(out), max(len(placeable)-n, 0))]
 	return slices.DeleteFunc(slices.Clone(placeable), among(out))
+}
+
+// pools returns the pool of each generation, for a plan. An older one needs fewer nodes, and so
+// can do without a benched one that the newest cannot.
+func (s Survey) pools(placeable []sign.PublicKey) func(n int) func(sign.PublicKey) bool {
+	return func(n int) func(sign.PublicKey) bool { return among(s.pool(placeable, n)) }
 }
 
 // vacancies returns the seats of due nodes that a successor could fill. It cannot where it would
 // have to rebuild, and more than t seats are absent: the absent disks may be what saves that group.
 func (s Survey) vacancies(due func(sign.PublicKey) bool) (seats []health.Seat) {
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		for index, holder := range s.Group(g).Seats {
 			if due(holder) && !s.leaving(holder) && (!s.Silent(holder) || s.margin(g, health.Absent) >= 0) {
 				seats = append(seats, health.Seat{Group: g, Index: index})
@@ -61,18 +67,18 @@ func (s Survey) vacancies(due func(sign.PublicKey) bool) (seats []health.Seat) {
 
 // space estimates what seats take, and what nodes have left once their learners are filled.
 type space struct {
-	ofSeat []int64 // by group
+	ofSeat map[swarm.GroupID]int64
 	left   map[sign.PublicKey]int64
 }
 
 // space goes by the median of a group's holders, so that no liar decides it.
 func (s Survey) space() space {
-	sp := space{ofSeat: make([]int64, s.Groups()), left: map[sign.PublicKey]int64{}}
+	sp := space{ofSeat: map[swarm.GroupID]int64{}, left: map[sign.PublicKey]int64{}}
 	seats, learning := s.Load()
 	for node, r := range s.Reports {
 		sp.left[node] = r.Capacity - r.Used - r.Capacity/headroomPart
 	}
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		var sizes []int64
 		for _, node := range s.Group(g).Seats {
 			if r, answered := s.Reports[node]; answered && !r.Failing {
@@ -112,7 +118,7 @@ func (s Survey) vet(r *swarm.Draft, vacancies []health.Seat, onlyVacancies bool)
 		return
 	}
 	sp := s.space()
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		group := s.Group(g)
 		r.Groups[g].Learners = slices.DeleteFunc(r.Groups[g].Learners, func(l swarm.Learner) bool {
 			holder := group.Seats[l.Seat]

@@ -39,7 +39,7 @@ func (s Survey) Faults(node sign.PublicKey) []health.Fault {
 	if s.Silent(node) {
 		return []health.Fault{health.Silent}
 	}
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		if s.holds(node, g) {
 			faults = append(faults, s.faultOf(node, g))
 		}
@@ -57,14 +57,14 @@ func (s Survey) Faults(node sign.PublicKey) []health.Fault {
 
 // Settled reports whether no seat is moving or due to move, and no member is leaving.
 func (s Survey) Settled() bool {
-	if s.Forming() || s.moving() {
+	if s.Forming() || s.moving() || s.Newest().Stage.Growing() {
 		return false
 	}
 	// A node that is only silent is still due its part of the seats.
-	r, pool := s.Draft(), s.pool(s.Placeable())
+	r, pool := s.Draft(), s.pool(s.Placeable(), s.Newest().Seats)
 	vacancies := s.vacancies(func(node sign.PublicKey) bool { return s.benched(node) && s.unfit(node) })
 	avoid := slices.DeleteFunc(slices.Clone(pool), func(node sign.PublicKey) bool { return !s.cannotStore(node) })
-	r.PlanAmong(among(pool), append(avoid, s.cramped(pool, vacancies)...), nil)
+	r.PlanAmong(s.pools(s.Placeable()), append(avoid, s.cramped(pool, vacancies)...), nil)
 	s.vet(r, vacancies, false)
 	return !r.Changed()
 }

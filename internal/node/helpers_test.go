@@ -193,7 +193,7 @@ func grantOf(t testing.TB, n *box, p stripe.Pin) (grant record.Grant) {
 // request returns the disperse of a header, and the seats that it is for.
 func request(n *box, grant record.Signed[record.Grant], header []byte) (wire.Disperse, []sign.PublicKey) {
 	d := n.members.Current()
-	g := d.GroupOf(kzgfree.CIDOf(header))
+	g := d.Active().GroupOf(kzgfree.CIDOf(header))
 	return wire.Disperse{Route: wire.Route{Group: g, View: d.Group(g).View}, Grant: grant.Bytes(), Header: header}, d.Group(g).Seats
 }
 

@@ -96,10 +96,10 @@ func plantRemoved(t testing.TB, nodes []*box, first, count int) {
 		must(t, err)
 		header := encoded.Header()
 		seal := signed(t, gateway, record.Seal{Grant: grant.Body(), Root: header.CID()})
-		at := measured.store.Seatings()[d.GroupOf(header.CID())].Place
+		at := measured.store.Seatings()[d.Active().GroupOf(header.CID())].Place
 		lines, err := header.VerifyShare(at.Seat, bytes.Join(encoded.Share(at.Seat), nil))
 		must(t, err)
-		puts = append(puts, measured.store.Seal(measured.store.Seatings()[d.GroupOf(grant.Writer())].Place, seal, datastore.NoQuota),
+		puts = append(puts, measured.store.Seal(measured.store.Seatings()[d.Active().GroupOf(grant.Writer())].Place, seal, datastore.NoQuota),
 			measured.store.Save(datastore.Update{Place: at, Header: header, Grant: grant, Quota: datastore.NoQuota, Lines: lines}))
 		encoded.Release()
 	}

@@ -89,8 +89,8 @@ func DisperseForged(t *testing.T, n *Node, home config.Home, m *forge.Matrix, la
 	grant, err := record.Sign(keys.Writer, keys.Swarm, record.Grant{Node: c.Self()})
 	must(t, err)
 	cid := kzgfree.CIDOf(forged.Header)
-	group := c.Members.Current().Group(c.GroupOf(cid))
-	disperse := wire.Disperse{Route: wire.Route{Group: c.GroupOf(cid), View: group.View}, Grant: grant.Bytes(), Header: forged.Header}
+	group := c.Members.Current().Group(c.Members.Current().Active().GroupOf(cid))
+	disperse := wire.Disperse{Route: wire.Route{Group: c.Members.Current().Active().GroupOf(cid), View: group.View}, Grant: grant.Bytes(), Header: forged.Header}
 	var acks []avid.Receipt
 	for seat, peer := range group.Seats {
 		if !slices.Contains(late, seat) {
@@ -99,7 +99,7 @@ func DisperseForged(t *testing.T, n *Node, home config.Home, m *forge.Matrix, la
 			acks = append(acks, *reply.Receipt)
 		}
 	}
-	_, err = quorum.Gather(t.Context(), c, c.GroupOf(cid), "spread to", func(ctx context.Context, to quorum.Target) (wire.Receipt, error) {
+	_, err = quorum.Gather(t.Context(), c, quorum.Group(disperse.Route.Group), "spread to", func(ctx context.Context, to quorum.Target) (wire.Receipt, error) {
 		reply, _, err := method.Spread.Call(ctx, c.Network(), to.Node(), wire.Spread{Disperse: disperse, Acks: acks}, forged.Spread(to.Seat, late))
 		if fault.Invalid.Is(err) {
 			err = nil
@@ -117,7 +117,7 @@ func TestFraudProofReachesEverySeat(t *testing.T) {
 		cid := DisperseForged(t, nodes[0].Node, nodes[0].home, forge.Encode(codeOf(t, class, 4), randomBytes(1, 5000)).Spoil(forge.RightHalf, victim), victim)
 		for _, n := range nodes {
 			eventually(t, func() error {
-				holding, err := n.store.Holding(n.client.GroupOf(cid), cid)
+				holding, err := n.store.Holding(n.client.Members.Current().Active().GroupOf(cid), cid)
 				if err == nil && (!holding.Invalid || holding.Row) {
 					err = errors.New("a seat has no fraud proof, or still has its share")
 				}

@@ -57,7 +57,7 @@ func TestAPutOutlivesItsAbortedTwin(t *testing.T) {
 		Created: time.Now().Add(time.Minute).UnixNano(),
 	})
 	d := g.members.Current()
-	home := d.GroupOf(seal.Writer())
+	home := d.Active().GroupOf(seal.Writer())
 	for _, n := range nodes {
 		_, _, err := method.Seal.Call(t.Context(), g.net, n.key, wire.Keep{Route: wire.Route{Group: home, View: d.Group(home).View}, Record: seal.Bytes()})
 		must(t, err)
@@ -310,7 +310,7 @@ func TestWithASeatLateDoneIsOnDiskBeforeItIsSigned(t *testing.T) {
 	nodes[3].down(t)
 	u, label := unsealed(t, nodes[0], randomBytes(1, 5000))
 	for _, n := range nodes[:3] {
-		stored, err := n.store.Instance(n.client.GroupOf(label.Root), avid.Instance{CID: label.Root, Pin: u.ID()})
+		stored, err := n.store.Instance(n.client.Members.Current().Active().GroupOf(label.Root), avid.Instance{CID: label.Root, Pin: u.ID()})
 		if must(t, err); !stored.State.Done || stored.State.Owed.Len() != 1 {
 			t.Errorf("a seat has %+v on its disk", stored.State)
 		}

@@ -9,12 +9,15 @@ package node
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/config"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/repair"
 	"github.com/avidp2p/avidp2p/internal/rescue"
@@ -68,7 +71,7 @@ type Node struct {
 func OpenStore(members *membership.Service, folder config.DataFolder, log *slog.Logger) (*datastore.Store, error) {
 	d, settings := members.Current(), members.Settings()
 	return datastore.Open(datastore.Options{
-		Dir: folder.Dir, MountMark: folder.MountMark, Swarm: d.ID(), Node: members.Network().Self(), Seats: d.Seats(),
+		Dir: folder.Dir, MountMark: folder.MountMark, Swarm: d.ID(), Node: members.Network().Self(), Seats: d.Newest().Seats,
 		DiskCapacity: settings.Capacity, Reserve: settings.Reserve, Log: log,
 	})
 }
@@ -99,10 +102,20 @@ func Start(members *membership.Service, o Options) *Node {
 	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
 	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
 	n.Rescuer = &rescue.Rescuer{Client: n.client, Reader: n.Writer, DataDir: o.DataDir, Log: o.Log}
-	members.SetReporter(n.repair.Report)
+	members.SetReporter(n.report)
 	members.SetAuditor(n.repair.Auditor.Counts)
 	n.tasks.Go(n.followStore)
 	return n
+}
+
+func (n *Node) report() health.Report {
+	report := n.repair.Report()
+	for _, w := range n.Archives.All() {
+		report.Holds = append(report.Holds, w.Writing()...)
+	}
+	active := n.client.Members.Current().Active().ID
+	report.Holds = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(report.Holds))), func(id swarm.GenerationID) bool { return id >= active })
+	return report
 }
 
 // followStore tells the parts when the database has been opened again, since it may be another.

@@ -39,7 +39,7 @@ func TestAWritersHalfSpreadsHoldUpNoOtherStripe(t *testing.T) {
 	junk := honest.Header()
 	var writes []*datastore.Write
 	for _, n := range []*box{a, c} {
-		at := n.seat.Views.Current().Assigned[n.client.GroupOf(junk.CID())].Place
+		at := n.seat.Views.Current().Assigned[n.client.Members.Current().Active().GroupOf(junk.CID())].Place
 		for range wire.MaxBatch + 50 {
 			writes = append(writes, n.store.Save(datastore.Update{
 				Place: at, Header: junk, Grant: newGrant(t, a), Quota: datastore.NoQuota, State: avid.State{Spread: true, Ready: true},
@@ -62,7 +62,7 @@ func TestAWritersHalfSpreadsHoldUpNoOtherStripe(t *testing.T) {
 	// With the fourth seat back, the parked votes are dismissed.
 	d.up(t, "")
 	eventually(t, func() error {
-		if trail, err := late.store.Trail(late.client.GroupOf(cid), a.key); err != nil || len(trail.Parked) > 0 {
+		if trail, err := late.store.Trail(late.client.Members.Current().Active().GroupOf(cid), a.key); err != nil || len(trail.Parked) > 0 {
 			return fmt.Errorf("parked: %v, %w", trail.Parked, err)
 		}
 		return nil

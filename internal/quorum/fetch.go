@@ -62,7 +62,11 @@ type Fetched struct {
 func (f *Fetch) One(ctx context.Context, a avid.Ask) Fetched {
 	method, start := f.Method, time.Now()
 	method.MaxReplyBody = a.Limit(f.Header)
-	reply, data, err := Call(ctx, f.Client, method, f.Seats[a.Seat], wire.FetchOf(f.CID, a))
+	seats := len(f.Seats)
+	if f.Header != nil {
+		seats = f.Header.Seats()
+	}
+	reply, data, err := f.Client.fetch(ctx, method, f.Seats[a.Seat], seats, wire.FetchOf(f.CID, a))
 	if err != nil {
 		return Fetched{Ask: a}
 	}
@@ -73,6 +77,17 @@ func (f *Fetch) One(ctx context.Context, a avid.Ask) Fetched {
 		}
 	}
 	return Fetched{a, reply.Answer, data}
+}
+
+// fetch asks a peer about the generation that has so many seats.
+func (c *Client) fetch(ctx context.Context, m rpc.Method[wire.Fetch, wire.FetchReply], peer sign.PublicKey, seats int, req wire.Fetch) (wire.FetchReply, *pool.Buffer, error) {
+	d := c.Members.Current()
+	gen, ok := d.GenerationFor(seats)
+	if !ok {
+		return wire.FetchReply{}, nil, ErrRetired
+	}
+	req.Generation, req.Newest = gen.ID, d.Newest().ID
+	return Call(ctx, c, m, peer, req)
 }
 
 // size returns what an Ask is likely to bring. Until the swarm's level or the seat itself

@@ -7,7 +7,6 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
-	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -28,13 +27,18 @@ func (f Final) Error() string { return f.Err.Error() }
 
 // Gather calls the seats of a group until a quorum has answered. The calls still under
 // way then go on, so that all seats get a record. The verb is that of Request.Check.
-func Gather[R any](ctx context.Context, c *Client, g swarm.GroupID, verb string, call func(context.Context, Target) (R, error)) ([]R, error) {
-	return GatherUntil(ctx, c, g, verb, call, func([]R) bool { return true })
+func Gather[R any](ctx context.Context, c *Client, where Where, verb string, call func(context.Context, Target) (R, error)) ([]R, error) {
+	replies, _, err := GatherUntil(ctx, c, where, verb, call, AnyQuorum)
+	return replies, err
 }
 
+// AnyQuorum makes GatherUntil end as Gather does.
+func AnyQuorum[R any]([]R, avid.Thresholds) bool { return true }
+
 // GatherUntil is Gather for a question that a quorum may leave open. It then gives the
-// other seats the time of one call, or until the replies are enough.
-func GatherUntil[R any](ctx context.Context, c *Client, g swarm.GroupID, verb string, call func(context.Context, Target) (R, error), enough func([]R) bool) (replies []R, err error) {
+// other seats the time of one call, or until the replies are enough. It returns the thresholds of
+// the group that gave them.
+func GatherUntil[R any](ctx context.Context, c *Client, where Where, verb string, call func(context.Context, Target) (R, error), enough func([]R, avid.Thresholds) bool) (replies []R, q avid.Thresholds, err error) {
 	type result struct {
 		seat  int
 		reply R
@@ -42,11 +46,11 @@ func GatherUntil[R any](ctx context.Context, c *Client, g swarm.GroupID, verb st
 	}
 	ticker := time.NewTicker(TickTime)
 	defer ticker.Stop()
-	err = c.Request(g, func(r *Request) error {
-		replies = nil
+	err = c.Request(where, func(r *Request) error {
+		replies, q = nil, r.Thresholds
 		var have, busy avid.Seats
 		results := make(chan result, len(r.Seats))
-		for have.Len() < r.Thresholds.Quorum || have.Len() < len(r.Seats) && !enough(replies) && time.Since(r.progress) < CallTimeout {
+		for have.Len() < r.Thresholds.Quorum || have.Len() < len(r.Seats) && !enough(replies, q) && time.Since(r.progress) < CallTimeout {
 			if err := r.Check(ctx, verb, have); err != nil {
 				return err
 			}
@@ -73,5 +77,5 @@ func GatherUntil[R any](ctx context.Context, c *Client, g swarm.GroupID, verb st
 		}
 		return nil
 	})
-	return replies, err
+	return replies, q, err
 }

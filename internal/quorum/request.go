@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // errReseated makes a request start again, with the group's new seats.
@@ -45,13 +46,45 @@ type failure struct {
 	retryAt time.Time
 }
 
-// GroupOf returns the group that a CID or a writer's key falls into.
-func (c *Client) GroupOf(hash [32]byte) swarm.GroupID { return c.Members.Current().GroupOf(hash) }
+// Where picks a request's group, afresh in each epoch.
+type Where func(*swarm.Descriptor) (swarm.GroupID, error)
+
+// ErrRetired ends a request to a group whose generation has been retired.
+var ErrRetired = fault.NotFound.Errorf("nothing is stored for that number of seats any more")
+
+// Home picks the group that keeps a writer's seals and heads. It moves as the swarm grows.
+func Home(writer sign.PublicKey) Where {
+	return func(d *swarm.Descriptor) (swarm.GroupID, error) { return d.Home(writer), nil }
+}
+
+// Holding picks a stripe's group.
+func Holding(header *kzgfree.Header) Where {
+	return func(d *swarm.Descriptor) (swarm.GroupID, error) {
+		if g, ok := d.GroupOf(header); ok {
+			return g, nil
+		}
+		return 0, ErrRetired
+	}
+}
+
+// Group picks one group.
+func Group(g swarm.GroupID) Where {
+	return func(d *swarm.Descriptor) (swarm.GroupID, error) {
+		if d.Retired(g) {
+			return 0, ErrRetired
+		}
+		return g, nil
+	}
+}
 
 // Request runs a request against a group, and again whenever that is reseated.
-func (c *Client) Request(g swarm.GroupID, run func(*Request) error) error {
+func (c *Client) Request(where Where, run func(*Request) error) error {
 	for {
 		d, err := c.Formed()
+		if err != nil {
+			return err
+		}
+		g, err := where(d)
 		if err != nil {
 			return err
 		}

@@ -17,7 +17,7 @@ func (c *Client) Vouched(ctx context.Context, seats []sign.PublicKey, cid kzgfre
 	answers, unasked := make(chan bool, len(seats)), c.Order(seats, 0)
 	ask := func(count int) {
 		for _, seat := range unasked[:count] {
-			go func() { answers <- c.vouches(ctx, seats[seat], seat, cid, writers) }()
+			go func() { answers <- c.vouches(ctx, seats, seat, cid, writers) }()
 		}
 		unasked = unasked[count:]
 	}
@@ -42,7 +42,8 @@ func (c *Client) Vouched(ctx context.Context, seats []sign.PublicKey, cid kzgfre
 }
 
 // vouches ends by itself. To cancel it when the others have answered would cost its stream.
-func (c *Client) vouches(ctx context.Context, peer sign.PublicKey, seat int, cid kzgfree.CID, writers []sign.PublicKey) bool {
+func (c *Client) vouches(ctx context.Context, seats []sign.PublicKey, seat int, cid kzgfree.CID, writers []sign.PublicKey) bool {
+	peer := seats[seat]
 	if p := c.Peers.Of(peer); p.Lagging && p.Quiet(CallTimeout) {
 		return false
 	}
@@ -50,7 +51,7 @@ func (c *Client) vouches(ctx context.Context, peer sign.PublicKey, seat int, cid
 	defer cancel()
 	m := method.Retrieve
 	m.MaxReplyBody = kzgfree.MaxHeaderSize
-	reply, header, err := Call(ctx, c, m, peer, wire.Fetch{CID: cid, Ask: avid.Ask{Seat: seat, Part: avid.HeaderPart}, Writers: writers})
+	reply, header, err := c.fetch(ctx, m, peer, len(seats), wire.Fetch{CID: cid, Ask: avid.Ask{Seat: seat, Part: avid.HeaderPart}, Writers: writers})
 	header.Release()
 	return err == nil && reply.Vouches
 }

@@ -269,7 +269,7 @@ func (au *Auditor) heldByQuorum(ctx context.Context, s sample, besides sign.Publ
 	lacking := s.seat.Thresholds().Quorum
 	for _, i := range au.Client.Order(s.seat.Seats, 0) {
 		if node := s.seat.Seats[i]; node != besides && lacking > 0 {
-			if votes, err := au.Seat.Poller.VotesOf(ctx, node, []avid.Instance{s.id}); err == nil && votes[0].Has(avid.VoteDone) {
+			if votes, err := au.Seat.Poller.VotesOf(ctx, node, s.seat.Group, []avid.Instance{s.id}); err == nil && votes[0].Has(avid.VoteDone) {
 				lacking--
 			}
 		}

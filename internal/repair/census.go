@@ -19,7 +19,6 @@ import (
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
-	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -57,6 +56,12 @@ func newCensus(s *shared, h *handOver) *Census {
 	}
 }
 
+func (c *Census) forgottenIn(g swarm.GroupID) []avid.Instance {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.forgotten[g]
+}
+
 // Forgotten returns some of the instances that are done here, and that k seats do not know.
 func (c *Census) Forgotten() []avid.Instance {
 	c.mu.Lock()
@@ -78,7 +83,7 @@ func (c *Census) testify(r *health.Report) {
 
 // uponNewDisk notes that a peer's journal has started afresh.
 func (c *Census) uponNewDisk(g swarm.GroupID, peer sign.PublicKey) {
-	if g == wire.TombstoneLog {
+	if g > swarm.MaxGroupID {
 		return
 	}
 	c.mu.Lock()
@@ -91,11 +96,11 @@ func (c *Census) uponNewDisk(g swarm.GroupID, peer sign.PublicKey) {
 }
 
 // addNewlyDue adds the groups that have had enough new disks to forget a stripe, which no t liars can bring about.
-func (c *Census) addNewlyDue(due map[swarm.GroupID]extent, q avid.Thresholds) {
+func (c *Census) addNewlyDue(due map[swarm.GroupID]extent, v *seat.View) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for g, peers := range c.newDisks {
-		if len(peers) >= q.OneHonest {
+		if len(peers) >= v.Thresholds(g).OneHonest {
 			due[g] = everything
 			delete(c.newDisks, g)
 		}
@@ -118,7 +123,7 @@ func (c *Census) loop(ctx context.Context) {
 			}
 			sampled, first, gap = time.Now(), false, interval
 		}
-		c.addNewlyDue(due, avid.ThresholdsOf(v.Seats()))
+		c.addNewlyDue(due, v)
 		for g, much := range due {
 			if due[g] = c.count(ctx, v, g, much); due[g] == 0 {
 				delete(due, g)
@@ -135,9 +140,7 @@ func (c *Census) loop(ctx context.Context) {
 
 // count looks for forgotten stripes in a group, and returns what is to be counted next time.
 func (c *Census) count(ctx context.Context, v *seat.View, g swarm.GroupID, much extent) extent {
-	c.mu.Lock()
-	before := c.forgotten[g]
-	c.mu.Unlock()
+	before := c.forgottenIn(g)
 	poll := &censusPoll{Census: c, view: v, group: g, informed: map[int]bool{}}
 	err := poll.examine(ctx, slices.Clone(before))
 	if err == nil && much == aSample {
@@ -183,17 +186,20 @@ type censusPoll struct {
 
 // examine adds those of the instances that are forgotten. It asks seats only until t+1 know each.
 func (p *censusPoll) examine(ctx context.Context, ids []avid.Instance) error {
+	if p.view.Retired(p.group) {
+		return nil
+	}
 	ids = slices.DeleteFunc(ids, func(id avid.Instance) bool {
 		_, done := p.doneHere(p.group, id)
 		return !done || slices.Contains(p.found, id)
 	})
-	seats, q := p.view.Group(p.group).Seats, avid.ThresholdsOf(p.view.Seats())
+	seats, q := p.view.Group(p.group).Seats, p.view.Thresholds(p.group)
 	knowing, denying := map[avid.Instance]int{}, map[avid.Instance][]int{}
 	for _, index := range p.Client.Order(seats, int(p.group)) {
 		if len(ids) == 0 {
 			return nil
 		}
-		votes, err := p.Seat.Poller.VotesOf(ctx, seats[index], ids)
+		votes, err := p.Seat.Poller.VotesOf(ctx, seats[index], p.group, ids)
 		for i := 0; err == nil && i < len(ids); i++ {
 			if votes[i].Has(avid.VoteReady | avid.VoteInvalid) {
 				knowing[ids[i]]++

@@ -17,6 +17,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/seat"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
@@ -117,9 +118,19 @@ func verdictOn(err error) seat.Verdict {
 }
 
 func (p page) takeHints(ctx context.Context, entries []wire.Entry, verdicts []seat.Verdict) error {
+	for _, gen := range p.view.Generations() {
+		if err := p.takeHintsOf(ctx, gen, entries, verdicts); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p page) takeHintsOf(ctx context.Context, gen swarm.Generation, entries []wire.Entry, verdicts []seat.Verdict) error {
 	var hints []avid.Instance
+	isHint := func(entry wire.Entry) bool { return entry.Ready != nil && gen.GroupOf(entry.Ready.CID) == entry.Group }
 	for _, entry := range entries {
-		if id := entry.Ready; id != nil && p.view.GroupOf(id.CID) == entry.Group {
+		if id := entry.Ready; isHint(entry) {
 			if known, err := p.Store.Knows(entry.Group, *id); err != nil {
 				return err
 			} else if !known {
@@ -130,9 +141,9 @@ func (p page) takeHints(ctx context.Context, entries []wire.Entry, verdicts []se
 	if len(hints) == 0 {
 		return nil
 	}
-	judged, dismissed := p.Seat.Poller.Confirm(ctx, p.peer, hints), 0
+	judged, dismissed := p.Seat.Poller.Confirm(ctx, p.peer, gen, hints), 0
 	for i, entry := range entries {
-		if entry.Ready == nil {
+		if !isHint(entry) {
 			continue
 		}
 		switch verdicts[i] = judged[*entry.Ready]; {
@@ -151,10 +162,14 @@ func (p page) takeHints(ctx context.Context, entries []wire.Entry, verdicts []se
 }
 
 func (p page) takeRecord(ctx context.Context, entry wire.Entry) (*datastore.Write, error) {
-	switch a := p.view.Assigned[entry.Group]; {
+	g, legacy := wire.LegacyOf(entry.Group)
+	if legacy {
+		g, _ = p.view.Heir(g)
+	}
+	switch a := p.view.Assigned[g]; {
 	case entry.Tombstone != nil:
 		return p.takeUnpin(entry.Tombstone)
-	case a == nil:
+	case a == nil, entry.Fraud == nil && p.view.Superseded(g):
 	case entry.Seal != nil:
 		return p.takeSeal(a, entry.Seal)
 	case entry.Head != nil:
@@ -222,7 +237,7 @@ func (p page) takeSeal(a *seat.Assignment, raw []byte) (*datastore.Write, error)
 	if err != nil {
 		return nil, err
 	}
-	if known, err := p.Store.Sealed(record.PinOf(unverified)); err != nil || known {
+	if known, err := p.Store.Growth().SealedIn(a.Group, record.PinOf(unverified)); err != nil || known {
 		return nil, err
 	}
 	seal, quota, err := admit[record.Seal](p, a, raw)
@@ -243,7 +258,7 @@ func admit[B record.Body](p page, a *seat.Assignment, raw []byte) (record.Signed
 	if err != nil {
 		return r, 0, err
 	}
-	if p.view.GroupOf(r.Writer()) != a.Group {
+	if a.Generation.GroupOf(r.Writer()) != a.Group {
 		return r, 0, fault.Malformed.Errorf("a record in the wrong group")
 	}
 	if _, mayWrite := p.Client.Members.Current().Writer(r.Writer()); !mayWrite && !p.sync() {
@@ -258,22 +273,22 @@ func admit[B record.Body](p page, a *seat.Assignment, raw []byte) (record.Signed
 }
 
 // vouchIn notes that the peer has a record, and reports whether more of a group's seats have it
-// than can lie. A predecessor speaks for this node's own seat.
+// than can lie, or more of its elder's. A predecessor speaks for this node's own seat.
 func (p page) vouchIn(raw []byte, a *seat.Assignment) bool {
-	hash, seats := blake3.Sum256(raw), 0
+	hash := blake3.Sum256(raw)
 	p.vouchers.Add(voucher{hash, p.peer}, struct{}{})
-	for _, source := range p.sources(p.view, a) {
-		if p.vouchers.Contains(voucher{hash, source}) {
-			seats++
-		}
+	enough := func(seats []sign.PublicKey) bool {
+		having := slices.DeleteFunc(slices.Clone(seats), func(node sign.PublicKey) bool { return !p.vouchers.Contains(voucher{hash, node}) })
+		return len(seats) > 0 && len(having) >= avid.ThresholdsOf(len(seats)).OneHonest
 	}
-	return seats >= a.Thresholds().OneHonest
+	return enough(p.sources(p.view, a)) || enough(elders(p.view, a))
 }
 
 // vouch is vouchIn for a record that every group keeps.
 func (p page) vouch(raw []byte) bool {
 	for _, a := range p.view.Assigned {
-		if (a.SeatOf(p.peer) >= 0 || p.sources(p.view, a)[a.Seat] == p.peer) && p.vouchIn(raw, a) {
+		source := a.SeatOf(p.peer) >= 0 || p.sources(p.view, a)[a.Seat] == p.peer || slices.Contains(elders(p.view, a), p.peer)
+		if source && p.vouchIn(raw, a) {
 			return true
 		}
 	}

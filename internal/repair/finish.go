@@ -53,9 +53,9 @@ func (f *finisher) finish(ctx context.Context, a *seat.Assignment) {
 			if err == nil && stored.Holding.Invalid && stored.Grant.Bytes() != nil { // saving it again ends it
 				f.Store.Save(datastore.Update{Place: a.Place, Header: stored.Holding.Header, Grant: stored.Grant, Quota: datastore.NoQuota, Lazy: true})
 			}
-			return !stored.Holding.Whole() || f.Seat.Instances.Running(id)
+			return !stored.Holding.Whole() || f.Seat.Instances.Running(a.Group, id)
 		})
-		if f.Seat.Poller.Confirm(ctx, sign.PublicKey{}, page); ctx.Err() != nil {
+		if f.Seat.Poller.Confirm(ctx, sign.PublicKey{}, a.Generation, page); ctx.Err() != nil {
 			return
 		}
 	}

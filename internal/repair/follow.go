@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -56,6 +57,11 @@ func (fs *followers) reconcile(v *seat.View) {
 		}
 	}
 	delete(urgent, fs.Client.Self())
+	for _, a := range v.Assigned {
+		for _, peer := range elders(v, a) { // this node may be one of them
+			urgent[peer] = urgent[peer] || !fs.progress.inherited(a)
+		}
+	}
 	fs.progress.interval.Store(int64(max(fs.Limits.FollowInterval, time.Duration(len(urgent))*fs.Limits.FollowSpacing)))
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -104,6 +110,8 @@ type follower struct {
 	news atomic.Bool
 	// trails caches those on the disk, by group and for the tombstones.
 	trails map[swarm.GroupID]*trail
+	// since is that of the last page.
+	since int64
 }
 
 func (f *follower) run(ctx context.Context) {
@@ -146,12 +154,20 @@ func (f *follower) round(ctx context.Context, v *seat.View) error {
 	}
 	for g, t := range f.trails {
 		a := t.assignment
+		if _, legacy := wire.LegacyOf(g); legacy {
+			if slices.Contains(refused, g) || t.owes() || f.owesUnpins() || ctx.Err() != nil {
+				err = errNotPassed
+			} else {
+				writes = append(writes, f.progress.passElder(v, a, t.seating, f.peer, f.since)...)
+			}
+			continue
+		}
 		other := slices.Index(f.sources(v, a), f.peer)
 		// A predecessor that no longer has the group has nothing to hand down.
 		lacking := slices.Contains(refused, g) && a.SeatOf(f.peer) >= 0
 		switch {
 		case g == wire.TombstoneLog || other < 0 || ctx.Err() != nil:
-		case t.owes() && !slices.Contains(refused, g) || f.trails[wire.TombstoneLog].owes():
+		case t.owes() && !slices.Contains(refused, g) || f.owesUnpins():
 			f.progress.owe(a, other)
 			err = errNotPassed
 		case !agreed || lacking:
@@ -166,8 +182,13 @@ func (f *follower) round(ctx context.Context, v *seat.View) error {
 	return errors.Join(err, seat.WaitAll(writes))
 }
 
+func (f *follower) owesUnpins() bool {
+	t := f.trails[wire.TombstoneLog]
+	return t != nil && t.owes()
+}
+
 // loadTrails gives the follower a trail for each group whose journal it needs, and one for the
-// tombstones if there is any.
+// tombstones if there is any. Of this node itself it needs only legacies.
 func (f *follower) loadTrails(v *seat.View) error {
 	old, seatings := f.trails, f.Store.Seatings()
 	f.trails = map[swarm.GroupID]*trail{}
@@ -185,16 +206,21 @@ func (f *follower) loadTrails(v *seat.View) error {
 	}
 	for _, g := range slices.Sorted(maps.Keys(v.Assigned)) {
 		a := v.Assigned[g]
-		if !slices.Contains(f.sources(v, a), f.peer) {
-			continue
+		var logs []swarm.GroupID
+		other := f.peer != f.Client.Self()
+		if other && slices.Contains(f.sources(v, a), f.peer) {
+			logs = append(logs, g)
 		}
-		if len(f.trails) == 0 {
-			if err := load(wire.TombstoneLog, a); err != nil {
+		if elder, _ := v.Elder(g); slices.Contains(elders(v, a), f.peer) {
+			logs = append(logs, wire.Legacy(elder))
+		}
+		if other && len(logs) > 0 && len(f.trails) == 0 {
+			logs = append(logs, wire.TombstoneLog)
+		}
+		for _, log := range logs {
+			if err := load(log, a); err != nil {
 				return err
 			}
-		}
-		if err := load(g, a); err != nil {
-			return err
 		}
 	}
 	return nil
@@ -203,7 +229,7 @@ func (f *follower) loadTrails(v *seat.View) error {
 // readToEnd moves every cursor to the end, and returns the groups that the peer does not share.
 // The tombstones come last, so that a blank node does not wait for them to start rebuilding.
 func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm.GroupID, _ error) {
-	unpins := f.trails[wire.TombstoneLog]
+	unpins := cmp.Or(f.trails[wire.TombstoneLog], new(trail))
 	for more, pages := true, 1; more; pages++ {
 		var cursors []wire.Cursor
 		for _, g := range slices.Sorted(maps.Keys(f.trails)) {
@@ -213,7 +239,7 @@ func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm
 		if unpins.long {
 			req.Digest, _ = f.Store.History().Digest() // without one, the peer sends them all
 		}
-		reply, err := f.ask(ctx, req)
+		reply, err := f.ask(ctx, v, req)
 		if err != nil {
 			return nil, err
 		}
@@ -235,6 +261,7 @@ func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm
 			t.park(reply.Entries, verdicts, f.Limits.ParkedSpans)
 			f.Store.SaveTrail(f.peer, t.Trail, t.seating)
 		}
+		f.since = reply.Since
 		refused, more = reply.Refused, (reply.More || len(reply.Entries) >= f.JournalPage) && wake.Sleep(ctx, pagePause)
 		unpins.long = more && (unpins.long || moved[unpins])
 		for _, t := range f.trails {
@@ -246,7 +273,10 @@ func (f *follower) readToEnd(ctx context.Context, v *seat.View) (refused []swarm
 	return refused, ctx.Err()
 }
 
-func (f *follower) ask(ctx context.Context, req wire.Journal) (wire.JournalReply, error) {
+func (f *follower) ask(ctx context.Context, v *seat.View, req wire.Journal) (wire.JournalReply, error) {
+	if v.Newest().Stage.Growing() {
+		req.Epoch = v.Epoch()
+	}
 	reply, err := quorum.Ask(ctx, f.Client, method.Journal, f.peer, req)
 	unasked := func(entry wire.Entry) bool { return f.trails[entry.Group] == nil }
 	if err == nil && (len(reply.Entries) > wire.MaxBatch || slices.ContainsFunc(reply.Entries, unasked)) {
@@ -266,7 +296,7 @@ func (f *follower) sweep(ctx context.Context, v *seat.View, t *trail) error {
 			return nil
 		}
 	}
-	reply, err := f.ask(ctx, wire.Journal{Cursors: []wire.Cursor{{Group: t.At.Group, Incarnation: t.At.Incarnation, Sequence: span.After}}})
+	reply, err := f.ask(ctx, v, wire.Journal{Cursors: []wire.Cursor{{Group: t.At.Group, Incarnation: t.At.Incarnation, Sequence: span.After}}})
 	if err != nil || len(reply.Refused) > 0 || !t.uponIncarnation(reply.Incarnation) {
 		return err
 	}

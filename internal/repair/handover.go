@@ -60,11 +60,18 @@ func (h *handOver) pass(ctx context.Context) (done bool) {
 	done = true
 	for g, seating := range h.Store.Seatings() {
 		own, _ := seat.In(v.Group(g), h.Client.Self())
-		if !seating.Dropping && (own == seating.Seat || seating.Seat >= len(v.Group(g).Seats)) {
+		// The epoch that retires a generation is itself the proof. See package moves.
+		given := seating.Dropping || v.Retired(g)
+		if !given && (own == seating.Seat || seating.Seat >= len(v.Group(g).Seats)) {
 			delete(h.lateSince, g)
+			if v.Superseded(g) {
+				err := h.Store.Growth().DropRecords(g)
+				h.warn("could not delete the seals that have moved to a later generation", err)
+				done = done && err == nil
+			}
 			continue
 		}
-		if !seating.Dropping {
+		if !given {
 			if err := h.prove(ctx, v, seating, reports); err != nil {
 				h.Log.Debug("keeping the shares of a seat that has moved", "group", g, "error", err)
 				done = false
@@ -120,7 +127,7 @@ func (h *handOver) checkUnfinished(ctx context.Context, v *seat.View, at datasto
 		if err != nil {
 			return err
 		}
-		votes, err := h.Seat.Poller.VotesOf(ctx, seats[at.Seat], page)
+		votes, err := h.Seat.Poller.VotesOf(ctx, seats[at.Seat], at.Group, page)
 		if err != nil {
 			return err
 		}
@@ -171,7 +178,7 @@ func (h *handOver) checkEnded(ctx context.Context, v *seat.View, g swarm.GroupID
 		} else if len(page) == 0 {
 			continue
 		}
-		votes, err := h.Seat.Poller.VotesOf(ctx, node, page)
+		votes, err := h.Seat.Poller.VotesOf(ctx, node, g, page)
 		if err != nil {
 			return err
 		}

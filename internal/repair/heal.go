@@ -165,8 +165,8 @@ func (h *Healer) tryWanted(ctx context.Context, v *seat.View) (found bool) {
 	workers.SetLimit(h.Limits.Recoveries)
 	ctx, cancel := context.WithTimeout(ctx, quorum.CallTimeout)
 	defer cancel()
-	for _, cid := range h.Seat.Instances.TakeWanted() {
-		a := v.Assigned[v.GroupOf(cid)]
+	for cid, g := range h.Seat.Instances.TakeWanted() {
+		a := v.Assigned[g]
 		if found = true; a != nil && ctx.Err() == nil && !h.Seat.Instances.Receiving(cid) && h.reachable(a) {
 			workers.Go(func() error { return h.recover(ctx, a, cid) })
 		}

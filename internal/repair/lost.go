@@ -17,10 +17,9 @@ func (r *Repair) onLost(ctx context.Context, from sign.PublicKey, req wire.Lost)
 	if err != nil || reply.Next != nil {
 		return reply, err
 	}
-	v := r.Census.views.Current()
-	for _, id := range r.Census.Forgotten() {
-		if v.GroupOf(id.CID) != req.Route.Group || len(reply.Instances) == wire.MaxBatch {
-			continue
+	for _, id := range r.Census.forgottenIn(req.Route.Group) {
+		if len(reply.Instances) == wire.MaxBatch {
+			break
 		}
 		stored, err := r.Census.Store.Instance(req.Route.Group, id)
 		if err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/seat"
 )
 
@@ -32,6 +33,8 @@ type catchUp struct {
 	wholeAt time.Time
 	// stuck is set if the last pass of the healer left only stripes that cannot be had.
 	stuck bool
+	// legacy is what it has heard from the seats of the generation before.
+	legacy rules.Legacy
 }
 
 // pass notes that a seat's journal has been read to the end, with nothing owed.
@@ -106,8 +109,15 @@ func (p *Progress) pass(v *seat.View, a *seat.Assignment, seating datastore.Seat
 	_, hasPredecessor := p.views.Predecessor(v, a)
 	informed := p.views.Informed(a)
 	c := p.update(a, func(c *catchUp) { c.pass(other, a.Seat, a.Holder && hasPredecessor && !informed, a.Thresholds()) })
-	if !a.Holder || !c.caught || p.views.Current().Assigned[a.Group] != a {
+	if !c.caught || p.views.Current().Assigned[a.Group] != a {
 		return nil
+	}
+	// k seats of this group had inherited before this seating began, so any quorum has passed it on.
+	if !a.Generation.Stage.Growing() && !p.views.Inherited(a) {
+		writes = append(writes, p.Store.Growth().SetInherited(seating, seating.Occupied))
+	}
+	if !a.Holder {
+		return writes
 	}
 	if !informed || seating.Since == 0 { // format 1 did not note since when
 		writes = append(writes, p.Store.SetInformed(seating, true))
@@ -127,7 +137,7 @@ func (p *Progress) owe(a *seat.Assignment, other int) {
 }
 
 func (p *Progress) current(a *seat.Assignment) bool {
-	return p.of(a).current(a.Seat, 3*time.Duration(p.interval.Load())+quorum.CallTimeout, a.Thresholds())
+	return p.of(a).current(a.Seat, 3*time.Duration(p.interval.Load())+quorum.CallTimeout, a.Thresholds()) && p.inherited(a)
 }
 
 // CaughtUp reports whether the node has read enough journals in each of its groups.
@@ -201,6 +211,7 @@ func (p *Progress) Report() health.Report {
 			youngest = max(youngest, cmp.Or(seating.Since, now))
 		}
 	}
+	p.testifyOnGenerations(v, &r)
 	r.Informed = max(now-cmp.Or(youngest, now), 0)
 	slices.Sort(r.Filled)
 	slices.Sort(r.Stuck)

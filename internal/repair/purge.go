@@ -115,13 +115,13 @@ func (p *purger) sweep(writer sign.PublicKey, until int64) error {
 
 // agreedTime returns 0 if too few seats tell their time.
 func (p *purger) agreedTime(ctx context.Context, writer sign.PublicKey) int64 {
-	clocks, err := quorum.GatherUntil(ctx, p.Client, p.Client.GroupOf(writer), "timed by", func(ctx context.Context, to quorum.Target) (time.Time, error) {
+	clocks, q, err := quorum.GatherUntil(ctx, p.Client, quorum.Home(writer), "timed by", func(ctx context.Context, to quorum.Target) (time.Time, error) {
 		reply, err := quorum.Ask(ctx, p.Client, method.Status, to.Node(), wire.Status{})
 		return time.Unix(reply.Time, 0), err
-	}, func([]time.Time) bool { return false })
+	}, func([]time.Time, avid.Thresholds) bool { return false })
 	if err != nil {
 		p.Log.Debug("a purged writer's retained pins wait for the seats' clocks", "error", err)
 		return 0
 	}
-	return rules.PurgeUntil(p.Now(), clocks, avid.ThresholdsOf(p.Client.Members.Current().Seats()))
+	return rules.PurgeUntil(p.Now(), clocks, q)
 }

@@ -83,7 +83,7 @@ func (r *Reclaimer) releaseFor(ctx context.Context, a *seat.Assignment, late int
 		if r.warn("could not read the database", err); err != nil {
 			break
 		}
-		votes, err := r.Seat.Poller.VotesOf(ctx, a.Seats[late], page)
+		votes, err := r.Seat.Poller.VotesOf(ctx, a.Seats[late], a.Group, page)
 		if err != nil {
 			break
 		}

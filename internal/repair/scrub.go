@@ -49,9 +49,8 @@ func (s *Scrubber) Scrub(ctx context.Context) (api.Scrub, error) {
 	}
 	s.healer.retryAll()
 	s.healer.pass(ctx)
-	v := s.views.Current()
-	for _, cid := range damaged {
-		if holding, err := s.Store.Holding(v.GroupOf(cid), cid); err == nil && (holding.Whole() || holding.Invalid) {
+	for cid, g := range damaged {
+		if holding, err := s.Store.Holding(g, cid); err == nil && (holding.Whole() || holding.Invalid) {
 			result.Repaired++
 		}
 	}
@@ -71,7 +70,8 @@ func (s *Scrubber) awaitReady(ctx context.Context) error {
 
 // scrub checks the database and then each share. With resume it starts there, and
 // records how far it gets.
-func (s *Scrubber) scrub(ctx context.Context, throttle *rate.Limiter, resume *datastore.ScrubState) (result api.Scrub, damaged []kzgfree.CID, err error) {
+func (s *Scrubber) scrub(ctx context.Context, throttle *rate.Limiter, resume *datastore.ScrubState) (result api.Scrub, damaged map[kzgfree.CID]swarm.GroupID, err error) {
+	damaged = map[kzgfree.CID]swarm.GroupID{}
 	if result.SetAside, err = s.audit(); err != nil || result.SetAside != "" {
 		return result, nil, err
 	}
@@ -79,7 +79,12 @@ func (s *Scrubber) scrub(ctx context.Context, throttle *rate.Limiter, resume *da
 	if resume != nil {
 		at = *resume
 	}
-	for ; at.Group < swarm.GroupID(s.views.Current().Groups()); at.Group, at.After = at.Group+1, nil {
+	for g := range s.views.Current().GroupIDs() {
+		if g < at.Group {
+			continue
+		} else if g > at.Group {
+			at.Group, at.After = g, nil
+		}
 		for more := true; more; {
 			seating := s.Store.Seatings()[at.Group]
 			page, err := s.Store.Stripes(at.Group, at.After, wire.MaxBatch)
@@ -92,7 +97,7 @@ func (s *Scrubber) scrub(ctx context.Context, throttle *rate.Limiter, resume *da
 					return result, nil, err
 				}
 				if result.Checked, result.Bytes, at.After = result.Checked+1, result.Bytes+verdict.Bytes, &cid; verdict.Damaged {
-					result.Damaged, damaged = result.Damaged+1, append(damaged, cid)
+					result.Damaged, damaged[cid] = result.Damaged+1, at.Group
 				}
 				if err := spend(ctx, throttle, int(verdict.Bytes)); err != nil {
 					return result, nil, err

@@ -45,7 +45,7 @@ func (r *Rescuer) Lost(ctx context.Context) (api.Lost, error) {
 	c := &claims{writers: map[avid.Instance]sign.PublicKey{}, unasked: map[string]bool{}}
 	var calls errgroup.Group
 	calls.SetLimit(parallelCalls)
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		for _, seat := range d.Group(g).Seats {
 			calls.Go(func() error { r.collect(ctx, d, g, seat, c); return nil })
 		}
@@ -71,7 +71,7 @@ func (r *Rescuer) Lost(ctx context.Context) (api.Lost, error) {
 func (r *Rescuer) collect(ctx context.Context, d *swarm.Descriptor, g swarm.GroupID, seat sign.PublicKey, c *claims) {
 	req := wire.Lost{Route: routeTo(d, g)}
 	// Each seat has its part of the limit, so that a liar cannot crowd the others out.
-	for pages, room := 0, max(maxLost/d.Groups(), wire.MaxBatch); pages < maxLostPages && room > 0; pages++ {
+	for pages, room := 0, max(maxLost/d.Groups()/len(d.Generations()), wire.MaxBatch); pages < maxLostPages && room > 0; pages++ {
 		reply, err := wire.LostReply{}, errors.New("it may run an older release")
 		if seat == r.Client.Self() || d.Level() >= rules.RescueLevel {
 			reply, err = ask(ctx, r.Client, method.Lost, seat, req)
@@ -82,7 +82,7 @@ func (r *Rescuer) collect(ctx context.Context, d *swarm.Descriptor, g swarm.Grou
 		}
 		c.mu.Unlock()
 		for _, lost := range reply.Instances[:min(len(reply.Instances), room)] {
-			if grant, err := record.Verify[record.Grant](d.ID(), lost.Grant); err == nil && d.GroupOf(lost.CID) == g {
+			if grant, err := record.Verify[record.Grant](d.ID(), lost.Grant); err == nil && d.Covers(g, lost.CID) {
 				c.mu.Lock()
 				c.writers[avid.Instance{CID: lost.CID, Pin: record.PinOf(grant)}] = grant.Writer()
 				c.mu.Unlock()
@@ -122,17 +122,26 @@ func (r *Rescuer) header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header,
 		return header, err
 	}
 	d := r.Client.Members.Current()
-	f := quorum.Fetch{Client: r.Client, Method: method.Retrieve, Seats: d.Group(d.GroupOf(cid)).Seats, CID: cid}
-	for seat, node := range f.Seats {
+	for _, gen := range d.Generations() {
+		if header := r.headerAtAny(ctx, d.Group(gen.GroupOf(cid)).Seats, cid); header != nil {
+			return header, nil
+		}
+	}
+	return nil, err
+}
+
+func (r *Rescuer) headerAtAny(ctx context.Context, seats []sign.PublicKey, cid kzgfree.CID) *kzgfree.Header {
+	f := quorum.Fetch{Client: r.Client, Method: method.Retrieve, Seats: seats, CID: cid}
+	for seat, node := range seats {
 		asking, cancel := r.Client.Within(ctx, node, quorum.CallTimeout, 0)
 		result := f.One(asking, avid.Ask{Seat: seat, Part: avid.HeaderPart})
 		cancel()
 		header, parseErr := kzgfree.ParseHeader(bytes.Clone(result.Data.Bytes()))
 		if result.Data.Release(); parseErr == nil && header.CID() == cid {
-			return header, nil
+			return header
 		}
 	}
-	return nil, err
+	return nil
 }
 
 // examine asks every seat to prove a sample of a stripe.
@@ -154,19 +163,20 @@ func (r *Rescuer) examine(ctx context.Context, cid kzgfree.CID) (api.LostStripe,
 			s.Silent = append(s.Silent, seat.Name)
 		}
 	}
-	s.Silent = append(s.Silent, r.absentFormerHolders(ctx, cid)...)
+	s.Silent = append(s.Silent, r.absentFormerHolders(ctx, header)...)
 	return s, nil
 }
 
 // absentFormerHolders names the nodes that were replaced while they were down, and are down still.
 // Nothing records which seats they had, so each may have a share of any stripe.
-func (r *Rescuer) absentFormerHolders(ctx context.Context, cid kzgfree.CID) (names []string) {
+func (r *Rescuer) absentFormerHolders(ctx context.Context, header *kzgfree.Header) (names []string) {
 	d, reports := r.Client.Members.Current(), r.Client.Survey(ctx)
 	seats, _ := d.Load()
+	g, _ := d.GroupOf(header)
 	for _, node := range d.Placeable() {
 		_, answered := reports[node]
 		// A report has no room for all of a long bench.
-		if (reports.GivenUp(d, node) || !answered && seats[node] == 0) && !slices.Contains(d.Group(d.GroupOf(cid)).Seats, node) {
+		if (reports.GivenUp(d, node) || !answered && seats[node] == 0) && !slices.Contains(d.Group(g).Seats, node) {
 			names = append(names, d.Name(node))
 		}
 	}
@@ -224,11 +234,19 @@ func (r *Rescuer) chosen(ctx context.Context, req api.WriteOffRequest) (cids []k
 }
 
 func (r *Rescuer) writeOff(ctx context.Context, cid kzgfree.CID) error {
-	if err := r.checkLost(ctx, cid); err != nil {
+	header, err := r.header(ctx, cid)
+	if err == nil {
+		err = r.checkLost(ctx, header)
+	}
+	if err != nil {
 		return err
 	}
 	d := r.Client.Members.Current()
-	req := wire.WriteOff{Route: routeTo(d, d.GroupOf(cid)), CID: cid}
+	g, err := quorum.Holding(header)(d)
+	if err != nil {
+		return err
+	}
+	req := wire.WriteOff{Route: routeTo(d, g), CID: cid}
 	for range writeOffRounds {
 		var changed bool
 		var failed error
@@ -246,8 +264,8 @@ func (r *Rescuer) writeOff(ctx context.Context, cid kzgfree.CID) error {
 }
 
 // checkLost also tries a read, since a seat that fails a sample of its column may have its row.
-func (r *Rescuer) checkLost(ctx context.Context, cid kzgfree.CID) error {
-	s, err := r.examine(ctx, cid)
+func (r *Rescuer) checkLost(ctx context.Context, header *kzgfree.Header) error {
+	s, err := r.examine(ctx, header.CID())
 	switch {
 	case err != nil:
 		return err
@@ -255,10 +273,6 @@ func (r *Rescuer) checkLost(ctx context.Context, cid kzgfree.CID) error {
 		return errNotLost
 	case !rules.IsLost(s.Intact, len(s.Silent), s.Needed):
 		return fmt.Errorf("it may be readable once %s is back; start that node, or remove it, with --force if need be", strings.Join(s.Silent, " or "))
-	}
-	header, err := r.header(ctx, cid)
-	if err != nil {
-		return err
 	}
 	data, err := r.Reader.Read(stripe.WithoutRetry(ctx), header, 0, header.Length())
 	if data.Release(); fault.Unavailable.Is(err) || fault.NotFound.Is(err) {

@@ -175,12 +175,14 @@ func (s *salvage) unpins(ctx context.Context) error {
 // groupForUnpins returns one in which this node has a seat, if it has any.
 func (s *salvage) groupForUnpins(writer sign.PublicKey) swarm.GroupID {
 	d := s.Client.Members.Current()
-	for i := range d.Groups() {
-		if g := swarm.GroupID((int(d.GroupOf(writer)) + i) % d.Groups()); slices.Contains(d.Group(g).Seats, s.Client.Self()) {
+	groups := slices.Collect(d.GroupIDs())
+	home := slices.Index(groups, d.Home(writer))
+	for _, g := range slices.Concat(groups[home:], groups[:home]) {
+		if slices.Contains(d.Group(g).Seats, s.Client.Self()) {
 			return g
 		}
 	}
-	return d.GroupOf(writer)
+	return d.Home(writer)
 }
 
 func (s *salvage) sealsAndHeads(ctx context.Context) error {
@@ -197,7 +199,7 @@ func (s *salvage) sealsAndHeads(ctx context.Context) error {
 			if !ok {
 				return
 			}
-			if changed, _ := s.vouch(ctx, s.Client.GroupOf(writer), wire.Vouch{Seal: entry.Seal, Head: entry.Head}); changed {
+			if changed, _ := s.vouch(ctx, s.Client.Members.Current().Home(writer), wire.Vouch{Seal: entry.Seal, Head: entry.Head}); changed {
 				s.note(func() { s.result.Pins++ })
 			}
 		})
@@ -211,11 +213,11 @@ func (s *salvage) votes(ctx context.Context) error {
 			if _, ok := writerOf[record.Grant](s, grant); !ok {
 				return
 			}
-			header := s.header(ctx, id.CID)
-			if header == nil {
+			header, g, ok := s.locate(ctx, id.CID)
+			if !ok {
 				return
 			}
-			if _, ended := s.vouch(ctx, s.Client.GroupOf(id.CID), wire.Vouch{Grant: grant, Header: header.Bytes()}); !ended {
+			if _, ended := s.vouch(ctx, g, wire.Vouch{Grant: grant, Header: header.Bytes()}); !ended {
 				s.note(func() { s.pinned[id.CID] = struct{}{} })
 			}
 		})
@@ -223,21 +225,25 @@ func (s *salvage) votes(ctx context.Context) error {
 	})
 }
 
-// header asks the seats for one that has not survived. It returns nil if they lack it too.
-func (s *salvage) header(ctx context.Context, cid kzgfree.CID) *kzgfree.Header {
+// locate returns a stripe's header and group. It asks the seats for a header that has not survived,
+// and reports false if they lack it too, or if the stripe's generation has been retired.
+func (s *salvage) locate(ctx context.Context, cid kzgfree.CID) (_ *kzgfree.Header, g swarm.GroupID, ok bool) {
 	header := s.remains.Header(cid)
 	if header == nil {
 		header, _ = s.Reader.Header(stripe.WithoutRetry(ctx), cid)
 	}
-	return header
+	if header != nil {
+		g, ok = s.Client.Members.Current().GroupOf(header)
+	}
+	return header, g, ok
 }
 
 func (s *salvage) lines(ctx context.Context) error {
 	s.calls.SetLimit(parallelLines)
 	return s.remains.Lines(ctx, func(cid kzgfree.CID, axis kzgfree.Axis, data []byte) error {
 		s.start(func() {
-			header := s.header(ctx, cid)
-			if header == nil || header.Seats() != s.Client.Members.Current().Seats() {
+			header, g, ok := s.locate(ctx, cid)
+			if !ok {
 				return
 			}
 			lines := header.FindLines(axis, data)
@@ -245,7 +251,7 @@ func (s *salvage) lines(ctx context.Context) error {
 				s.note(func() { s.result.Found++ })
 			}
 			for seat := range lines {
-				s.give(ctx, cid, axis, seat, data)
+				s.give(ctx, datastore.Place{Group: g, Seat: seat}, cid, axis, data)
 			}
 		})
 		return nil
@@ -253,10 +259,13 @@ func (s *salvage) lines(ctx context.Context) error {
 }
 
 // give sends a line to whoever holds its seat now, if that node lacks it.
-func (s *salvage) give(ctx context.Context, cid kzgfree.CID, axis kzgfree.Axis, seat int, data []byte) {
+func (s *salvage) give(ctx context.Context, at datastore.Place, cid kzgfree.CID, axis kzgfree.Axis, data []byte) {
 	d := s.Client.Members.Current()
-	req := wire.Give{Route: routeTo(d, d.GroupOf(cid)), CID: cid, Axis: axis}
-	node := d.Group(req.Route.Group).Seats[seat]
+	if d.Retired(at.Group) {
+		return
+	}
+	req := wire.Give{Route: routeTo(d, at.Group), CID: cid, Axis: axis}
+	node := d.Group(at.Group).Seats[at.Seat]
 	if node != s.Client.Self() && d.Level() < rules.RescueLevel {
 		s.fail(d, node, fmt.Errorf("giving a share to another node needs format level %d: run `avidp2p swarm upgrade`, or salvage on that node", rules.RescueLevel))
 		return

@@ -12,6 +12,7 @@
 //   - A run ends only pins whose numbers had a tombstone and no acknowledged seal (runs.go), and
 //     an unsealed upload is unpinned only if it cannot be finished (strays.go).
 //   - A term starts from the last value that an earlier one committed (heads.go).
+//   - All of that holds across the move to a new generation (legacy.go).
 //   - Only what a writer had the right to store is stored without limit (quota.go).
 package rules
 

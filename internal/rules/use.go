@@ -4,7 +4,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -24,7 +23,7 @@ func SwarmUse(d *swarm.Descriptor, answers map[sign.PublicKey][]wire.Use) (used 
 		for _, row := range rows {
 			g := row.Group
 			if g == wire.TombstoneLog {
-				g = d.GroupOf(row.Writer)
+				g = d.Home(row.Writer)
 			}
 			if p := (part{row.Writer, row.Group}); row.Bytes > 0 && slices.Contains(d.Group(g).Seats, node) {
 				if claims[p] == nil {
@@ -34,16 +33,20 @@ func SwarmUse(d *swarm.Descriptor, answers map[sign.PublicKey][]wire.Use) (used 
 			}
 		}
 	}
-	q, used := avid.ThresholdsOf(d.Seats()), map[sign.PublicKey]int64{}
+	used = map[sign.PublicKey]int64{}
 	for p, byNode := range claims {
+		q := d.Thresholds(p.group)
+		if p.group == wire.TombstoneLog {
+			q = d.Active().Thresholds()
+		}
 		if figures := slices.Sorted(maps.Values(byNode)); len(figures) >= q.OneHonest {
 			used[p.writer] += figures[len(figures)-q.OneHonest]
 		}
 	}
 	known = true
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		answered := slices.DeleteFunc(slices.Clone(d.Group(g).Seats), func(node sign.PublicKey) bool { _, ok := answers[node]; return !ok })
-		known = known && (d.Forming() || len(answered) >= q.Quorum)
+		known = known && (d.Forming() || len(answered) >= d.Thresholds(g).Quorum)
 	}
 	return used, known
 }

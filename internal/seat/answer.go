@@ -47,18 +47,19 @@ func (an *answerer) onStatus(_ context.Context, from sign.PublicKey, req wire.St
 	}
 	votes := make([]avid.Votes, len(req.Instances))
 	for i, id := range req.Instances {
-		if e := an.instances.table.find(id); e != nil {
+		g := v.Generation(req.Generation).GroupOf(id.CID)
+		if e := an.instances.table.find(g, id); e != nil {
 			e.step(func() { votes[i] = e.seat.Votes() })
 		}
 		if votes[i] == 0 {
-			stored, err := an.store.Instance(v.GroupOf(id.CID), id)
+			stored, err := an.store.Instance(g, id)
 			if err != nil {
 				return wire.StatusReply{}, err
 			}
 			votes[i] = stored.State.Votes(stored.Holding)
 		}
 		// Votes on the shares of a former seat must not pass for those of another.
-		if g := v.GroupOf(id.CID); v.Assigned[g] == nil && v.Waiting > 0 {
+		if v.Assigned[g] == nil && v.Waiting > 0 {
 			if _, holder := In(v.Group(g), an.views.client.Self()); holder {
 				votes[i] &= avid.VoteReady
 			}
@@ -68,7 +69,7 @@ func (an *answerer) onStatus(_ context.Context, from sign.PublicKey, req wire.St
 }
 
 func (an *answerer) onDescribe(_ context.Context, _ sign.PublicKey, req wire.Describe) (wire.Description, error) {
-	stored, err := an.store.Instance(an.views.Current().GroupOf(req.Instance.CID), req.Instance)
+	stored, err := an.store.Instance(an.views.Current().Generation(req.Generation).GroupOf(req.Instance.CID), req.Instance)
 	if err != nil {
 		return wire.Description{}, err
 	}
@@ -81,7 +82,7 @@ func (an *answerer) onDescribe(_ context.Context, _ sign.PublicKey, req wire.Des
 func (an *answerer) onFetch(ctx context.Context, from sign.PublicKey, req wire.Fetch, _ rpc.Body) (wire.FetchReply, *pool.Buffer, error) {
 	an.withheld.await(ctx, from, req.CID)
 	v := an.views.Current()
-	g := v.GroupOf(req.CID)
+	g := v.Generation(req.Generation).GroupOf(req.CID)
 	seating, ok := an.store.Seatings()[g]
 	if !ok {
 		return wire.FetchReply{}, nil, fault.Stale.Errorf("it has no seat in that group in epoch %d", v.Epoch())
@@ -95,6 +96,9 @@ func (an *answerer) onFetch(ctx context.Context, from sign.PublicKey, req wire.F
 		if _, err = an.shares.Verify(seating.Place, req.CID); err == nil {
 			answer, data, err = an.store.Answer(seating.Place, req.CID, req.Asked())
 		}
+	}
+	if answer == avid.Unknown && req.Newest < v.Newest().ID {
+		return wire.FetchReply{}, nil, fault.Stale.Errorf("the swarm has grown by epoch %d", v.Epoch())
 	}
 	if errors.Is(err, kzgfree.ErrMismatch) || answer == avid.Unknown && !an.views.Informed(v.Assigned[g]) {
 		return wire.FetchReply{Answer: avid.Lacks}, nil, nil

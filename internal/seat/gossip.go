@@ -74,14 +74,15 @@ func (gs *gossip) setTopic(g swarm.GroupID, topic rpc.Topic) {
 }
 
 func (gs *gossip) uponView(before, after *View) {
-	for g := range swarm.GroupID(after.Groups()) {
-		switch a, topic := after.Assigned[g], gs.topic(g); {
-		case a == before.Assigned[g]:
-		case a != nil && a.Holder:
-			gs.follow(a, topic)
-		case topic != nil:
+	for g := range before.Assigned {
+		if a, topic := after.Assigned[g], gs.topic(g); topic != nil && (a == nil || !a.Holder) {
 			gs.setTopic(g, nil)
 			topic.Close()
+		}
+	}
+	for g := range after.GroupIDs() {
+		if a := after.Assigned[g]; a != before.Assigned[g] && a != nil && a.Holder {
+			gs.follow(a, gs.topic(g))
 		}
 	}
 }
@@ -140,7 +141,7 @@ func (gs *gossip) verify(g swarm.GroupID, sender sign.PublicKey, data []byte) {
 		for i, vote := range claimed {
 			ids[i] = vote.Instance
 		}
-		own, err := gs.poller.VotesOf(ctx, sender, ids)
+		own, err := gs.poller.VotesOf(ctx, sender, g, ids)
 		if err != nil || gs.views.latest.Load().Assigned[g] != a {
 			return
 		}
@@ -164,7 +165,7 @@ func (gs *gossip) parse(g swarm.GroupID, sender sign.PublicKey, data []byte) (*A
 		gs.log.Debug("gossip was refused", "peer", v.Name(sender), "error", err)
 		return nil, nil
 	}
-	return a, slices.DeleteFunc(votes, func(vote wire.Vote) bool { return v.GroupOf(vote.Instance.CID) != g })
+	return a, slices.DeleteFunc(votes, func(vote wire.Vote) bool { return a.Generation.GroupOf(vote.Instance.CID) != g })
 }
 
 func (gs *gossip) count(a *Assignment, voter sign.PublicKey, vote wire.Vote, news *atomic.Int64) {

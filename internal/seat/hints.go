@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
 
@@ -69,11 +70,11 @@ func (ev evidence) judge(q avid.Thresholds) Verdict {
 
 // Confirm asks around about hints from a peer's journal, and votes ready on those that are
 // true. The source is zero for instances that the node has on its own disk.
-func (p *Poller) Confirm(ctx context.Context, source sign.PublicKey, ids []avid.Instance) map[avid.Instance]Verdict {
+func (p *Poller) Confirm(ctx context.Context, source sign.PublicKey, gen swarm.Generation, ids []avid.Instance) map[avid.Instance]Verdict {
 	v, verdicts := p.views.Current(), map[avid.Instance]Verdict{}
 	var all []*instance
 	for _, id := range ids {
-		a := v.Assigned[v.GroupOf(id.CID)]
+		a := v.Assigned[gen.GroupOf(id.CID)]
 		if _, seen := verdicts[id]; a == nil || seen {
 			continue
 		}
@@ -140,7 +141,7 @@ func (p *Poller) settleAfresh(ctx context.Context, instances []*instance) denial
 }
 
 // askPredecessors gets, for the instances that the other seats have not confirmed, the votes of
-// the node that had this seat before. It returns those that it got.
+// the node that had this seat before. It returns those that it got. All are of one generation.
 func (p *Poller) askPredecessors(ctx context.Context, v *View, instances []*instance) map[*instance]avid.Votes {
 	questions, inherited := map[sign.PublicKey][]*instance{}, map[*instance]avid.Votes{}
 	for _, e := range instances {
@@ -158,7 +159,7 @@ func (p *Poller) askPredecessors(ctx context.Context, v *View, instances []*inst
 			for i, e := range batch {
 				ids[i] = e.id
 			}
-			votes, err := p.VotesOf(ctx, node, ids)
+			votes, err := p.VotesOf(ctx, node, batch[0].place.Group, ids)
 			if err != nil {
 				break
 			}

@@ -2,8 +2,6 @@ package seat
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -97,11 +96,11 @@ type Instances struct {
 	outbox *outbox
 
 	mu       sync.Mutex
-	unproven map[kzgfree.CID]bool
+	unproven map[kzgfree.CID]swarm.GroupID
 }
 
 func newInstances(views *Views, store *datastore.Store, needs Needs, tasks *task.Group, limits Limits) *Instances {
-	return &Instances{views: views, store: store, needs: needs, tasks: tasks, table: newTable(limits), outbox: newOutbox(), unproven: map[kzgfree.CID]bool{}}
+	return &Instances{views: views, store: store, needs: needs, tasks: tasks, table: newTable(limits), outbox: newOutbox(), unproven: map[kzgfree.CID]swarm.GroupID{}}
 }
 
 // uponView forgets the instances of seatings that have ended. Their votes came from other
@@ -218,7 +217,7 @@ func (in *Instances) offer(e *instance) {
 		in.mu.Lock()
 		defer in.mu.Unlock()
 		if len(in.unproven) < maxUnproven {
-			in.unproven[e.id.CID] = true
+			in.unproven[e.id.CID] = e.place.Group
 		}
 		in.needs.Share.Send()
 	})
@@ -276,23 +275,23 @@ func (in *Instances) StripeChanged(cid kzgfree.CID) {
 
 // TakeWanted returns the stripes whose shares are wanted though they are not voted ready,
 // so that the store does not list them as missing.
-func (in *Instances) TakeWanted() []kzgfree.CID {
+func (in *Instances) TakeWanted() map[kzgfree.CID]swarm.GroupID {
 	in.mu.Lock()
 	wanted := in.unproven
-	in.unproven = map[kzgfree.CID]bool{}
+	in.unproven = map[kzgfree.CID]swarm.GroupID{}
 	in.mu.Unlock()
 	for _, e := range in.table.lingering() {
 		e.step(func() {
 			if e.seat.WantsShare() && !e.seat.Votes().Has(avid.VoteReady) {
-				wanted[e.id.CID] = true
+				wanted[e.id.CID] = e.place.Group
 			}
 		})
 	}
-	return slices.Collect(maps.Keys(wanted))
+	return wanted
 }
 
 // Running reports whether an instance is in memory, and so asks for its votes by itself.
-func (in *Instances) Running(id avid.Instance) bool { return in.table.find(id) != nil }
+func (in *Instances) Running(g swarm.GroupID, id avid.Instance) bool { return in.table.find(g, id) != nil }
 
 // Lingering counts the instances that peers have brought into memory.
 func (in *Instances) Lingering() int { return len(in.table.lingering()) }

@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -114,6 +115,12 @@ type question struct {
 	seat     int
 }
 
+// addressee is a node, as a seat of one generation.
+type addressee struct {
+	node sign.PublicKey
+	generation swarm.GenerationID
+}
+
 func unheard(e *instance) (seats avid.Seats) {
 	e.step(func() { seats = e.seat.Unheard() })
 	return seats
@@ -123,19 +130,22 @@ func unheard(e *instance) (seats avid.Seats) {
 // lagging has answered. Later answers still count.
 func (p *Poller) poll(ctx context.Context, instances []*instance) denials {
 	v := p.views.Current()
-	questions := map[sign.PublicKey][]question{}
+	questions, faults := map[addressee][]question{}, v.Newest().Thresholds().Faults
 	for _, e := range instances {
+		gen := v.GenerationOf(e.place.Group)
 		for seat := range unheard(e).Each() {
-			peer := v.Group(e.place.Group).Seats[seat]
-			questions[peer] = append(questions[peer], question{e, seat})
+			if seat < gen.Seats { // or it has just been retired
+				to := addressee{v.Group(e.place.Group).Seats[seat], gen.ID}
+				questions[to] = append(questions[to], question{e, seat})
+			}
 		}
 	}
 	var mu sync.Mutex
 	denied := denials{}
 	answered := make(chan struct{}, len(questions))
 	expected := 0
-	for peer, asked := range questions {
-		known := p.client.Peers.Of(peer)
+	for to, asked := range questions {
+		known := p.client.Peers.Of(to.node)
 		if known.Lagging && known.Probing {
 			continue // calls would only pile up
 		}
@@ -143,7 +153,7 @@ func (p *Poller) poll(ctx context.Context, instances []*instance) denials {
 			expected++
 		}
 		p.tasks.Go(func(ctx context.Context) {
-			notReady := p.askVotes(ctx, peer, asked)
+			notReady := p.askVotes(ctx, to.node, asked)
 			mu.Lock()
 			defer mu.Unlock()
 			for _, q := range notReady {
@@ -157,7 +167,7 @@ func (p *Poller) poll(ctx context.Context, instances []*instance) denials {
 	var patience <-chan time.Time
 	for ; expected > 0 && slices.ContainsFunc(instances, func(e *instance) bool { return unheard(e).Len() > 0 }); expected-- {
 		// The last few may be liars that answer as slowly as they can.
-		if patience == nil && expected <= avid.ThresholdsOf(v.Seats()).Faults {
+		if patience == nil && expected <= faults {
 			patience = time.After(quorum.CallTimeout)
 		}
 		select {
@@ -183,7 +193,7 @@ func (p *Poller) askVotes(ctx context.Context, peer sign.PublicKey, questions []
 		for i, q := range batch {
 			ids[i] = q.instance.id
 		}
-		votes, err := p.VotesOf(ctx, peer, ids)
+		votes, err := p.VotesOf(ctx, peer, batch[0].instance.place.Group, ids)
 		if err != nil {
 			return notReady
 		}
@@ -210,9 +220,10 @@ func (p *Poller) askVotes(ctx context.Context, peer sign.PublicKey, questions []
 	return notReady
 }
 
-// VotesOf asks a node for its votes on at most wire.MaxBatch instances.
-func (p *Poller) VotesOf(ctx context.Context, peer sign.PublicKey, ids []avid.Instance) ([]avid.Votes, error) {
-	reply, err := quorum.Ask(ctx, p.client, method.Status, peer, wire.Status{Instances: ids})
+// VotesOf asks a node for its votes on at most wire.MaxBatch instances, all of g's generation.
+func (p *Poller) VotesOf(ctx context.Context, peer sign.PublicKey, g swarm.GroupID, ids []avid.Instance) ([]avid.Votes, error) {
+	gen := p.client.Members.Current().GenerationOf(g)
+	reply, err := quorum.Ask(ctx, p.client, method.Status, peer, wire.Status{Instances: ids, Generation: gen.ID})
 	if err == nil && len(reply.Votes) != len(ids) {
 		err = p.client.Caught(peer, errors.New("a status reply of the wrong length"))
 	}
@@ -223,15 +234,18 @@ func (p *Poller) VotesOf(ctx context.Context, peer sign.PublicKey, ids []avid.In
 func (p *Poller) describe(ctx context.Context, e *instance, voters avid.Seats) {
 	v := p.views.Current()
 	seats := v.Group(e.place.Group).Seats
+	if len(seats) == 0 {
+		return
+	}
 	for _, seat := range p.client.Order(seats, int(e.id.Pin[0])+int(e.id.CID[31])) {
 		if !voters.Has(seat) {
 			continue
 		}
-		reply, err := quorum.Ask(ctx, p.client, method.Describe, seats[seat], wire.Describe{Instance: e.id})
+		reply, err := quorum.Ask(ctx, p.client, method.Describe, seats[seat], wire.Describe{Instance: e.id, Generation: v.GenerationOf(e.place.Group).ID})
 		if err != nil {
 			continue
 		}
-		header, grant, err := verifyInstance(v.Descriptor, reply.Header, reply.Grant)
+		header, grant, err := verifyInstance(v.Descriptor, len(seats), reply.Header, reply.Grant)
 		if err == nil && header.CID() == e.id.CID && record.PinOf(grant) == e.id.Pin {
 			p.instances.learn(e, header, grant)
 			return

@@ -2,11 +2,13 @@ package seat
 
 import (
 	"context"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
 // quotas applies the rules on quotas to what the store holds.
@@ -17,7 +19,7 @@ type quotas struct {
 
 // of returns what a writer may hold on this node, or Forbidden.
 func (q quotas) of(writer sign.PublicKey) (datastore.Quota, error) {
-	d, groups := q.client.Members.Current(), len(q.store.Seatings())
+	d := q.client.Members.Current()
 	rights, err := rules.Rights(d, writer)
 	switch {
 	case err != nil:
@@ -25,14 +27,26 @@ func (q quotas) of(writer sign.PublicKey) (datastore.Quota, error) {
 	case rights.Listed && rights.Quota == 0:
 		return datastore.NoQuota, nil
 	case rights.Listed:
-		return datastore.Quota(rules.NodeShare(d, groups, rights.Quota)), nil
+		return datastore.Quota(rules.NodeShare(d, q.groups(d), rights.Quota)), nil
 	}
 	accounted, err := q.store.Usage(append(d.Writers(), writer)...)
 	if err != nil {
 		return 0, err
 	}
-	room, err := rules.OpenRoom(d, groups, q.store.Totals().Charged-accounted)
+	room, err := rules.OpenRoom(d, q.groups(d), q.store.Totals().Charged-accounted)
 	return datastore.Quota(room), err
+}
+
+// groups returns the most that this node has of any one generation. However a writer's data is
+// split among generations, no greater part of it falls to this node.
+func (q quotas) groups(d *swarm.Descriptor) int {
+	counts := make([]int, d.Newest().ID.Number())
+	for g := range q.store.Seatings() {
+		if i := int(g) / d.Groups(); i < len(counts) {
+			counts[i]++
+		}
+	}
+	return slices.Max(counts)
 }
 
 // ofCaller is for a peer that speaks for the writer, and may know a later epoch.

@@ -50,12 +50,14 @@ func (r *receiver) admit(ctx context.Context, from sign.PublicKey, req wire.Disp
 	if v, a.Assignment, err = r.views.holding(ctx, from, req.Route); err != nil {
 		return a, err
 	}
-	if a.header, a.grant, err = verifyInstance(v.Descriptor, req.Header, req.Grant); err != nil {
+	if a.header, a.grant, err = verifyInstance(v.Descriptor, len(a.Seats), req.Header, req.Grant); err != nil {
 		return a, err
 	}
 	a.signers, a.id = avid.Group{Swarm: v.ID(), Seats: a.Seats}, avid.Instance{CID: a.header.CID(), Pin: record.PinOf(a.grant)}
 	switch {
-	case v.GroupOf(a.id.CID) != a.Group:
+	case a.Generation.Stage == swarm.Closed:
+		return a, errClosed
+	case a.Generation.GroupOf(a.id.CID) != a.Group:
 		return a, fault.Malformed.Errorf("the stripe belongs to another group")
 	case a.grant.Body().Node != from:
 		return a, fault.Forbidden.Errorf("the grant is for another node")
@@ -67,7 +69,9 @@ func (r *receiver) admit(ctx context.Context, from sign.PublicKey, req wire.Disp
 	return a, err
 }
 
-func verifyInstance(d *swarm.Descriptor, rawHeader, rawGrant []byte) (*kzgfree.Header, record.Signed[record.Grant], error) {
+var errClosed = fault.Stale.Errorf("its generation is closed")
+
+func verifyInstance(d *swarm.Descriptor, seats int, rawHeader, rawGrant []byte) (*kzgfree.Header, record.Signed[record.Grant], error) {
 	grant, err := record.Verify[record.Grant](d.ID(), rawGrant)
 	if err != nil {
 		return nil, grant, err
@@ -76,8 +80,8 @@ func verifyInstance(d *swarm.Descriptor, rawHeader, rawGrant []byte) (*kzgfree.H
 	if err != nil {
 		return nil, grant, fault.Malformed.Errorf("%w", err)
 	}
-	if header.Seats() != d.Seats() {
-		return nil, grant, fault.Malformed.Errorf("the stripe is coded for %d seats, and this swarm has %d", header.Seats(), d.Seats())
+	if header.Seats() != seats {
+		return nil, grant, fault.Malformed.Errorf("the stripe is coded for %d seats, and its group has %d", header.Seats(), seats)
 	}
 	return header, grant, nil
 }

@@ -64,15 +64,22 @@ func (r *Records) Bury(unpin rules.Tombstone, vouched bool) *datastore.Write {
 // keeping returns this node's part in the group that keeps a writer's records.
 func (r *Records) keeping(ctx context.Context, from sign.PublicKey, route wire.Route, writer sign.PublicKey) (*Assignment, error) {
 	v, a, err := r.views.holding(ctx, from, route)
-	if err == nil && v.GroupOf(writer) != a.Group {
+	if err == nil && v.Home(writer) != a.Group {
 		err = fault.Malformed.Errorf("another group keeps that writer's records")
+	}
+	if err == nil {
+		err = awaitSeat(ctx, a, r.views.Inherited)
 	}
 	return a, err
 }
 
 // awaitInformed gives a seat that has just started a moment to catch up.
 func (r *Records) awaitInformed(ctx context.Context, a *Assignment) error {
-	for start := time.Now(); !r.views.Informed(a); {
+	return awaitSeat(ctx, a, func(a *Assignment) bool { return r.views.Informed(a) && r.views.Inherited(a) })
+}
+
+func awaitSeat(ctx context.Context, a *Assignment, ready func(*Assignment) bool) error {
+	for start := time.Now(); !ready(a); {
 		if time.Since(start) > quorum.StallTime || !wake.Sleep(ctx, quorum.TickTime) {
 			return fault.Other.Errorf("it is still catching up")
 		}
@@ -171,7 +178,7 @@ func (r *Records) onSeals(ctx context.Context, from sign.PublicKey, req wire.Sea
 	}
 	seals := make([]rules.Seal, 1)
 	if req.Pin != nil {
-		seals[0], err = r.store.SealOf(*req.Pin)
+		seals[0], err = r.store.Growth().SealIn(a.Group, *req.Pin)
 		page.Since = r.store.Seatings()[a.Group].Occupied
 	} else {
 		seals, err = r.store.Seals(datastore.SealQuery{
@@ -204,11 +211,20 @@ func (r *Records) onTombstones(ctx context.Context, from sign.PublicKey, req wir
 // onJournal serves a group that the node has given up too, since its successor reads it.
 func (r *Records) onJournal(_ context.Context, from sign.PublicKey, req wire.Journal) (wire.JournalReply, error) {
 	v := r.views.Current()
-	if member, _ := v.Member(from); member.Role != swarm.RoleStorage || len(req.Cursors) > v.Groups()+1 {
+	if member, _ := v.Member(from); member.Role != swarm.RoleStorage || len(req.Cursors) > (len(v.Generations())+1)*v.Groups()+1 {
 		return wire.JournalReply{}, fault.Stale.Errorf("in epoch %d, the asker does not store those groups", v.Epoch())
 	}
 	var refused []swarm.GroupID
+	var since int64
 	cursors := slices.DeleteFunc(req.Cursors, func(c wire.Cursor) bool {
+		if g, legacy := wire.LegacyOf(c.Group); legacy {
+			if !r.bequeaths(v, g, from, req.Epoch) {
+				refused = append(refused, c.Group)
+				return true
+			}
+			since = max(since, r.store.Seatings()[g].Occupied)
+			return false
+		}
 		seat, _ := In(v.Group(c.Group), from)
 		seating, has := r.store.Seatings()[c.Group]
 		refuse := c.Group != wire.TombstoneLog && (seat < 0 || !has || seating.Dropping || v.Assigned[c.Group] == nil && seating.Seat != seat)
@@ -218,6 +234,16 @@ func (r *Records) onJournal(_ context.Context, from sign.PublicKey, req wire.Jou
 		return refuse
 	})
 	reply, err := r.journal(cursors, req.Digest)
-	reply.Refused = refused
+	reply.Refused, reply.Since = refused, since
 	return reply, err
+}
+
+// bequeaths reports whether this node shows an heir the seals and heads of a group. It must know
+// the heir's epoch: if that has frozen the group, then nothing that this seat has acknowledged, or
+// ever will, is missing from the journal.
+func (r *Records) bequeaths(v *View, g swarm.GroupID, heir sign.PublicKey, epoch uint64) bool {
+	next, growing := v.Heir(g)
+	seat, _ := In(v.Group(next), heir)
+	a := v.Assigned[g]
+	return growing && seat >= 0 && v.Epoch() >= epoch && r.views.Informed(a) && r.views.Inherited(a)
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -70,10 +71,10 @@ func (r rescuer) takeUnpin(v *View, from sign.PublicKey, raw []byte) error {
 
 func (r rescuer) takeSeal(v *View, a *Assignment, raw []byte) (isNew bool, err error) {
 	seal, err := record.Verify[record.Seal](v.ID(), raw)
-	if err != nil || v.GroupOf(seal.Writer()) != a.Group {
+	if err != nil || v.Home(seal.Writer()) != a.Group {
 		return false, cmp.Or(err, errWrongGroup)
 	}
-	if known, err := r.store.Sealed(record.PinOf(seal)); err != nil || known {
+	if known, err := r.store.Growth().SealedIn(a.Group, record.PinOf(seal)); err != nil || known {
 		return false, err
 	}
 	return true, r.store.Seal(a.Place, seal, datastore.NoQuota).Wait()
@@ -81,7 +82,7 @@ func (r rescuer) takeSeal(v *View, a *Assignment, raw []byte) (isNew bool, err e
 
 func (r rescuer) takeHead(v *View, a *Assignment, raw []byte) error {
 	head, err := record.Verify[record.Head](v.ID(), raw)
-	if err != nil || v.GroupOf(head.Writer()) != a.Group {
+	if err != nil || v.Home(head.Writer()) != a.Group {
 		return cmp.Or(err, errWrongGroup)
 	}
 	if err := rules.CheckTerm(head.Body().Term, r.records.now()); err != nil {
@@ -93,8 +94,11 @@ func (r rescuer) takeHead(v *View, a *Assignment, raw []byte) error {
 
 // takeVote votes ready. The share then counts as missing until it is given or recovered.
 func (r rescuer) takeVote(v *View, a *Assignment, req wire.Vouch) (isNew bool, err error) {
-	header, grant, err := verifyInstance(v.Descriptor, req.Header, req.Grant)
-	if err != nil || v.GroupOf(header.CID()) != a.Group {
+	if a.Generation.Stage == swarm.Closed {
+		return false, errClosed
+	}
+	header, grant, err := verifyInstance(v.Descriptor, len(a.Seats), req.Header, req.Grant)
+	if err != nil || a.Generation.GroupOf(header.CID()) != a.Group {
 		return false, cmp.Or(err, errWrongGroup)
 	}
 	id := avid.Instance{CID: header.CID(), Pin: record.PinOf(grant)}

@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -21,11 +22,18 @@ type table struct {
 	filled wake.Signal // it is no longer empty
 
 	mu      sync.Mutex
-	stripes map[kzgfree.CID]map[avid.PinID]*instance
+	stripes map[kzgfree.CID]map[slot]*instance
 	size    int
 	byPeer  map[sign.PublicKey]int
 	// receiving counts the disperse requests under way for a stripe.
 	receiving map[kzgfree.CID]int
+}
+
+// slot tells a stripe's instances apart. A CID does not show its generation, so a liar can
+// vote on it in a group where it does not belong. That must not touch the true instance.
+type slot struct {
+	group swarm.GroupID
+	pin avid.PinID
 }
 
 // lease is the part of an instance that the table's lock guards.
@@ -39,7 +47,7 @@ type lease struct {
 
 func newTable(limits Limits) *table {
 	return &table{
-		limits: limits, stripes: map[kzgfree.CID]map[avid.PinID]*instance{}, byPeer: map[sign.PublicKey]int{},
+		limits: limits, stripes: map[kzgfree.CID]map[slot]*instance{}, byPeer: map[sign.PublicKey]int{},
 		receiving: map[kzgfree.CID]int{}, filled: wake.New(),
 	}
 }
@@ -48,7 +56,7 @@ func newTable(limits Limits) *table {
 func (t *table) acquire(at datastore.Place, id avid.Instance, cause sign.PublicKey) (*instance, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.stripes[id.CID][id.Pin]
+	e := t.stripes[id.CID][slot{at.Group, id.Pin}]
 	if cause != (sign.PublicKey{}) && (e == nil || e.cause == sign.PublicKey{}) {
 		if t.size >= t.limits.Instances || t.byPeer[cause] >= t.limits.InstancesPerPeer {
 			return nil, errTooManyInstances
@@ -59,9 +67,9 @@ func (t *table) acquire(at datastore.Place, id avid.Instance, cause sign.PublicK
 	if e == nil {
 		e = &instance{id: id, place: at, changed: make(chan struct{})}
 		if t.stripes[id.CID] == nil {
-			t.stripes[id.CID] = map[avid.PinID]*instance{}
+			t.stripes[id.CID] = map[slot]*instance{}
 		}
-		t.stripes[id.CID][id.Pin] = e
+		t.stripes[id.CID][slot{at.Group, id.Pin}] = e
 		t.size++
 	}
 	if e.cause == (sign.PublicKey{}) {
@@ -88,11 +96,11 @@ func (t *table) remove(e *instance) {
 }
 
 func (t *table) removeLocked(e *instance) {
-	pins := t.stripes[e.id.CID]
-	if pins[e.id.Pin] != e {
+	pins, at := t.stripes[e.id.CID], slot{e.place.Group, e.id.Pin}
+	if pins[at] != e {
 		return
 	}
-	if delete(pins, e.id.Pin); len(pins) == 0 {
+	if delete(pins, at); len(pins) == 0 {
 		delete(t.stripes, e.id.CID)
 	}
 	t.size--
@@ -123,10 +131,10 @@ func (t *table) expire(e *instance, life time.Duration) {
 	}
 }
 
-func (t *table) find(id avid.Instance) *instance {
+func (t *table) find(g swarm.GroupID, id avid.Instance) *instance {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.stripes[id.CID][id.Pin]
+	return t.stripes[id.CID][slot{g, id.Pin}]
 }
 
 func (t *table) ofStripe(cid kzgfree.CID) (found []*instance) {

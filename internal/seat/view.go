@@ -30,6 +30,8 @@ type Assignment struct {
 	datastore.Place
 	Seats  []sign.PublicKey
 	Holder bool // false for a learner
+	// Generation is the group's, at the stage that it has under this seating.
+	Generation swarm.Generation
 
 	since  uint64 // the group's View
 	tenure uint64 // of the store's Seating
@@ -100,11 +102,11 @@ func (vs *Views) replace(keep bool) *View {
 	v := &View{Descriptor: vs.client.Members.Current(), Assigned: map[swarm.GroupID]*Assignment{}}
 	err := vs.occupy(before.Descriptor, v.Descriptor)
 	seatings := vs.store.Seatings()
-	for g := range swarm.GroupID(v.Groups()) {
+	for g := range v.GroupIDs() {
 		group, old := v.Group(g), before.Assigned[g]
 		seat, holder := In(group, vs.client.Self())
 		seating, ok := seatings[g]
-		a := &Assignment{Place: datastore.Place{Group: g, Seat: seat}, Seats: group.Seats, Holder: holder, since: group.View, tenure: seating.Tenure}
+		a := &Assignment{Place: datastore.Place{Group: g, Seat: seat}, Seats: group.Seats, Holder: holder, Generation: v.GenerationOf(g), since: group.View, tenure: seating.Tenure}
 		switch {
 		case seat < 0:
 		case !ok || seating.Place != a.Place || seating.Dropping:
@@ -129,7 +131,7 @@ func (vs *Views) replace(keep bool) *View {
 func (vs *Views) occupy(before, d *swarm.Descriptor) error {
 	self := vs.client.Self()
 	var writes []*datastore.Write
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		seat, _ := In(d.Group(g), self)
 		if _, ok := vs.store.Seatings()[g]; !ok && seat >= 0 {
 			writes = append(writes, vs.store.Occupy(datastore.Place{Group: g, Seat: seat}))
@@ -194,6 +196,12 @@ func (vs *Views) Informed(a *Assignment) bool {
 	return a != nil && a.Holder && vs.store.Seatings()[a.Group].Informed
 }
 
+// Inherited reports whether a seat has the seals and heads, and the unpins, that earlier generations
+// acknowledged. Package rules says why it may do nothing with a writer's records until then.
+func (vs *Views) Inherited(a *Assignment) bool {
+	return a.Generation.ID == 0 || vs.store.Seatings()[a.Group].Inherited
+}
+
 // Predecessor returns the other node that may know what an Assignment's seat has promised:
 // its holder for a learner, and else the holder before, while that is a member.
 func (vs *Views) Predecessor(v *View, a *Assignment) (sign.PublicKey, bool) {
@@ -241,7 +249,7 @@ func (vs *Views) stillSeated(a *Assignment) error {
 // does not say which it knows.
 func (vs *Views) notReseatedSince(epoch uint64) error {
 	d := vs.client.Members.Current()
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		if epoch != 0 && d.Group(g).View > epoch {
 			return errSeatedDifferently(d)
 		}

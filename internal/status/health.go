@@ -143,7 +143,7 @@ func (o observation) movesWait() bool {
 		return true
 	}
 	placeable := o.Placeable()
-	for g := range swarm.GroupID(o.Groups()) {
+	for g := range o.GroupIDs() {
 		spare := func(node sign.PublicKey) bool {
 			r, answered := o.reports[node]
 			return answered && !r.Failing && !r.Full && !slices.Contains(o.Group(g).Seats, node)
@@ -200,7 +200,7 @@ func (o observation) nodeConcerns() (concerns []api.Concern) {
 func (o observation) benchConcerns() (concerns []api.Concern) {
 	seats, _ := o.Load()
 	moving := map[sign.PublicKey]bool{}
-	for g := range swarm.GroupID(o.Groups()) {
+	for g := range o.GroupIDs() {
 		for _, l := range o.Group(g).Learners {
 			moving[o.Group(g).Seats[l.Seat]] = true
 		}

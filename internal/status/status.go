@@ -64,7 +64,7 @@ func (s *Source) Ready() error {
 // faultsOf returns the worst fault of each holder of seats that has any, by name.
 func faultsOf(d *swarm.Descriptor, reports health.Reports) map[string]health.Fault {
 	faults := map[string]health.Fault{}
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		for _, node := range reports.Faulty(d, g, health.Any) {
 			f := reports.FaultOf(node, g, d.Group(g).View)
 			faults[d.Name(node)] = min(f, cmp.Or(faults[d.Name(node)], f))

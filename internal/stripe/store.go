@@ -29,8 +29,11 @@ const (
 type Store interface {
 	Drafts
 
-	// Seats returns n, which every code must have.
+	// Seats returns the n of the active generation, which new objects are coded for. It can
+	// rise at any time. Stripes of an older n are still taken, until ErrRetired.
 	Seats() int
+	// Growing returns the n of a generation that is not active yet, or 0.
+	Growing() int
 	// Level returns the swarm's format level.
 	Level() int
 	// Time returns a time that the seats' clocks agree on, in whole seconds.
@@ -80,7 +83,7 @@ type Store interface {
 	// Check asks every seat for a random slice of its share.
 	Check(ctx context.Context, header *kzgfree.Header) ([]SeatHealth, error)
 	// Attest collects the signed done of a quorum of the stripe's current seats.
-	Attest(ctx context.Context, cid kzgfree.CID) ([]Attestation, error)
+	Attest(ctx context.Context, header *kzgfree.Header) ([]Attestation, error)
 }
 
 // Upload is a pin that is not sealed yet.

@@ -7,7 +7,6 @@
 package swarm
 
 import (
-	"encoding/binary"
 	"slices"
 	"time"
 
@@ -18,7 +17,7 @@ import (
 const (
 	// DefaultGroups spreads evenly over a few times as many nodes as seats.
 	DefaultGroups = 32
-	// MaxGroups bounds the gossip topics that one node may have to follow.
+	// MaxGroups bounds those of one generation.
 	MaxGroups = 1024
 	// MaxMembers, maxWriters and maxTickets keep a descriptor, which every node
 	// fetches whole at each epoch, within maxDescriptorBytes.
@@ -35,12 +34,12 @@ const (
 // says which formats its nodes may use with each other, and only rises.
 const NewestLevel = 2
 
-// GroupID numbers a group, from 0.
+// GroupID numbers a group, from 0. The numbers go on from one generation to the next.
 type GroupID uint16
 
 // Group is the seats that hold some of the stripes.
 type Group struct {
-	// View is the epoch that last changed Seats. It never falls.
+	// View is the epoch that last changed Seats, or what the group is used for. It never falls.
 	View     uint64
 	Seats    []sign.PublicKey
 	Learners []Learner // in seat order, at most one for a seat
@@ -125,7 +124,8 @@ type Descriptor struct {
 	body    body
 	lineage [][]byte // ends with this descriptor
 
-	groups  []Group
+	generations []Generation
+	groups []Group // by id, and so with gaps for retired generations
 	members map[sign.PublicKey]int
 	writers map[sign.PublicKey]int64
 }
@@ -142,28 +142,23 @@ func (d *Descriptor) Epoch() uint64 { return d.body.Epoch }
 // Level returns the swarm's format level, from 1 to NewestLevel.
 func (d *Descriptor) Level() int { return int(d.body.Level) }
 
-// Seats returns the number of seats in each group.
-func (d *Descriptor) Seats() int { return d.body.Seats }
+// Seats returns the number of seats in each group of the Active generation.
+func (d *Descriptor) Seats() int { return d.Active().Seats }
 
-// Groups returns the number of groups.
-func (d *Descriptor) Groups() int { return len(d.groups) }
+// Groups returns the number of groups in each generation.
+func (d *Descriptor) Groups() int { return len(d.body.Groups) }
 
 // Public reports whether anyone may connect and read.
 func (d *Descriptor) Public() bool { return d.body.Public }
 
 // Forming reports whether the swarm has yet to get enough storage nodes.
-func (d *Descriptor) Forming() bool { return len(d.groups[0].Seats) == 0 }
+func (d *Descriptor) Forming() bool { return len(d.body.Groups[0].Seats) == 0 }
 
 // Admin returns the key that signs the next descriptor.
 func (d *Descriptor) Admin() sign.PublicKey { return d.body.Admin }
 
 // AdminNode returns the member that issues epochs.
 func (d *Descriptor) AdminNode() sign.PublicKey { return d.body.AdminNode }
-
-// GroupOf returns the group of a CID's digest or of a writer's key.
-func (d *Descriptor) GroupOf(hash [32]byte) GroupID {
-	return GroupID(binary.BigEndian.Uint64(hash[:]) % uint64(len(d.groups)))
-}
 
 // Group returns a group, whose slices the caller must not change. It has no
 // seats while the swarm is forming, or if there is no such group.

@@ -52,8 +52,9 @@ func New(admin ed25519.PrivateKey, g Genesis) (*Descriptor, error) {
 	}
 	r := &Draft{
 		Admin: sign.Public(admin), AdminNode: g.Members[0].Node, Level: cmp.Or(g.Level, NewestLevel),
-		Writers: make(map[sign.PublicKey]int64), Groups: make([]Group, cmp.Or(g.Groups, DefaultGroups)), seats: g.Seats,
+		Writers: make(map[sign.PublicKey]int64), Groups: make([]Group, cmp.Or(g.Groups, DefaultGroups)),
 	}
+	r.generations = []Generation{{Seats: g.Seats, groups: len(r.Groups)}}
 	for _, m := range g.Members {
 		m.Role = cmp.Or(m.Role, RoleStorage)
 		r.SetMember(m)
@@ -82,12 +83,12 @@ type Draft struct {
 	Purged    []sign.PublicKey         // may only grow
 	Open      Open
 	Tickets   []Ticket
-	Groups    []Group // Sign sets each View
+	Groups    []Group // by id; Sign sets each View
 	// Skip leaves out so many epoch numbers and renews every View, which
 	// overrules any epochs that the admin issued and then lost.
 	Skip uint64
 
-	seats int
+	generations []Generation
 	prev  *Descriptor
 }
 
@@ -95,7 +96,7 @@ type Draft struct {
 func (d *Descriptor) Draft() *Draft {
 	r := &Draft{
 		Admin: d.Admin(), AdminNode: d.AdminNode(), Level: d.Level(), Members: d.Members(), Writers: maps.Clone(d.writers),
-		Purged: d.Purged(), Open: d.Open(), Tickets: d.Tickets(), seats: d.Seats(), prev: d,
+		Purged: d.Purged(), Open: d.Open(), Tickets: d.Tickets(), generations: slices.Clone(d.generations), prev: d,
 	}
 	for _, g := range d.groups {
 		r.Groups = append(r.Groups, Group{View: g.View, Seats: slices.Clone(g.Seats), Learners: slices.Clone(g.Learners)})
@@ -155,17 +156,12 @@ func (r *Draft) Sign(admin ed25519.PrivateKey) (*Descriptor, error) {
 	if r.Admin != prev.Admin() {
 		b.Era++
 	}
-	if r.Skip > 0 {
-		for g := range b.Groups {
-			b.Groups[g].View = b.Epoch
-		}
-	}
 	next, err := prev.follow(signBody(admin, prev.id, codec.Marshal(b)))
 	if err != nil {
 		return nil, fault.Malformed.Errorf("%w", err)
 	}
-	for g := range next.groups {
-		if err := checkStep(prev.groups[g], next.groups[g]); err != nil {
+	for g := range next.GroupIDs() {
+		if err := checkStep(prev.Group(g), next.Group(g)); err != nil {
 			return nil, fault.Malformed.Errorf("group %d: %w", g, err)
 		}
 	}
@@ -221,8 +217,8 @@ func (r *Draft) index(node sign.PublicKey) int {
 
 // pack fills in the rest of b, whose Epoch, Prev, Era and Public are set.
 func (r *Draft) pack(b body) body {
-	b.Level, b.Admin, b.AdminNode, b.Seats = uint(r.Level), r.Admin, r.AdminNode, r.seats
-	b.Open, b.Members, b.Tickets, b.Writers, b.Groups = r.Open, r.Members, r.Tickets, nil, nil
+	b.Level, b.Admin, b.AdminNode = uint(r.Level), r.Admin, r.AdminNode
+	b.Open, b.Members, b.Tickets, b.Writers, b.Older = r.Open, r.Members, r.Tickets, nil, nil
 	b.Purged = slices.SortedFunc(slices.Values(r.Purged), compareKeys)
 	for key, quota := range r.Writers {
 		if _, purged := slices.BinarySearchFunc(b.Purged, key, compareKeys); !purged { // whoever joins with it only reads
@@ -236,19 +232,31 @@ func (r *Draft) pack(b body) body {
 	for i, m := range r.Members {
 		number[m.Node] = uint16(i + 1)
 	}
-	for id, g := range r.Groups {
-		p := packedGroup{View: b.Epoch, Seats: []uint16{}, Learners: [][2]uint16{}}
-		if r.prev != nil && slices.Equal(g.Seats, r.prev.Group(GroupID(id)).Seats) {
-			p.View = r.prev.Group(GroupID(id)).View
+	for _, gen := range r.generations {
+		packed := packedGeneration{ID: gen.ID, Seats: gen.Seats, Stage: gen.Stage}
+		renewed := r.prev == nil || r.Skip > 0 || r.renews(gen)
+		for id := range gen.GroupIDs() {
+			p := packGroup(r.Groups[id], b.Epoch, number)
+			if !renewed && slices.Equal(r.Groups[id].Seats, r.prev.Group(id).Seats) {
+				p.View = r.prev.Group(id).View
+			}
+			packed.Groups = append(packed.Groups, p)
 		}
-		for _, node := range g.Seats {
-			p.Seats = append(p.Seats, number[node]-1)
-		}
-		for _, l := range g.Learners {
-			p.Learners = append(p.Learners, [2]uint16{uint16(l.Seat), number[l.Node] - 1})
-		}
-		slices.SortFunc(p.Learners, func(x, y [2]uint16) int { return cmp.Compare(x[0], y[0]) })
-		b.Groups = append(b.Groups, p)
+		b.Older = append(b.Older, packed)
 	}
+	newest := b.Older[len(b.Older)-1]
+	b.Generation, b.Seats, b.Stage, b.Groups, b.Older = newest.ID, newest.Seats, newest.Stage, newest.Groups, b.Older[:len(b.Older)-1]
 	return b
+}
+
+func packGroup(g Group, view uint64, number map[sign.PublicKey]uint16) packedGroup {
+	p := packedGroup{View: view, Seats: []uint16{}, Learners: [][2]uint16{}}
+	for _, node := range g.Seats {
+		p.Seats = append(p.Seats, number[node]-1)
+	}
+	for _, l := range g.Learners {
+		p.Learners = append(p.Learners, [2]uint16{uint16(l.Seat), number[l.Node] - 1})
+	}
+	slices.SortFunc(p.Learners, func(x, y [2]uint16) int { return cmp.Compare(x[0], y[0]) })
+	return p
 }

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 
 	"lukechampine.com/blake3"
 
-	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/sign"
 )
@@ -35,6 +35,18 @@ type body struct {
 	Purged    []sign.PublicKey `cbor:"purged,omitempty"`
 	Tickets   []Ticket         `cbor:"tickets,omitempty"`
 	Groups    []packedGroup    `cbor:"groups"`
+	// Seats and Groups are those of the newest generation, which has this id and stage.
+	Generation GenerationID `cbor:"generation,omitempty"`
+	Stage Stage `cbor:"stage,omitempty"`
+	Older []packedGeneration `cbor:"older,omitempty"`
+}
+
+type packedGeneration struct {
+	_      struct{} `cbor:",toarray"`
+	ID GenerationID
+	Seats int
+	Stage Stage
+	Groups []packedGroup
 }
 
 type listedWriter struct {
@@ -78,8 +90,6 @@ func unpack(raw []byte) (*Descriptor, error) {
 	switch {
 	case b.Epoch == 0 || b.Epoch > math.MaxInt64:
 		return nil, fmt.Errorf("there is no epoch %d", b.Epoch)
-	case b.Seats < encoding.MinSeats || b.Seats > encoding.MaxSeats:
-		return nil, fmt.Errorf("a group has %d to %d seats, not %d", encoding.MinSeats, encoding.MaxSeats, b.Seats)
 	case len(b.Groups) < 1 || len(b.Groups) > MaxGroups:
 		return nil, fmt.Errorf("a swarm has 1 to %d groups, not %d", MaxGroups, len(b.Groups))
 	case len(b.Members) > MaxMembers:
@@ -97,13 +107,9 @@ func unpack(raw []byte) (*Descriptor, error) {
 	if err := errors.Join(d.indexMembers(), d.indexWriters(), d.checkPurged()); err != nil {
 		return nil, err
 	}
-	for i, packed := range b.Groups {
-		g, err := d.unpackGroup(packed)
-		if err != nil {
-			return nil, fmt.Errorf("group %d: %w", i, err)
-		}
-		d.groups = append(d.groups, g)
-	}
+	if err := d.indexGroups(); err != nil {
+ return nil, err
+}
 	return d, nil
 }
 
@@ -147,11 +153,35 @@ func (d *Descriptor) indexWriters() error {
 	return nil
 }
 
-func (d *Descriptor) unpackGroup(p packedGroup) (Group, error) {
-	want := d.body.Seats
-	if len(d.body.Groups[0].Seats) == 0 {
-		want = 0
+func (d *Descriptor) indexGroups() error {
+	b := d.body
+	packed := append(slices.Clone(b.Older), packedGeneration{ID: b.Generation, Seats: b.Seats, Stage: b.Stage, Groups: b.Groups})
+	for _, p := range packed {
+		if len(p.Groups) != d.Groups() {
+			return errors.New("every generation must have as many groups as the first")
+		}
+		d.generations = append(d.generations, Generation{ID: p.ID, Seats: p.Seats, Stage: p.Stage, groups: d.Groups()})
 	}
+	if err := checkGenerations(d.generations, d.Level()); err != nil {
+		return err
+	}
+	d.groups = make([]Group, d.Newest().ID.Number()*d.Groups())
+	for i, gen := range d.generations {
+		want := gen.Seats
+		if d.Forming() && b.Generation == 0 {
+			want = 0
+		}
+		for g := range gen.GroupIDs() {
+			var err error
+			if d.groups[g], err = d.unpackGroup(packed[i].Groups[g-gen.first()], want); err != nil {
+				return fmt.Errorf("group %d: %w", g, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (d *Descriptor) unpackGroup(p packedGroup, want int) (Group, error) {
 	if len(p.Seats) != want || p.View > d.body.Epoch {
 		return Group{}, fmt.Errorf("%d seats at view %d do not fit the swarm", len(p.Seats), p.View)
 	}

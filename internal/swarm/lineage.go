@@ -100,12 +100,12 @@ func (d *Descriptor) Conflicts(epoch uint64, hash [32]byte) bool {
 }
 
 // Rivals reports whether d and other are seen not to lie on one chain: they name
-// different descriptors for an epoch, or the later one has the lower level.
+// different descriptors for an epoch, or the later one takes back a level or a step of growth.
 func (d *Descriptor) Rivals(other *Descriptor) bool {
 	if d.Epoch() < other.Epoch() {
 		return other.Rivals(d)
 	}
-	return d.Conflicts(other.Epoch(), other.hash) || d.Level() < other.Level()
+	return d.Conflicts(other.Epoch(), other.hash) || d.Level() < other.Level() || other.Outgrows(d)
 }
 
 // follow checks the signature first, so that a forgery costs one hash.
@@ -134,9 +134,12 @@ func (d *Descriptor) follow(signed []byte) (*Descriptor, error) {
 		return nil, errors.New("it miscounts the rotations of the admin key")
 	case next.Level() < d.Level():
 		return nil, fmt.Errorf("it lowers the format level from %d to %d", d.Level(), next.Level())
-	case next.Seats() != d.Seats() || next.Groups() != d.Groups() || next.Public() != d.Public():
+	case next.Groups() != d.Groups() || next.Public() != d.Public():
 		return nil, errors.New("it changes what was fixed when the swarm was created")
 	}
+	if err := d.checkGrowth(next); err != nil {
+ return nil, err
+}
 	next.id, next.hash = d.id, hash
 	next.lineage = append(slices.Clone(d.lineage[:d.Anchors()]), bytes.Clone(signed))
 	// Anchors stay for good, so they must leave room for any descriptor after them.

@@ -38,7 +38,7 @@ func TestDescriptorVector(t *testing.T) {
 	if w, ok := d.Writer(node(9).Writer); !ok || w != (Writer{Quota: 1 << 20}) || d.Open().Cap != 1<<30 {
 		t.Errorf("an unlisted writer gets %+v, %v", w, ok)
 	}
-	if g := d.GroupOf([32]byte{7: 3}); g != 1 {
+	if g := d.Active().GroupOf([32]byte{7: 3}); g != 1 {
 		t.Errorf("got group %d", g)
 	}
 }

@@ -10,7 +10,7 @@ import (
 // Plan decides where every seat should be, and records it: as the seats of a
 // forming swarm, or else as learners. Each node gets its fair share to within a
 // seat where zones allow, by as few moves as the search finds. With fewer
-// placeable members than seats it does nothing.
+// placeable members than a generation has seats, it leaves that one alone.
 //
 // A learner that is wanted for another seat of its group has to leave the group
 // for an epoch. So plan again in the next epoch, until nothing changes.
@@ -20,39 +20,44 @@ func (r *Draft) Plan() { r.PlanAround(nil, nil) }
 // are learning, and get another only where no other node can take it. A learner that
 // drop picks counts as one that has yet to be chosen. drop may be nil.
 func (r *Draft) PlanAround(avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
-	r.PlanAmong(func(sign.PublicKey) bool { return true }, avoid, drop)
+	r.PlanAmong(func(int) func(sign.PublicKey) bool { return func(sign.PublicKey) bool { return true } }, avoid, drop)
 }
 
-// PlanAmong is PlanAround for only some of the placeable members. It treats the others as if they were leaving.
-func (r *Draft) PlanAmong(chosen func(sign.PublicKey) bool, avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
-	var nodes []Member
-	for _, m := range r.Members {
-		if m.Placeable() && chosen(m.Node) {
-			nodes = append(nodes, m)
+// PlanAmong is PlanAround for only some of the placeable members, which may differ with a
+// generation's seats. It treats the others as if they were leaving.
+func (r *Draft) PlanAmong(chosen func(seats int) func(sign.PublicKey) bool, avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
+	for _, gen := range r.generations {
+		if nodes := r.placeable(chosen(gen.Seats)); len(nodes) >= gen.Seats {
+			r.planGeneration(gen, nodes, avoid, drop)
 		}
 	}
-	if len(nodes) < r.seats {
-		return
-	}
-	p := newPlanner(nodes, r.Groups, r.seats, drop)
+}
+
+func (r *Draft) placeable(chosen func(sign.PublicKey) bool) []Member {
+	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return !m.Placeable() || !chosen(m.Node) })
+}
+
+func (r *Draft) planGeneration(gen Generation, nodes []Member, avoid []sign.PublicKey, drop func(GroupID, Learner) bool) {
+	groups := gen.in(r.Groups)
+	p := newPlanner(nodes, groups, gen.Seats, func(g int, l Learner) bool { return drop != nil && drop(gen.first()+GroupID(g), l) })
 	for _, m := range nodes {
 		p.avoid = append(p.avoid, slices.Contains(avoid, m.Node))
 	}
-	for g := range r.Groups {
+	for g := range groups {
 		p.thin(g)
 	}
-	for g := range r.Groups {
+	for g := range groups {
 		p.fill(g)
 	}
 	p.balance()
-	for g := range r.Groups {
+	for g := range groups {
 		var wanted []sign.PublicKey
 		for _, i := range slices.Sorted(slices.Values(p.groups[g])) {
 			wanted = append(wanted, nodes[i].Node)
 		}
-		if group := &r.Groups[g]; len(group.Seats) == 0 {
+		if group := &groups[g]; len(group.Seats) == 0 {
 			// Reads favour the first seats, so each group starts at another node.
-			group.Seats = slices.Concat(wanted[g%r.seats:], wanted[:g%r.seats])
+			group.Seats = slices.Concat(wanted[g%gen.Seats:], wanted[:g%gen.Seats])
 		} else {
 			group.Learners = learnersFor(*group, wanted)
 		}
@@ -97,7 +102,7 @@ type planner struct {
 	holds, learns [][]bool
 }
 
-func newPlanner(nodes []Member, groups []Group, seats int, drop func(GroupID, Learner) bool) *planner {
+func newPlanner(nodes []Member, groups []Group, seats int, drop func(group int, l Learner) bool) *planner {
 	p := &planner{seats: seats, groups: make([][]int, len(groups)), count: make([]int, len(nodes))}
 	p.zones, p.zoneOf = zonesOf(nodes, seats)
 	p.share = fairShares(weightsOf(nodes), p.zones, seats, len(groups))
@@ -113,7 +118,7 @@ func newPlanner(nodes []Member, groups []Group, seats int, drop func(GroupID, Le
 		taken := make([]bool, seats)
 		for _, l := range group.Learners {
 			if i, ok := number[l.Node]; ok {
-				if p.learns[g][i] = true; drop == nil || !drop(GroupID(g), l) {
+				if p.learns[g][i] = true; !drop(g, l) {
 					taken[l.Seat] = true
 					p.add(g, i)
 				}

@@ -77,6 +77,7 @@ type Vote struct {
 // Status asks a seat for its votes. With no instances it is a ping.
 type Status struct {
 	Instances []avid.Instance `cbor:"1,keyasint,omitempty"`
+	Generation swarm.GenerationID `cbor:"2,keyasint,omitempty"`
 }
 
 // StatusReply has the votes on each instance, in order.
@@ -90,6 +91,7 @@ type StatusReply struct {
 // Describe asks a seat what an instance is about.
 type Describe struct {
 	Instance avid.Instance `cbor:"1,keyasint"`
+	Generation swarm.GenerationID `cbor:"2,keyasint,omitempty"`
 }
 
 // Description answers Describe.
@@ -107,6 +109,10 @@ type Fetch struct {
 	// Writers asks, in place of the part, whether one of them encoded the stripe. A node of
 	// format level 1 ignores it, so the part should be the header.
 	Writers []sign.PublicKey `cbor:"4,keyasint,omitempty"`
+	// Generation is the one to look in, and Newest the last that the asker knows. A seat that
+	// knows a later one does not say that there is no such stripe.
+	Generation swarm.GenerationID `cbor:"5,keyasint,omitempty"`
+	Newest swarm.GenerationID `cbor:"6,keyasint,omitempty"`
 }
 
 // FetchOf returns the request for an Ask.
@@ -183,10 +189,26 @@ type Journal struct {
 	// Digest sums up the asker's tombstones, so that those that it has can be left out. A node
 	// of format level 1 ignores it.
 	Digest []byte `cbor:"2,keyasint,omitempty"`
+	// Epoch is the asker's, if it has a cursor in a Legacy. A node that is behind refuses those.
+	Epoch uint64 `cbor:"3,keyasint,omitempty"`
 }
 
 // TombstoneLog stands for the one journal that all groups share.
 const TombstoneLog swarm.GroupID = 0xffff
+
+// Legacy stands for a group's journal as its heirs read it. Only the entries of seals and heads
+// have content there.
+func Legacy(g swarm.GroupID) swarm.GroupID { return g | legacyBit }
+
+const legacyBit = 0x8000
+
+// LegacyOf returns the group whose Legacy a journal is. For any other it returns log and false.
+func LegacyOf(log swarm.GroupID) (swarm.GroupID, bool) {
+	if log == TombstoneLog || log&legacyBit == 0 {
+		return log, false
+	}
+	return log &^ legacyBit, true
+}
 
 // Cursor is a position in one group's journal on one node. It counts as the
 // start if the node has lost its disk since.
@@ -205,6 +227,8 @@ type JournalReply struct {
 	Refused []swarm.GroupID `cbor:"3,keyasint,omitempty"`
 	// More is set if the page is short only because entries were left out.
 	More bool `cbor:"4,keyasint,omitempty"`
+	// Since is the latest Records.Since of the groups whose Legacy was read.
+	Since int64 `cbor:"5,keyasint,omitempty"`
 }
 
 // Entry has one of its last five fields set. One with none only moves the cursor.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync"
 
 	"github.com/avidp2p/avidp2p/avid"
@@ -12,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
@@ -31,7 +34,7 @@ type abandoned struct {
 	mu      sync.Mutex
 	orphans map[avid.PinID]orphan
 	// open holds the uploads of this run that are under way.
-	open map[avid.PinID]bool
+	open map[avid.PinID]swarm.GenerationID
 }
 
 type orphan struct {
@@ -49,7 +52,7 @@ type orphan struct {
 func startAbandoned(p *pins, disk Disk, tasks *task.Group, log *slog.Logger) *abandoned {
 	a := &abandoned{
 		pins: p, disk: disk, tasks: tasks, log: log, wake: wake.New(), passing: task.NewLock(),
-		orphans: map[avid.PinID]orphan{}, open: map[avid.PinID]bool{},
+		orphans: map[avid.PinID]orphan{}, open: map[avid.PinID]swarm.GenerationID{},
 	}
 	a.drafts = newDrafts(disk, p.now, a.wake)
 	a.find()
@@ -68,10 +71,16 @@ func startAbandoned(p *pins, disk Disk, tasks *task.Group, log *slog.Logger) *ab
 	return a
 }
 
-func (a *abandoned) begin(pin avid.PinID) {
+func (a *abandoned) begin(pin avid.PinID, in swarm.GenerationID) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.open[pin] = true
+	a.open[pin] = in
+}
+
+func (a *abandoned) writing() []swarm.GenerationID {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return slices.Compact(slices.Sorted(maps.Values(a.open)))
 }
 
 // end forgets a pin that is sealed or unpinned.
@@ -103,7 +112,8 @@ func (a *abandoned) find() {
 	defer a.mu.Unlock()
 	for _, grant := range grants {
 		pin := record.PinOf(grant)
-		if _, known := a.orphans[pin]; grant.Writer() == a.pins.writer && !a.open[pin] && !known {
+		_, open := a.open[pin]
+		if _, known := a.orphans[pin]; grant.Writer() == a.pins.writer && !open && !known {
 			a.orphans[pin] = orphan{grant: grant.Body(), pin: pin, maybeSealed: true}
 			a.wake.Send()
 		}

@@ -3,12 +3,15 @@ package writer
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/quorum"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
@@ -55,8 +58,43 @@ type reply struct {
 
 // disperse returns once a stripe is stored under the upload's grant, and is done with stripe.
 func (u *upload) disperse(ctx context.Context, header *kzgfree.Header, stripe *kzgfree.Stripe, own bool) error {
+	for {
+		changed := u.reading.client.Members.Changed()
+		err := u.disperseIfOpen(ctx, header, stripe, own)
+		if !errors.Is(err, errClosed) {
+			return err
+		}
+		select { // the admin's node is about to open the generation again, or to retire it
+		case <-changed:
+		case <-time.After(quorum.Patience):
+			return err
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+var errClosed = fmt.Errorf("%w", stripe.ErrRetired)
+
+// openFor picks a stripe's group, if that takes stripes.
+func openFor(header *kzgfree.Header) quorum.Where {
+	return func(d *swarm.Descriptor) (swarm.GroupID, error) {
+		switch gen, ok := d.GenerationFor(header.Seats()); {
+		case !ok && header.Seats() > d.Seats():
+			return 0, fault.Malformed.Errorf("the stripe is coded for %d seats, and this swarm has %d", header.Seats(), d.Seats())
+		case !ok:
+			return 0, stripe.ErrRetired
+		case gen.Stage == swarm.Closed:
+			return 0, errClosed
+		default:
+			return gen.GroupOf(header.CID()), nil
+		}
+	}
+}
+
+func (u *upload) disperseIfOpen(ctx context.Context, header *kzgfree.Header, stripe *kzgfree.Stripe, own bool) error {
 	c, id := u.reading.client, avid.Instance{CID: header.CID(), Pin: u.ID()}
-	return c.Request(c.GroupOf(id.CID), func(r *quorum.Request) error {
+	return c.Request(openFor(header), func(r *quorum.Request) error {
 		d := &dispersal{
 			Request: r, client: c, stripe: stripe, started: time.Now(), replies: make(chan reply, 2*len(r.Seats)),
 			writer:  avid.NewWriter(avid.Group{Swarm: c.Members.Current().ID(), Seats: r.Seats}, id),

@@ -29,8 +29,7 @@ type offers struct {
 // of its own: package rules says what the seats' offers prove. It reports whether it merged all
 // that any seat offered.
 func (p *pins) merge(ctx context.Context) (complete bool, _ error) {
-	q := avid.ThresholdsOf(p.client.Members.Current().Seats())
-	runsOf := func(pages []offers) ([]record.Tombstone, bool) {
+	runsOf := func(pages []offers, q avid.Thresholds) ([]record.Tombstone, bool) {
 		var replies [][]rules.Tombstone
 		for _, page := range pages {
 			replies = append(replies, page.unpins)
@@ -40,7 +39,7 @@ func (p *pins) merge(ctx context.Context) (complete bool, _ error) {
 	complete = true
 	for from := new(avid.PinID); from != nil; {
 		req, records := wire.Mergeable{Pass: p.pass(), From: *from}, ownRecords[record.Tombstone]{signer: p.signer}
-		pages, err := quorum.GatherUntil(ctx, p.client, p.home(), "listed by", func(ctx context.Context, to quorum.Target) (offers, error) {
+		pages, q, err := quorum.GatherUntil(ctx, p.client, p.home(), "listed by", func(ctx context.Context, to quorum.Target) (offers, error) {
 			req := req
 			req.Route = to.Route
 			reply, err := quorum.Ask(ctx, p.client, method.Mergeable, to.Node(), req)
@@ -52,11 +51,11 @@ func (p *pins) merge(ctx context.Context) (complete bool, _ error) {
 			}
 			unpins, err := records.verify(to.Node(), wire.Records{Records: reply.Records}, func(rules.Tombstone) bool { return true })
 			return offers{unpins, reply.Next}, err
-		}, func(pages []offers) bool { _, all := runsOf(pages); return all })
+		}, func(pages []offers, q avid.Thresholds) bool { _, all := runsOf(pages, q); return all })
 		if err != nil {
 			return false, err
 		}
-		runs, all := runsOf(pages)
+		runs, all := runsOf(pages, q)
 		if err := p.sendRuns(ctx, runs); err != nil {
 			return false, err
 		}

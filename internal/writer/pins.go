@@ -106,15 +106,14 @@ func (p *pins) askSeals(ctx context.Context, req wire.Seals, fits func(rules.Sea
 // whether there were any.
 func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) (_ []rules.Seal, anyEnded bool, _ error) {
 	listing, records := rules.NewListing(replies), ownRecords[record.Tombstone]{signer: p.signer}
-	thresholds := avid.ThresholdsOf(p.client.Members.Current().Seats())
 	for batch := range slices.Chunk(listing.Partial(), wire.MaxBatch) {
-		found, err := quorum.GatherUntil(ctx, p.client, p.home(), "listed by", func(ctx context.Context, to quorum.Target) ([]rules.Tombstone, error) {
+		found, thresholds, err := quorum.GatherUntil(ctx, p.client, p.home(), "listed by", func(ctx context.Context, to quorum.Target) ([]rules.Tombstone, error) {
 			reply, err := quorum.Ask(ctx, p.client, method.Tombstones, to.Node(), wire.Tombstones{Route: to.Route, Pins: batch})
 			if err != nil {
 				return nil, err
 			}
 			return records.verify(to.Node(), reply, func(t rules.Tombstone) bool { return slices.ContainsFunc(batch, record.EndedBy(t)) })
-		}, func(found [][]rules.Tombstone) bool {
+		}, func(found [][]rules.Tombstone, thresholds avid.Thresholds) bool {
 			_, settled := rules.Ended(batch, found, thresholds, p.now())
 			return settled
 		})
@@ -211,7 +210,7 @@ func (p *pins) Secure(ctx context.Context, id avid.PinID) error {
 	if err != nil {
 		return err
 	}
-	_, err = p.askClocks(ctx, "retained on", func(now time.Time) error {
+	_, _, err = p.askClocks(ctx, "retained on", func(now time.Time) error {
 		if rules.CheckEnded(seal.Body().Grant, now) == nil {
 			return fault.Conflict.Errorf("the retention of pin %v has ended; check this machine's clock", id)
 		}

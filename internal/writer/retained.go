@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -46,13 +45,9 @@ func (p *pins) Level() int { return p.client.Members.Current().Level() }
 
 // Time implements stripe.Store.
 func (p *pins) Time(ctx context.Context) (time.Time, error) {
-	d, err := p.client.Formed()
+	clocks, q, err := p.askClocks(ctx, "timed by", func(time.Time) error { return nil })
 	if err != nil {
 		return time.Time{}, err
 	}
-	clocks, err := p.askClocks(ctx, "timed by", func(time.Time) error { return nil })
-	if err != nil {
-		return time.Time{}, err
-	}
-	return rules.AgreedTime(clocks, avid.ThresholdsOf(d.Seats())), nil
+	return rules.AgreedTime(clocks, q), nil
 }

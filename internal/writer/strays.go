@@ -115,18 +115,18 @@ func (s *search) grantsOf(ctx context.Context, node sign.PublicKey, pins []avid.
 		return nil, nil
 	}
 	req := wire.Unsealed{Pass: s.pass(), Pins: pins}
-	replies, err := quorum.Gather(ctx, s.client, s.home(), "listed by", func(ctx context.Context, to quorum.Target) (map[avid.PinID]bool, error) {
+	replies, q, err := quorum.GatherUntil(ctx, s.client, s.home(), "listed by", func(ctx context.Context, to quorum.Target) (map[avid.PinID]bool, error) {
 		reply, err := quorum.Ask(ctx, s.client, method.Unsealed, to.Node(), req)
 		sealed := map[avid.PinID]bool{}
 		for _, pin := range reply.Sealed {
 			sealed[pin] = true
 		}
 		return sealed, err
-	})
+	}, quorum.AnyQuorum)
 	if err != nil {
 		return nil, err
 	}
-	q, open := avid.ThresholdsOf(s.client.Members.Current().Seats()), wire.Unsealed{Pass: req.Pass}
+	open := wire.Unsealed{Pass: req.Pass}
 	for _, pin := range pins {
 		if sealedAt := slices.DeleteFunc(slices.Clone(replies), func(sealed map[avid.PinID]bool) bool { return !sealed[pin] }); len(sealedAt) >= q.OneHonest {
 			s.claim(pin)
@@ -216,7 +216,7 @@ func (s *search) settle(ctx context.Context, signed record.Signed[record.Grant])
 
 // look reports whether the seats show that an upload has no seal.
 func (s *search) look(ctx context.Context, signed record.Signed[record.Grant], fenced bool) (stray bool, _ error) {
-	grant, pin, q := signed.Body(), record.PinOf(signed), avid.ThresholdsOf(s.client.Members.Current().Seats())
+	grant, pin := signed.Body(), record.PinOf(signed)
 	doubt := func(found *Strays) { found.Doubtful++ }
 	var memory int64
 	if s.note(func(*Strays) { memory = s.memory }); grant.Number == 0 || grant.Begun < memory {
@@ -232,9 +232,9 @@ func (s *search) look(ctx context.Context, signed record.Signed[record.Grant], f
 		fence = signed.Bytes()
 	}
 	records := &ownRecords[record.Seal]{signer: s.signer}
-	answers, err := quorum.GatherUntil(ctx, s.client, s.home(), "listed by", func(ctx context.Context, to quorum.Target) (rules.SealAnswer, error) {
+	answers, q, err := quorum.GatherUntil(ctx, s.client, s.home(), "listed by", func(ctx context.Context, to quorum.Target) (rules.SealAnswer, error) {
 		return s.askSeal(ctx, to, pin, fence, records)
-	}, func(answers []rules.SealAnswer) bool {
+	}, func(answers []rules.SealAnswer, q avid.Thresholds) bool {
 		sealed, memory := rules.SealSearch(answers, q)
 		return sealed || memory <= grant.Begun
 	})
@@ -254,5 +254,6 @@ func (a *abandoned) knows(pin avid.PinID) (bool, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	_, orphaned := a.orphans[pin]
-	return orphaned || a.open[pin] || slices.ContainsFunc(grants, func(g record.Signed[record.Grant]) bool { return record.PinOf(g) == pin }), err
+	_, open := a.open[pin]
+	return orphaned || open || slices.ContainsFunc(grants, func(g record.Signed[record.Grant]) bool { return record.PinOf(g) == pin }), err
 }

@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -96,8 +95,8 @@ func (t *tidier) checkSeats(ctx context.Context) error {
 		return errNoRuns
 	}
 	up := t.pins.client.Survey(ctx)
-	answering := slices.DeleteFunc(slices.Clone(d.Group(t.pins.home()).Seats), func(node sign.PublicKey) bool { _, ok := up[node]; return !ok })
-	if len(answering) < avid.ThresholdsOf(d.Seats()).Quorum {
+	answering := slices.DeleteFunc(slices.Clone(d.Group(d.Home(t.pins.writer)).Seats), func(node sign.PublicKey) bool { _, ok := up[node]; return !ok })
+	if len(answering) < d.Active().Thresholds().Quorum {
 		return fault.Unavailable.Errorf("too few of the seats that keep this writer's records answer (see avidp2p status)")
 	}
 	return nil

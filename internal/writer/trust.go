@@ -81,8 +81,8 @@ func (t *trust) vouched(ctx context.Context, header *kzgfree.Header) bool {
 	if err != nil {
 		return false
 	}
-	seats := d.Group(d.GroupOf(header.CID())).Seats
-	if !t.client.Vouched(ctx, seats, header.CID(), t.writers, avid.ThresholdsOf(len(seats)).OneHonest) {
+	g, ok := d.GroupOf(header)
+	if seats := d.Group(g).Seats; !ok || !t.client.Vouched(ctx, seats, header.CID(), t.writers, avid.ThresholdsOf(len(seats)).OneHonest) {
 		return false
 	}
 	t.note(header, datastore.Own)

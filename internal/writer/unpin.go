@@ -3,6 +3,7 @@ package writer
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -49,7 +50,7 @@ func (p *pins) prepareUnpin(ctx context.Context, grant record.Grant) (rules.Tomb
 	d, err := p.client.Formed()
 	var clocks []time.Time
 	if err == nil && grant.RetainUntil != 0 {
-		clocks, err = p.askClocks(ctx, "allowed by", func(now time.Time) error { return rules.CheckEnded(grant, now) })
+		clocks, _, err = p.askClocks(ctx, "allowed by", func(now time.Time) error { return rules.CheckEnded(grant, now) })
 	}
 	if err != nil {
 		return rules.Tombstone{}, err
@@ -59,8 +60,8 @@ func (p *pins) prepareUnpin(ctx context.Context, grant record.Grant) (rules.Tomb
 
 // askClocks returns the times on a quorum of the writer's seats, each of which passes the
 // check. This node's clock stands in for a seat that is too old to tell its own.
-func (p *pins) askClocks(ctx context.Context, verb string, check func(time.Time) error) ([]time.Time, error) {
-	return quorum.Gather(ctx, p.client, p.home(), verb, func(ctx context.Context, to quorum.Target) (time.Time, error) {
+func (p *pins) askClocks(ctx context.Context, verb string, check func(time.Time) error) ([]time.Time, avid.Thresholds, error) {
+	return quorum.GatherUntil(ctx, p.client, p.home(), verb, func(ctx context.Context, to quorum.Target) (time.Time, error) {
 		reply, err := quorum.Ask(ctx, p.client, method.Status, to.Node(), wire.Status{})
 		if err != nil {
 			return time.Time{}, err
@@ -70,34 +71,46 @@ func (p *pins) askClocks(ctx context.Context, verb string, check func(time.Time)
 			now = time.Unix(reply.Time, 0)
 		}
 		return now, check(now)
-	})
+	}, quorum.AnyQuorum)
 }
 
-// sendUnpin brings an unpin to a quorum of every group.
+// sendUnpin brings an unpin to a quorum of every group. If the swarm has grown meanwhile, the new
+// seats may have inherited before it reached the old ones, so it goes round again.
 func (p *pins) sendUnpin(ctx context.Context, unpin rules.Tombstone) error {
-	d, err := p.client.Formed()
-	if err != nil {
-		return err
-	}
 	delivery := &unpinDelivery{client: p.client, unpin: unpin, nodes: map[sign.PublicKey]*unpinAtNode{}}
+	for {
+		d, err := p.client.Formed()
+		if err == nil {
+			err = delivery.toAll(ctx, d)
+		}
+		if err != nil {
+			return err
+		}
+		if p.client.Members.Current().Newest().ID == d.Newest().ID {
+			p.unpinned(unpin)
+			return nil
+		}
+	}
+}
+
+func (u *unpinDelivery) toAll(ctx context.Context, d *swarm.Descriptor) error {
 	group, ctx := errgroup.WithContext(ctx)
-	// One group stands for all that have the same holders. The writer's own is followed
-	// in any case, should it be reseated, since listings go by it.
+	// One group stands for all that have the same holders. The writer's own are followed
+	// in any case, should they be reseated, since listings go by them.
 	alike := map[string]bool{}
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		holders := slices.SortedFunc(slices.Values(d.Group(g).Seats), func(a, b sign.PublicKey) int { return bytes.Compare(a[:], b[:]) })
-		if name := fmt.Sprintf("%x", holders); !alike[name] || g == p.home() {
+		if name := fmt.Sprintf("%x", holders); !alike[name] || d.Covers(g, u.unpin.Writer()) {
 			alike[name] = true
 			group.Go(func() error {
-				_, err := quorum.Gather(ctx, p.client, g, "unpinned on", delivery.tell)
-				return err
+				if _, err := quorum.Gather(ctx, u.client, quorum.Group(g), "unpinned on", u.tell); !errors.Is(err, quorum.ErrRetired) {
+					return err
+				}
+				return nil
 			})
 		}
 	}
-	if err = group.Wait(); err == nil {
-		p.unpinned(unpin)
-	}
-	return err
+	return group.Wait()
 }
 
 // unpinDelivery tells each node once, since it keeps one tombstone for all its groups.

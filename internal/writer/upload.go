@@ -79,7 +79,7 @@ func (us *uploads) begin(ctx context.Context, retainUntil time.Time, bound recor
 	u.since.Store(new(time.Now()))
 	u.noted = sync.OnceValue(func() *datastore.Write {
 		u.used.Store(true)
-		us.abandoned.begin(u.ID())
+		us.abandoned.begin(u.ID(), d.Active().ID)
 		return us.disk.OpenUpload(grant)
 	})
 	if body.Number != 0 { // which gets a tombstone even if nothing leaves

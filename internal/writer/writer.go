@@ -87,7 +87,7 @@ type signer struct {
 }
 
 // home returns the group that keeps the writer's seals and heads.
-func (s signer) home() swarm.GroupID { return s.client.GroupOf(s.writer) }
+func (s signer) home() quorum.Where { return quorum.Home(s.writer) }
 
 // Start returns a writer, which unpins in the background what earlier runs left unsealed.
 func Start(o Options) *Writer {
@@ -118,6 +118,17 @@ func (w *Writer) FindAbandoned() {
 
 // Seats implements stripe.Store.
 func (w *Writer) Seats() int { return w.reader.client.Members.Current().Seats() }
+
+// Growing implements stripe.Store.
+func (w *Writer) Growing() int {
+	if gen := w.reader.client.Members.Current().Newest(); gen.Stage == swarm.Preparing {
+		return gen.Seats
+	}
+	return 0
+}
+
+// Writing returns the generations that were active when the uploads under way began.
+func (w *Writer) Writing() []swarm.GenerationID { return w.abandoned.writing() }
 
 // Key returns the public half of the writer's key.
 func (w *Writer) Key() sign.PublicKey { return w.pins.writer }

@@ -145,7 +145,8 @@ func (s *Store) Check(ctx context.Context, header *kzgfree.Header) ([]stripe.Sea
 }
 
 // Attest implements stripe.Store, with the receipts of SignWith.
-func (s *Store) Attest(ctx context.Context, cid kzgfree.CID) ([]stripe.Attestation, error) {
+func (s *Store) Attest(ctx context.Context, header *kzgfree.Header) ([]stripe.Attestation, error) {
+	cid := header.CID()
 	return call(ctx, s, Call{Op: OpAttest, CID: cid}, func() (all []stripe.Attestation, err error) {
 		h, err := s.find(cid)
 		if err != nil {

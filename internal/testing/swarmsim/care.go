@@ -115,7 +115,7 @@ func (a bystander) victim() (m *machine) {
 // awaitMargin fails unless the full margin is back in time: by the disks, and by what health says.
 func (a bystander) awaitMargin(limit time.Duration) {
 	a.await("the margin does not return", func() time.Duration { return limit }, func(t *truth) string {
-		for g := range swarm.GroupID(t.Groups()) {
+		for g := range t.GroupIDs() {
 			for _, node := range t.Group(g).Seats {
 				if d := t.diskOf(node); !d.well() || !t.rebuilt(d, g) || !slices.Contains(t.reports[d.index].Filled, g) {
 					return fmt.Sprintf("group %d cannot rely on %s", g, d.name)
@@ -154,7 +154,7 @@ func (a bystander) holdStill(kind string, wait func()) {
 	before := a.seating()
 	wait()
 	after := a.seating()
-	for g := range swarm.GroupID(after.Groups()) {
+	for g := range after.GroupIDs() {
 		a.insistThat(before.Group(g).View == after.Group(g).View && len(after.Group(g).Learners) == 0, kind, "the swarm has gone from %s to %s", describe(before), describe(after))
 	}
 }

@@ -99,7 +99,7 @@ func fetchesWhileItIsAsked(a bystander) {
 	a.corrupt(m, func(ctx context.Context, x *exchange, serve func()) {
 		if cid, ok := fetched(x); ok && x.from != m.self {
 			d := p.members.Current()
-			for seat, node := range d.Group(d.GroupOf(cid)).Seats {
+			for seat, node := range d.Group(d.Active().GroupOf(cid)).Seats {
 				_, data, _ := method.Recover.Call(ctx, p.members.Network(), node, wire.Fetch{CID: cid, Ask: avid.Ask{Seat: seat, Part: avid.ColumnInfo}})
 				data.Release()
 			}

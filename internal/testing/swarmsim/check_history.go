@@ -79,7 +79,7 @@ func (d *disk) joints(writer sign.PublicKey, home swarm.GroupID) map[avid.PinID]
 // have and one run could replace, or anything of a purged writer's that is not retained.
 func (t *truth) unmerged() string {
 	for _, m := range t.machines {
-		home, shared := t.GroupOf(m.writer), map[avid.PinID]int{}
+		home, shared := t.Home(m.writer), map[avid.PinID]int{}
 		for _, node := range t.Group(home).Seats {
 			for joint := range t.diskOf(node).joints(m.writer, home) {
 				if shared[joint]++; shared[joint] == t.thresholds.N && t.hasMachine(m.writer) && !t.IsPurged(m.writer) {
@@ -153,7 +153,7 @@ func (t *truth) excused(d *disk, id avid.PinID) bool {
 // stranded reports whether no machine can prove that an orphaned upload was never sealed: the
 // writer has none left, the grant has no number, or too few seats remember so far back.
 func (t *truth) stranded(p *pin, grant record.Grant) bool {
-	home := t.GroupOf(p.gateway.writer)
+	home := t.Home(p.gateway.writer)
 	var answers []rules.SealAnswer
 	for _, node := range t.Group(home).Seats {
 		answers = append(answers, rules.SealAnswer{Since: t.diskOf(node).Seatings()[home].Occupied})

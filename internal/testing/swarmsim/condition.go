@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/health"
-	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
 // condition is what is wrong with a machine. The world's lock guards it.
@@ -64,7 +63,7 @@ func (w *world) lose(m *machine, hidden bool) {
 		l.seats, l.hidden = m.loss.seats, hidden || m.loss.hidden
 	}
 	d := w.epoch()
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		for seat, holder := range d.Group(g).Seats {
 			if listed, member := d.Member(m.self); holder == m.self || !member || listed.Leaving {
 				l.seats = append(l.seats, health.Seat{Group: g, Index: seat})

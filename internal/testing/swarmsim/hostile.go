@@ -115,7 +115,7 @@ func (h hostile) disperse(flawed bool, to []int) *junk {
 
 func (h hostile) disperseMatrix(matrix *forge.Matrix, to []int) *junk {
 	j := &junk{Stripe: matrix.Commit(), acks: make([]*avid.Receipt, h.Seats)}
-	g := h.swarm.GroupOf(j.CID)
+	g := h.swarm.Active().GroupOf(j.CID)
 	j.seats = h.swarm.Group(g).Seats
 	j.request = wire.Disperse{Route: wire.Route{Group: g, View: h.swarm.Group(g).View}, Grant: signed(h, h.grant).Bytes(), Header: j.Header, Own: new(true)}
 	h.locked(func() { h.hostile.stripes++ })
@@ -181,7 +181,7 @@ func (h hostile) forge() { h.spread(h.disperse(true, h.someSeats(h.Seats)), h.so
 // equivocate tells each seat another story: of the acks, of the seal and of a head.
 func (h hostile) equivocate() {
 	j := h.disperse(false, h.someSeats(h.Seats))
-	g := h.swarm.GroupOf(h.process.writer)
+	g := h.swarm.Home(h.process.writer)
 	route := wire.Route{Group: g, View: h.swarm.Group(g).View}
 	for seat, keeper := range h.swarm.Group(g).Seats {
 		h.start(working, func(a *actor) {

@@ -36,7 +36,7 @@ func (a *actor) status() {
 		t := a.truth()
 		defer t.close()
 		a.reached("work: status")
-		for g := range swarm.GroupID(d.Groups()) {
+		for g := range d.GroupIDs() {
 			var faulty []string
 			for _, node := range d.Group(g).Seats {
 				holder := t.diskOf(node)

@@ -50,7 +50,7 @@ func (a *actor) steal() {
 // tell sends a record to every member, with the route to its writer's group.
 func (t thief) tell(m rpc.Method[wire.Keep, wire.Records], raw []byte) {
 	d := t.process.members.Current()
-	g := d.GroupOf(t.process.writer)
+	g := d.Home(t.process.writer)
 	each(d.Members(), func(member swarm.Member) {
 		_, _ = send(t.hostile, m, member.Node, wire.Keep{Route: wire.Route{Group: g, View: d.Group(g).View}, Record: raw})
 	})
@@ -58,7 +58,7 @@ func (t thief) tell(m rpc.Method[wire.Keep, wire.Records], raw []byte) {
 
 // lockSeals returns the seals of the locks that outlast the round.
 func (t thief) lockSeals() (seals []record.Seal) {
-	g := t.swarm.GroupOf(t.process.writer)
+	g := t.swarm.Home(t.process.writer)
 	request := wire.Seals{
 		Route: wire.Route{Group: g, View: t.swarm.Group(g).View}, Space: []byte(catalog.LockSpace), Limit: wire.MaxBatch,
 		Pass: signed(t.hostile, record.Pass{Node: t.process.self}).Bytes(),

@@ -118,7 +118,7 @@ func covers(heads []record.Signed[record.Head], wanted record.Signed[record.Head
 // rows returns how many rows of a stripe the honest members' disks can yield, and how
 // many it takes. A row counts if a disk has it, or if enough of its elements exist.
 func (t *truth) rows(cid kzgfree.CID) (have, need int) {
-	g := t.GroupOf(cid)
+	g := t.Active().GroupOf(cid)
 	var rows avid.Seats
 	var sources []*disk
 	need = t.thresholds.Quorum
@@ -159,7 +159,7 @@ func (t *truth) missing(d *disk, g swarm.GroupID) (stripes []storedStripe) {
 	placed := d.Seatings()[g].Seat == slices.Index(t.Group(g).Seats, d.self)
 	for _, p := range t.ledger.pins {
 		for _, s := range p.stored {
-			if !t.unpinned[p.id] && t.GroupOf(s.cid) == g && (!placed || !d.holding(g, s.cid).Whole()) {
+			if !t.unpinned[p.id] && t.Active().GroupOf(s.cid) == g && (!placed || !d.holding(g, s.cid).Whole()) {
 				stripes = append(stripes, s)
 			}
 		}
@@ -174,7 +174,7 @@ func (t *truth) lack(d *disk, g swarm.GroupID) string {
 	}
 	for _, p := range t.ledger.pins {
 		switch {
-		case t.GroupOf(p.gateway.writer) != g:
+		case t.Home(p.gateway.writer) != g:
 		case p.gone != 0 && d.sealed(p.id):
 			return fmt.Sprintf("%s has not learnt that %s is unpinned", d.name, short(p.id))
 		case p.sealed && !t.unpinned[p.id] && !d.sealed(p.id):
@@ -230,7 +230,7 @@ func (t *truth) endLosses() {
 // groupsOf yields the groups in which a machine holds a seat.
 func (t *truth) groupsOf(m *machine) func(func(swarm.GroupID) bool) {
 	return func(yield func(swarm.GroupID) bool) {
-		for g := range swarm.GroupID(t.Groups()) {
+		for g := range t.GroupIDs() {
 			if slices.Contains(t.Group(g).Seats, m.self) && !yield(g) {
 				return
 			}

@@ -161,7 +161,7 @@ func (u witnessedUpload) store(ctx context.Context, cid kzgfree.CID, call func()
 	w := u.world
 	w.locked(func() { u.pin.tried = append(u.pin.tried, cid) })
 	err := u.write(call, func() { u.pin.stored = append(u.pin.stored, storedStripe{cid, time.Now(), w.epoch().Epoch()}) })
-	u.note("  stripe %s of group %d under %s: %s", short(cid), u.members.Current().GroupOf(cid), short(u.pin.id), outcome(err))
+	u.note("  stripe %s of group %d under %s: %s", short(cid), u.members.Current().Active().GroupOf(cid), short(u.pin.id), outcome(err))
 	return err
 }
 

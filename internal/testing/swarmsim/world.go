@@ -138,7 +138,7 @@ func (w *world) epoch() *swarm.Descriptor {
 
 func describe(d *swarm.Descriptor) string {
 	text := fmt.Sprint("epoch ", d.Epoch())
-	for g := range swarm.GroupID(d.Groups()) {
+	for g := range d.GroupIDs() {
 		text += fmt.Sprintf("; group %d:", g)
 		for _, node := range d.Group(g).Seats {
 			text += " " + d.Name(node)

@@ -16,5 +16,5 @@ var (
 	Unsealed = rpc.Method[wire.Unsealed, wire.UnsealedReply]{
 		Op: 52, Name: "unsealed", Access: p2p.Guest, MaxRequest: recordHead + batchHead, MaxReply: pageHead}
 	Usage = rpc.Method[wire.Usage, wire.UsageReply]{
-		Op: 53, Name: "usage", Access: p2p.Guest, MaxRequest: smallHead, MaxReply: smallHead + 48*(wire.MaxBatch+swarm.MaxGroups+1)}
+		Op: 53, Name: "usage", Access: p2p.Guest, MaxRequest: smallHead, MaxReply: smallHead + 48*(wire.MaxBatch+swarm.MaxAllGroups+1)}
 )

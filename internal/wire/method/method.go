@@ -52,5 +52,5 @@ var (
 	Tombstones = rpc.Method[wire.Tombstones, wire.Records]{
 		Op: 43, Name: "tombstones", Access: p2p.Guest, MaxRequest: batchHead, MaxReply: pageHead}
 	Journal = rpc.Method[wire.Journal, wire.JournalReply]{
-		Op: 44, Name: "journal", Access: p2p.Member, MaxRequest: smallHead + 24*swarm.MaxGroups + wire.DigestSize, MaxReply: pageHead}
+		Op: 44, Name: "journal", Access: p2p.Member, MaxRequest: smallHead + 24*(swarm.MaxAllGroups+swarm.MaxGroups) + wire.DigestSize, MaxReply: pageHead}
 )

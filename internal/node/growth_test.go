@@ -1,0 +1,73 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/stripe"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
+)
+
+func TestGrowthMovesRecordsAndRetiresTheEmptyGeneration(t *testing.T) {
+	t.Parallel()
+	nodes := startNodes(t, 5, 4, DefaultLimits)
+	admin, n, ctx := nodes[0], nodes[1], t.Context()
+	payload := randomBytes(1, 5000)
+	old := pin(t, n, encoding.Standard, payload, time.Time{})
+	term, err := n.Writer.Claim(ctx, "head")
+	must(t, err)
+	must(t, term.Commit(ctx, old.Root))
+	underWay, err := n.Writer.Begin(ctx, time.Time{})
+	must(t, err)
+
+	if _, err := admin.members.Grow(ctx, 6); !fault.Conflict.Is(err) {
+		t.Fatalf("six seats on five nodes: %v", err)
+	}
+	eventually(t, func() error {
+		if _, err := admin.members.Grow(ctx, 5); err != nil || n.Writer.Seats() != 5 {
+			return errors.Join(err, errors.New("the swarm has not grown"))
+		}
+		return nil
+	})
+	mustRead(t, nodes[2], old.Root, 0, payload)
+	if _, err := n.Writer.Header(ctx, kzgfree.CID{1}); !fault.NotFound.Is(err) {
+		t.Fatalf("a stripe that no generation has: %v", err)
+	}
+	later, err := n.Writer.Claim(ctx, "head")
+	must(t, err)
+	if value, _ := later.Head(); value != old.Root || !fault.Conflict.Is(term.Confirm(ctx)) {
+		t.Fatalf("the head is %v after the move, or its old term still holds", value)
+	}
+
+	converted := pin(t, n, encoding.Standard, payload, time.Time{})
+	must(t, n.Writer.Unpin(ctx, old.ID))
+	if report := n.report(); len(report.Holds) != 1 {
+		t.Fatalf("an upload from before the growth is under way, and the node holds %v", report.Holds)
+	}
+	_, err = underWay.Put(ctx, codeOf(t, encoding.Standard, 4), kzgfree.Data, []byte("late"))
+	must(t, err)
+	underWay.Abort()
+	for _, n := range nodes {
+		eventually(t, func() error {
+			if d := n.members.Current(); len(d.Generations()) > 1 || len(n.store.Seatings()) != d.Groups() {
+				return fmt.Errorf("%d seatings in the generations %v", len(n.store.Seatings()), d.Generations())
+			}
+			return nil
+		})
+	}
+	page, err := n.Writer.Pins(ctx, stripe.Query{})
+	if must(t, err); len(page.Pins) != 1 || page.Pins[0].ID != converted.ID {
+		t.Fatalf("the pins are %v", page.Pins)
+	}
+	mustRead(t, nodes[2], converted.Root, 0, payload)
+	tooLate, err := n.Writer.Begin(ctx, time.Time{})
+	must(t, err)
+	defer tooLate.Abort()
+	if _, err := tooLate.Put(ctx, codeOf(t, encoding.Standard, 4), kzgfree.Data, payload); !errors.Is(err, stripe.ErrRetired) {
+		t.Fatalf("a stripe for the retired generation: %v", err)
+	}
+}
