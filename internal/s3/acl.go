@@ -27,7 +27,7 @@ var errACLsOff = apiError(http.StatusBadRequest, "AccessControlListNotSupported"
 // ownershipSetting says whether ACLs are turned off. There is one owner in any case.
 var ownershipSetting = setting{
 	name: "ownershipControls", missing: s3err.GetAPIError(s3err.ErrOwnershipControlsNotFound),
-	parse: func(_ *backend, c fiber.Ctx) ([]byte, error) {
+	parse: func(_ *gatekeeper, c fiber.Ctx) ([]byte, error) {
 		var controls ownershipControls
 		if xml.Unmarshal(c.BodyRaw(), &controls) != nil || len(controls.Rules) != 1 {
 			return nil, errMalformedXML
@@ -71,18 +71,18 @@ func aclsCount(view catalog.View, bucket string, refusal error) error {
 }
 
 // checkACLHeader runs for every request that has a canned ACL.
-func (b *backend) checkACLHeader(c fiber.Ctx) error {
+func (g *gatekeeper) checkACLHeader(c fiber.Ctx) error {
 	if public, err := access.ParseCannedACL(c.Get(aclHeader)); !public {
 		return err
 	}
-	if err := b.mayPublish(c); err != nil {
+	if err := g.mayPublish(c); err != nil {
 		return err
 	}
-	return b.precheck(func(view catalog.View) error { return aclsCount(view, c.Params("bucket"), errACLsOff) })
+	return g.precheck(func(view catalog.View) error { return aclsCount(view, c.Params("bucket"), errACLsOff) })
 }
 
 // wantsPublic reads a request that sets an ACL.
-func (b *backend) wantsPublic(c fiber.Ctx) (bool, error) {
+func (g *gatekeeper) wantsPublic(c fiber.Ctx) (bool, error) {
 	canned, document := c.Get(aclHeader), c.BodyRaw()
 	switch {
 	case canned != "" && len(document) > 0:
@@ -90,29 +90,29 @@ func (b *backend) wantsPublic(c fiber.Ctx) (bool, error) {
 	case canned != "":
 		return access.ParseCannedACL(canned)
 	}
-	public, err := access.ParseACL(document, b.owner)
+	public, err := access.ParseACL(document, g.owner)
 	if public {
-		err = b.mayPublish(c)
+		err = g.mayPublish(c)
 	}
 	return public, err
 }
 
-func (b *backend) getBucketACL(c fiber.Ctx) (*controllers.Response, error) {
-	view, err := b.viewBucket(c.Params("bucket"))
+func (g *gatekeeper) getBucketACL(c fiber.Ctx) (*controllers.Response, error) {
+	view, err := g.viewBucket(c.Params("bucket"))
 	if err != nil {
 		return nil, err
 	}
 	acl, err := aclSetting.read(view, c.Params("bucket"))
-	return &controllers.Response{Data: access.DescribeACL(b.owner, acl != nil)}, err
+	return &controllers.Response{Data: access.DescribeACL(g.owner, acl != nil)}, err
 }
 
-func (b *backend) putBucketACL(c fiber.Ctx) (*controllers.Response, error) {
-	public, err := b.wantsPublic(c)
+func (g *gatekeeper) putBucketACL(c fiber.Ctx) (*controllers.Response, error) {
+	public, err := g.wantsPublic(c)
 	if err != nil {
 		return nil, err
 	}
 	bucket := c.Params("bucket")
-	return &controllers.Response{}, b.catalog.Update(func(txn *catalog.Txn) error {
+	return &controllers.Response{}, g.catalog.Update(func(txn *catalog.Txn) error {
 		if err := findBucket(txn.View, bucket); err != nil {
 			return err
 		}
@@ -125,8 +125,8 @@ func (b *backend) putBucketACL(c fiber.Ctx) (*controllers.Response, error) {
 	})
 }
 
-func (b *backend) getObjectACL(c fiber.Ctx) (*controllers.Response, error) {
-	view, err := b.catalog.View()
+func (g *gatekeeper) getObjectACL(c fiber.Ctx) (*controllers.Response, error) {
+	view, err := g.catalog.View()
 	if err != nil {
 		return nil, err
 	}
@@ -135,16 +135,16 @@ func (b *backend) getObjectACL(c fiber.Ctx) (*controllers.Response, error) {
 		return nil, err
 	}
 	ownership, err := ownershipSetting.read(view, c.Params("bucket"))
-	return &controllers.Response{Data: access.DescribeACL(b.owner, object.Public && !turnsACLsOff(ownership))}, err
+	return &controllers.Response{Data: access.DescribeACL(g.owner, object.Public && !turnsACLsOff(ownership))}, err
 }
 
-func (b *backend) putObjectACL(c fiber.Ctx) (*controllers.Response, error) {
-	public, err := b.wantsPublic(c)
+func (g *gatekeeper) putObjectACL(c fiber.Ctx) (*controllers.Response, error) {
+	public, err := g.wantsPublic(c)
 	if err != nil {
 		return nil, err
 	}
 	bucket, key := c.Params("bucket"), keyOf(c)
-	_, err = b.amend(bucket, key, c.Query("versionId"), func(h *history, v *version) error {
+	_, err = g.amend(bucket, key, c.Query("versionId"), func(h *history, v *version) error {
 		if v.Public = public; public {
 			return aclsCount(h.view, bucket, errACLsOff)
 		}

@@ -89,7 +89,7 @@ func (s *Server) serverFor(c fiber.Ctx) *Server {
 	if id == "" {
 		entry = bucketPrefix + c.Params("bucket")
 	}
-	if id == s.backend.owner {
+	if id == s.backend.gate.owner {
 		return s
 	} else if has, err := s.has(entry); has || err != nil {
 		return s

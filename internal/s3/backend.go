@@ -4,10 +4,8 @@ import (
 	"cmp"
 	"context"
 	"iter"
-	"log/slog"
 	"reflect"
 	"strings"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/valyala/fasthttp"
@@ -16,7 +14,6 @@ import (
 	"github.com/versity/versitygw/s3response"
 
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
-	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
 // backend is what versitygw's controllers call. They fill in every pointer of
@@ -24,17 +21,10 @@ import (
 // pass is the request itself.
 type backend struct {
 	vgw.BackendUnsupported
-	// ctx ends with the server. A request's own context knows no more than that.
-	ctx          context.Context
-	catalog      *catalog.Catalog
-	owner        string
-	encrypt      bool
-	privateReads bool
-	swarm        stripe.Store
-	now          func() time.Time
-	upkeep       upkeep
-	heartbeats   *heartbeats
-	log          *slog.Logger
+	*bucketStore
+	gate       *gatekeeper
+	encrypt    bool
+	heartbeats *heartbeats
 }
 
 // GetBucketVersioning and GetObjectLockConfiguration are asked before every write, for a check
@@ -88,27 +78,6 @@ func find(view catalog.View, bucket, key string, missing error) (item, error) {
 		return item{}, cmp.Or(err, missing)
 	}
 	return decode(entry)
-}
-
-func (b *backend) viewBucket(bucket string) (catalog.View, error) {
-	view, err := b.catalog.View()
-	if err != nil {
-		return catalog.View{}, err
-	}
-	return view, findBucket(view, bucket)
-}
-
-// precheck refuses a write before its body is stored. It asks the swarm only
-// before it says no, because the write's transaction checks again.
-func (b *backend) precheck(check func(catalog.View) error) error {
-	view, err := b.catalog.Peek()
-	if err != nil || check(view) == nil {
-		return err
-	}
-	if view, err = b.catalog.View(); err != nil {
-		return err
-	}
-	return check(view)
 }
 
 // under yields the entries with a prefix, from the key start on.

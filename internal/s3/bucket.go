@@ -74,7 +74,7 @@ func (b *backend) DeleteBucket(_ context.Context, bucket string) error {
 }
 
 func (b *backend) ListBuckets(ctx context.Context, in s3response.ListBucketsInput) (s3response.ListAllMyBucketsResult, error) {
-	result := s3response.ListAllMyBucketsResult{Owner: s3response.CanonicalUser{ID: b.owner, DisplayName: b.owner}, Prefix: in.Prefix}
+	result := s3response.ListAllMyBucketsResult{Owner: s3response.CanonicalUser{ID: b.gate.owner, DisplayName: b.gate.owner}, Prefix: in.Prefix}
 	view, err := b.catalog.View()
 	if err != nil {
 		return result, err

@@ -31,10 +31,18 @@ func callerOf(ctx context.Context) *caller { return ctx.Value(callerKey{}).(*cal
 
 func (who *caller) anonymous() bool { return who.ID == "" }
 
+// gatekeeper decides who may do what, and answers the calls that set that.
+type gatekeeper struct {
+	*bucketStore
+	// owner is the main access key.
+	owner        string
+	privateReads bool
+}
+
 // furtherKey asks no seat: only this gateway makes and removes keys, and the call
 // itself notices if another has taken over.
-func (b *backend) furtherKey(id string) (access.Key, error) {
-	view, err := b.catalog.Peek()
+func (g *gatekeeper) furtherKey(id string) (access.Key, error) {
+	view, err := g.catalog.Peek()
 	if err != nil {
 		return access.Key{}, err
 	}
@@ -43,20 +51,20 @@ func (b *backend) furtherKey(id string) (access.Key, error) {
 
 // admit notes who the caller is. versitygw is told that it is the owner, so that
 // authorize alone decides what it may do.
-func (b *backend) admit(c fiber.Ctx, signer signature.Signer) (_ *caller, err error) {
+func (g *gatekeeper) admit(c fiber.Ctx, signer signature.Signer) (_ *caller, err error) {
 	who := new(caller)
 	switch signer.ID {
 	case "":
 		utils.ContextKeyPublicBucket.Set(c, true)
-	case b.owner:
-		who.Key = access.Key{ID: b.owner, Right: access.Main}
+	case g.owner:
+		who.Key = access.Key{ID: g.owner, Right: access.Main}
 	default:
-		who.Key, err = b.furtherKey(signer.ID)
+		who.Key, err = g.furtherKey(signer.ID)
 	}
 	c.RequestCtx().SetUserValue(callerKey{}, who)
 	utils.ContextKeyRegion.Set(c, signer.Region)
-	utils.ContextKeyParsedAcl.Set(c, auth.ACL{Owner: b.owner})
-	utils.ContextKeyAccount.Set(c, auth.Account{Access: b.owner, Role: auth.RoleAdmin})
+	utils.ContextKeyParsedAcl.Set(c, auth.ACL{Owner: g.owner})
+	utils.ContextKeyAccount.Set(c, auth.Account{Access: g.owner, Role: auth.RoleAdmin})
 	utils.ContextKeyIsRoot.Set(c, true)
 	return who, err
 }
@@ -75,13 +83,13 @@ func (r route) right() access.Right {
 
 // authorize decides all that the request alone can tell. Whether a write would replace
 // something is for mayWrite.
-func (b *backend) authorize(c fiber.Ctx, r route, who *caller) error {
+func (g *gatekeeper) authorize(c fiber.Ctx, r route, who *caller) error {
 	bucket := c.Params("bucket")
 	switch {
 	case who.Right == access.Main:
 		return nil
 	case who.anonymous():
-		return b.authorizeAnyone(c, r, who)
+		return g.authorizeAnyone(c, r, who)
 	case r.target != onService && !who.Reaches(bucket):
 		return denied("the key %s has no access to the bucket %s", who.Name, bucket)
 	case who.Right < r.right():

@@ -44,7 +44,7 @@ func (a attributes) storageClass() types.StorageClass {
 	return cmp.Or(a.Class, types.StorageClassStandard)
 }
 
-func (b *backend) classOf(name types.StorageClass) encoding.Class {
+func (b *bucketStore) classOf(name types.StorageClass) encoding.Class {
 	return cmp.Or(classes[name], b.catalog.Class())
 }
 

@@ -49,13 +49,13 @@ func (b *backend) CompleteMultipartUpload(ctx context.Context, in *sdk.CompleteM
 		} else if err := deleteParts(txn, id); err != nil {
 			return version{}, err
 		}
-		return h.add(assembled, b.now())
+		return h.add(assembled, h.now)
 	})
 	if err != nil {
 		return out, "", err
 	}
 	if partsLeft {
-		_ = b.finishTask(b.ctx, partsTaskPrefix+id) // or else upkeep does
+		_ = b.finishParts(id) // or else upkeep does
 	}
 	b.announceWrite(requestOf(ctx), object)
 	out.Bucket, out.Key, out.ETag = in.Bucket, in.Key, new(object.etag())
@@ -64,6 +64,14 @@ func (b *backend) CompleteMultipartUpload(ctx context.Context, in *sdk.CompleteM
 		setChecksum(&out, object.Algorithm, object.Checksum)
 	}
 	return out, "", nil
+}
+
+// finishParts does the task of deleting the parts of a completed upload.
+func (b *bucketStore) finishParts(upload string) error {
+	return b.catalog.Update(func(txn *catalog.Txn) error {
+		txn.Delete(partsTaskPrefix + upload)
+		return deleteParts(txn, upload)
+	})
 }
 
 func assemble(view catalog.View, upload item, in *sdk.CompleteMultipartUploadInput) (item, error) {

@@ -57,7 +57,7 @@ type deletion struct {
 
 // deleteAll returns an outcome for each id. A deletion can move a version of many parts, so it
 // may take several transactions.
-func (b *backend) deleteAll(bucket string, ids []types.ObjectIdentifier, bypass bool) ([]deletion, error) {
+func (b *bucketStore) deleteAll(bucket string, ids []types.ObjectIdentifier, bypass bool) ([]deletion, error) {
 	var keys []string
 	byKey := map[string][]int{}
 	for i, id := range ids {
@@ -70,7 +70,7 @@ func (b *backend) deleteAll(bucket string, ids []types.ObjectIdentifier, bypass 
 	return outcomes, b.changeEach(bucket, keys, func(txn *catalog.Txn, h *history) error {
 		for _, i := range byKey[h.key] {
 			if outcomes[i].err = checkNamedKey(h.key); outcomes[i].err == nil {
-				outcomes[i].DeletedObject, outcomes[i].err = h.delete(ids[i], b.now(), bypass)
+				outcomes[i].DeletedObject, outcomes[i].err = h.delete(ids[i], h.now, bypass)
 			}
 			if outcomes[i].err == nil && aws.ToString(ids[i].VersionId) != "" {
 				txn.Frees()
@@ -86,36 +86,6 @@ func checkNamedKey(key string) error {
 		return invalidArgument("the key is missing")
 	}
 	return checkKey(key)
-}
-
-// changeEach runs edit on the histories of distinct keys, as many to a transaction as fit.
-func (b *backend) changeEach(bucket string, keys []string, edit func(*catalog.Txn, *history) error) error {
-	for more := true; more; more = len(keys) > 0 {
-		var done int
-		err := b.catalog.Update(func(txn *catalog.Txn) error {
-			found, err := readBucket(txn.View, bucket)
-			weight := 0
-			for done = 0; err == nil && done < len(keys); done++ {
-				h := &history{view: txn.View, bucket: bucket, key: keys[done], settings: found.bucketFields}
-				if err = edit(txn, h); err != nil {
-					break
-				}
-				// The changes are weighed in a transaction that is thrown away.
-				var added int
-				if added, err = h.save(&catalog.Txn{View: txn.View}, b.now()); err != nil || done > 0 && weight+added > transactionBytes {
-					break
-				}
-				weight += added
-				_, err = h.save(txn, b.now())
-			}
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		keys = keys[done:]
-	}
-	return nil
 }
 
 func bypassesGovernance(request *fasthttp.RequestCtx) bool {

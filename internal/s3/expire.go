@@ -12,11 +12,14 @@ import (
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
+// ruleRunner applies lifecycle rules.
+type ruleRunner struct{ *bucketStore }
+
 // expire applies the lifecycle rules of every bucket once.
 //
 // A search of a snapshot only proposes keys. The transaction that deletes looks at the rules and
 // the versions again, so a write or a change of the rules that came first is honoured.
-func (b *backend) expire(ctx context.Context) error {
+func (b ruleRunner) expire(ctx context.Context) error {
 	view, err := b.catalog.Peek()
 	if err != nil {
 		return err
@@ -36,21 +39,21 @@ func (b *backend) expire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if own := b.now(); own.Before(now) {
+	if own := b.clock.Own(); own.Before(now) {
 		now = own
 	}
-	var failures []error
+	var all []error
 	for _, bucket := range buckets {
 		if err := errors.Join(b.expireVersions(ctx, bucket, now), b.abortUploads(ctx, bucket, now)); err != nil {
-			failures = append(failures, fmt.Errorf("the lifecycle rules of %s: %w", bucket, err))
+			all = append(all, fmt.Errorf("the lifecycle rules of %s: %w", bucket, err))
 		}
 	}
-	return errors.Join(failures...)
+	return errors.Join(all...)
 }
 
 // expiry is one pass of a bucket's rules over its versions.
 type expiry struct {
-	*backend
+	*bucketStore
 	bucket string
 	at     time.Time
 	// full is why no more markers are added. Removals go on, since they make the room.
@@ -59,8 +62,8 @@ type expiry struct {
 	skipped error
 }
 
-func (b *backend) expireVersions(ctx context.Context, bucket string, now time.Time) error {
-	e := &expiry{backend: b, bucket: bucket, at: now}
+func (b ruleRunner) expireVersions(ctx context.Context, bucket string, now time.Time) error {
+	e := &expiry{bucketStore: b.bucketStore, bucket: bucket, at: now}
 	err := e.run(ctx)
 	return errors.Join(err, e.full, e.skipped)
 }
@@ -136,7 +139,7 @@ func (e *expiry) turn(keys []string) (again []string, _ error) {
 	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !more[key] }), err
 }
 
-func (b *backend) abortUploads(ctx context.Context, bucket string, now time.Time) error {
+func (b ruleRunner) abortUploads(ctx context.Context, bucket string, now time.Time) error {
 	isDue := func(l lifecycle, entry *catalog.Entry) bool {
 		key, _, _ := strings.Cut(strings.TrimPrefix(entry.Key, uploadPrefix(bucket)), "\x00")
 		upload, err := decode(entry)
@@ -150,19 +153,20 @@ func (b *backend) abortUploads(ctx context.Context, bucket string, now time.Time
 	if err != nil {
 		return err
 	}
+	var failed failures
 	for entry, err := range under(view, uploadPrefix(bucket), "") {
-		if err == nil && isDue(l, entry) {
-			err = b.catalog.Update(func(txn *catalog.Txn) error {
+		if err := errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if isDue(l, entry) {
+			failed.add(b.catalog.Update(func(txn *catalog.Txn) error {
 				l, err := readLifecycle(txn.View, bucket)
 				if err != nil || !isDue(l, entry) {
 					return err
 				}
 				return deleteUpload(txn, entry.Key)
-			})
-		}
-		if err := errors.Join(err, ctx.Err()); err != nil {
-			return err
+			}))
 		}
 	}
-	return nil
+	return failed.first
 }

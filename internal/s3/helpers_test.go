@@ -14,6 +14,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -87,15 +88,19 @@ type gateway struct {
 	server *Server
 	store  *stripetest.Store
 	url    string
+	// skew is how far the gateway's clock is ahead of the seats'.
+	skew *atomic.Int64
 }
 
 // launch does not wait for the catalog.
 func launch(t testing.TB, store *stripetest.Store) *gateway {
-	g := &gateway{t: t, store: store, server: must(New(Options{
+	g := &gateway{t: t, store: store, skew: new(atomic.Int64)}
+	now := func() time.Time { return store.Now().Add(time.Duration(g.skew.Load())) }
+	g.server = must(New(Options{
 		Store: store, Objects: must(object.New(store, object.Options{})), AccessKey: accessKey, SecretKey: secretKey,
-		Identity: identity, Now: store.Now, Class: encoding.Compact, Encrypt: true, Log: slog.New(slog.DiscardHandler),
+		Identity: identity, Now: now, Class: encoding.Compact, Encrypt: true, Log: slog.New(slog.DiscardHandler),
 		Domains: []string{"localhost", "store.test", "eu.store.test"}, Hosts: []string{"attic"},
-	}))}
+	}))
 	g.url = "http://" + g.serve(must(net.Listen("tcp", "127.0.0.1:0")))
 	g.Client = sdk.New(sdk.Options{
 		BaseEndpoint: &g.url, UsePathStyle: true, Region: "us-east-1", Retryer: aws.NopRetryer{},

@@ -24,6 +24,8 @@ type history struct {
 	view        catalog.View
 	bucket, key string
 	settings    bucketFields
+	// now is the time of the changes, if bucketStore has opened the history for some.
+	now time.Time
 	// edits has nil for a version that is removed.
 	edits map[string]*version
 	// object is the view's entry under objectPrefix, once objectRead is set.

@@ -236,7 +236,7 @@ func (s *Server) refuseUnrouted(c fiber.Ctx, body *rawBody, why error) error {
 	if err != nil || signer.ID == "" {
 		return why
 	}
-	who, err := s.backend.admit(c, signer)
+	who, err := s.backend.gate.admit(c, signer)
 	if err != nil {
 		return why
 	}

@@ -257,7 +257,7 @@ func readLifecycle(view catalog.View, bucket string) (lifecycle, error) {
 	return l, nil
 }
 
-func (b *backend) getLifecycle(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) getLifecycle(c fiber.Ctx) (*controllers.Response, error) {
 	view, err := b.viewBucket(c.Params("bucket"))
 	if err != nil {
 		return nil, err
@@ -269,11 +269,11 @@ func (b *backend) getLifecycle(c fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{Data: l}, err
 }
 
-func (b *backend) putLifecycle(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) putLifecycle(c fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{}, b.setLifecycle(c.Params("bucket"), c.BodyRaw())
 }
 
-func (b *backend) setLifecycle(bucket string, body []byte) error {
+func (b *bucketStore) setLifecycle(bucket string, body []byte) error {
 	l, err := parseLifecycle(body)
 	if err = cmp.Or(err, b.needsLevel2("a lifecycle rule")); err != nil {
 		return err
@@ -288,7 +288,7 @@ func (b *backend) setLifecycle(bucket string, body []byte) error {
 	})
 }
 
-func (b *backend) deleteLifecycle(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) deleteLifecycle(c fiber.Ctx) (*controllers.Response, error) {
 	bucket := c.Params("bucket")
 	return &controllers.Response{MetaOpts: &controllers.MetaOptions{Status: http.StatusNoContent}}, b.catalog.Update(func(txn *catalog.Txn) error {
 		txn.Delete(lifecyclePrefix + bucket)

@@ -62,8 +62,9 @@ func TestRulesExpireOnlyWhatTheySelect(t *testing.T) {
 	same(t, strings.HasSuffix(*g.expect("logs/a", []byte("logs/a")).Expiration, ` 00:00:00 GMT", rule-id="logs"`), true)
 
 	// A gateway whose clock is far ahead deletes nothing early.
-	ahead := &backend{catalog: g.server.backend.catalog, swarm: g.store, now: func() time.Time { return time.Now().AddDate(9, 0, 0) }}
-	check(t, ahead.expire(ctx))
+	g.skew.Store(int64(3000 * day))
+	check(t, g.server.upkeep.rules.expire(ctx))
+	g.skew.Store(0)
 	same(t, g.after(0), "logs/a logs2 tmp/big tmp/plain tmp/s")
 	same(t, g.after(2), "logs/a logs2 tmp/plain tmp/s")
 	same(t, g.held() < large/10, true)
@@ -122,7 +123,7 @@ func TestOneBadKeyHoldsUpNoRule(t *testing.T) {
 	g.put("c", nil)
 	same(t, g.setRules(`<Expiration><Days>1</Days></Expiration>`), "OK")
 	g.store.Advance(3 * day)
-	same(t, g.server.backend.expire(ctx) != nil, true)
+	same(t, g.server.upkeep.rules.expire(ctx) != nil, true)
 	same(t, code(g.GetObject(ctx, &sdk.GetObjectInput{Bucket: bucket, Key: new("c")})), "NoSuchKey")
 }
 
@@ -140,7 +141,7 @@ func TestRulesMakeRoomWhenTheQuotaIsUsedUp(t *testing.T) {
 		return nil
 	})
 	g.store.Advance(3 * day)
-	same(t, fault.Quota.Is(g.server.backend.expire(ctx)), true)
+	same(t, fault.Quota.Is(g.server.upkeep.rules.expire(ctx)), true)
 	same(t, len(g.history()), 1)
 	same(t, g.after(0), "k- k")
 }

@@ -65,6 +65,11 @@ const (
 	// maxVersionBytes, counted in that way, holds the largest version that requests can make, and
 	// fits a transaction together with inline data.
 	maxVersionBytes = 3800 << 10
+	// locksAtOnce are read or made side by side.
+	locksAtOnce = 16
+	// An export keeps a version of up to exportedInMemory bytes in memory while it checks it, and one
+	// of up to exportedOnDisk in a file.
+	exportedInMemory, exportedOnDisk = 2 << 20, 1 << 30
 	// shownFailures bounds the messages in the report of a recovery.
 	shownFailures = 10
 )

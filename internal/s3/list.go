@@ -167,7 +167,7 @@ func (b *backend) ListObjectsV2(ctx context.Context, in *sdk.ListObjectsV2Input)
 func (b *backend) describePage(l listing, p page, spell *spelling, withOwner bool) ([]s3response.Object, []types.CommonPrefix, error) {
 	var owner *types.Owner
 	if withOwner {
-		owner = &types.Owner{ID: &b.owner, DisplayName: &b.owner}
+		owner = &types.Owner{ID: &b.gate.owner, DisplayName: &b.gate.owner}
 	}
 	objects := make([]s3response.Object, len(p.entries))
 	for i, entry := range p.entries {
@@ -212,7 +212,7 @@ func (b *backend) ListMultipartUploads(ctx context.Context, in *sdk.ListMultipar
 	if key, id, _ := strings.Cut(p.last, "\x00"); p.truncated {
 		result.NextKeyMarker, result.NextUploadIDMarker = spell.of(key), id
 	}
-	owner := s3response.Owner{ID: b.owner, DisplayName: b.owner}
+	owner := s3response.Owner{ID: b.gate.owner, DisplayName: b.gate.owner}
 	for _, entry := range p.entries {
 		upload, err := decode(entry)
 		if err != nil {

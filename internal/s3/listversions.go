@@ -144,7 +144,7 @@ func (b *backend) listVersions(c fiber.Ctx) (*controllers.Response, error) {
 func (b *backend) describeVersion(v version, spell *spelling) listedVersion {
 	listed := listedVersion{
 		XMLName: xml.Name{Local: "DeleteMarker"}, Key: spell.of(v.key), VersionID: v.shownID(), IsLatest: v.Since == 0,
-		LastModified: v.modified().Format("2006-01-02T15:04:05.000Z"), Owner: types.Owner{ID: &b.owner, DisplayName: &b.owner},
+		LastModified: v.modified().Format("2006-01-02T15:04:05.000Z"), Owner: types.Owner{ID: &b.gate.owner, DisplayName: &b.gate.owner},
 	}
 	if !v.Marker {
 		listed.XMLName.Local, listed.ETag, listed.Size, listed.StorageClass = "Version", v.etag(), new(v.data.Size()), v.storageClass()

@@ -1,8 +1,6 @@
 package s3
 
 import (
-	"context"
-	"errors"
 	"net/http"
 	"time"
 
@@ -10,7 +8,6 @@ import (
 	"github.com/valyala/fasthttp"
 	"github.com/versity/versitygw/s3err"
 
-	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -140,57 +137,11 @@ func (s bucketFields) lockNew(a *attributes, now time.Time) error {
 }
 
 // setRetention returns once the retention is in force.
-func (b *backend) setRetention(bucket, key, id string, mode types.ObjectLockRetentionMode, until time.Time, bypass bool) (found, error) {
+func (b *bucketStore) setRetention(bucket, key, id string, mode types.ObjectLockRetentionMode, until time.Time, bypass bool) (found, error) {
 	return b.amend(bucket, key, id, func(h *history, v *version) error {
 		if !h.settings.Locking {
 			return errNoLocking
 		}
-		return v.retain(mode, until, b.now(), bypass)
-	})
-}
-
-// enforce has the seats keep a committed version for as long as its compliance lock says.
-func (b *backend) enforce(v version) error {
-	if !v.unenforced() {
-		return nil
-	}
-	defer b.upkeep.begin(lockTaskPrefix + versionKey(v.bucket, v.key, v.ID))()
-	err := b.lockAtSeats(b.ctx, v.bucket, v.key, v.ID)
-	if err == nil || errors.Is(err, catalog.ErrReplaced) {
-		return err
-	}
-	return fault.Unavailable.Errorf("version %s is stored and the gateway protects it, but the seats do not enforce its lock yet; the gateway keeps trying: %w", v.shownID(), err)
-}
-
-func (b *backend) lockAtSeats(ctx context.Context, bucket, key, id string) error {
-	held, release, err := b.holdVersion(bucket, key, id)
-	if err != nil {
-		return err
-	}
-	defer release()
-	if !held.unenforced() {
-		return nil
-	}
-	at, record := versionKey(bucket, key, id), held.Record
-	if record != (kzgfree.CID{}) {
-		err = b.catalog.Extend(ctx, at, record, held.until())
-	}
-	// The record of a lock that has ended may be gone.
-	if record == (kzgfree.CID{}) || fault.NotFound.Is(err) {
-		kept := held.content()
-		kept.ID, kept.Tags, kept.Class = id, held.Tags, held.Class
-		record, err = b.catalog.Lock(ctx, catalog.Entry{Key: at, Meta: kept.encode(), Data: held.data}, held.until())
-	}
-	if err != nil {
-		return err
-	}
-	b.upkeep.lockEnds(held.until())
-	return b.changeEach(bucket, []string{key}, func(_ *catalog.Txn, h *history) error {
-		v, err := h.find(id)
-		if v != nil && err == nil && v.Enforced < held.Until {
-			v.Enforced, v.Record = held.Until, record
-			h.set(*v)
-		}
-		return err
+		return v.retain(mode, until, h.now, bypass)
 	})
 }

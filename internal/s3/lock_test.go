@@ -146,10 +146,10 @@ func (g *gateway) forge(v lockedVersion) {
 	for seed := range uint64(3) {
 		data, release, err := c.Write(ctx, bytes.NewReader(noise(100+seed, len(v.data))), int64(len(v.data)))
 		check(g.t, err)
-		must(c.Lock(ctx, catalog.Entry{Key: versionKey(*bucket, v.key, f.ID), Meta: f.encode(), Data: data}, *inDays(5)))
+		must(c.Locks().Lock(ctx, catalog.Entry{Key: versionKey(*bucket, v.key, f.ID), Meta: f.encode(), Data: data}, *inDays(5)))
 		renamed := f.attributes
 		renamed.Metadata = fields{"by": "thief"}
-		must(c.Lock(ctx, catalog.Entry{Key: versionKey(*bucket, v.key, f.ID), Meta: renamed.encode(), Data: f.data}, *inDays(5)))
+		must(c.Locks().Lock(ctx, catalog.Entry{Key: versionKey(*bucket, v.key, f.ID), Meta: renamed.encode(), Data: f.data}, *inDays(5)))
 		check(g.t, c.Update(func(txn *catalog.Txn) error {
 			txn.Put(f.at, f.encode(), data)
 			txn.Put(versionKey(*bucket, v.key, "junk"), []byte("junk"), nil)

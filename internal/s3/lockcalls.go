@@ -22,7 +22,7 @@ type lockConfiguration struct {
 	Default           *types.DefaultRetention `xml:"Rule>DefaultRetention"`
 }
 
-func (b *backend) getLockConfiguration(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) getLockConfiguration(c fiber.Ctx) (*controllers.Response, error) {
 	settings, err := b.viewSettings(c.Params("bucket"))
 	if err != nil {
 		return nil, err
@@ -39,7 +39,7 @@ func (b *backend) getLockConfiguration(c fiber.Ctx) (*controllers.Response, erro
 	return &controllers.Response{Data: out}, nil
 }
 
-func (b *backend) putLockConfiguration(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) putLockConfiguration(c fiber.Ctx) (*controllers.Response, error) {
 	var in lockConfiguration
 	if xml.Unmarshal(c.BodyRaw(), &in) != nil || in.ObjectLockEnabled != types.ObjectLockEnabledEnabled {
 		return nil, errMalformedXML
@@ -69,7 +69,7 @@ func (b *backend) putLockConfiguration(c fiber.Ctx) (*controllers.Response, erro
 }
 
 // viewLock returns the lock of the version that a request names.
-func (b *backend) viewLock(c fiber.Ctx) (lockFields, error) {
+func (b versionCalls) viewLock(c fiber.Ctx) (lockFields, error) {
 	bucket, key := c.Params("bucket"), keyOf(c)
 	view, err := b.catalog.View()
 	if err == nil {
@@ -94,7 +94,7 @@ type retention struct {
 	RetainUntilDate *time.Time
 }
 
-func (b *backend) getRetention(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) getRetention(c fiber.Ctx) (*controllers.Response, error) {
 	lock, err := b.viewLock(c)
 	if err == nil && lock.Mode == "" {
 		err = errNoLock
@@ -103,7 +103,7 @@ func (b *backend) getRetention(c fiber.Ctx) (*controllers.Response, error) {
 }
 
 // putRetention takes an empty retention for a request to remove the present one.
-func (b *backend) putRetention(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) putRetention(c fiber.Ctx) (*controllers.Response, error) {
 	var in retention
 	if xml.Unmarshal(c.BodyRaw(), &in) != nil || (in.Mode == "") != (in.RetainUntilDate == nil) || in.Mode != "" && in.Mode != compliance && in.Mode != governance {
 		return nil, errMalformedXML
@@ -121,7 +121,7 @@ func (b *backend) putRetention(c fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{}, f.announce(c.RequestCtx(), "")
 }
 
-func (b *backend) getLegalHold(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) getLegalHold(c fiber.Ctx) (*controllers.Response, error) {
 	lock, err := b.viewLock(c)
 	if err == nil && lock.Hold == "" {
 		err = errNoLock
@@ -129,7 +129,7 @@ func (b *backend) getLegalHold(c fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{Data: s3response.GetObjectLegalHoldResult{Status: lock.Hold}}, err
 }
 
-func (b *backend) putLegalHold(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) putLegalHold(c fiber.Ctx) (*controllers.Response, error) {
 	var in types.ObjectLockLegalHold
 	if xml.Unmarshal(c.BodyRaw(), &in) != nil || !isHoldStatus(in.Status) {
 		return nil, errMalformedXML

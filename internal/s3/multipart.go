@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"time"
 
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
@@ -26,10 +25,15 @@ func (b *backend) CreateMultipartUpload(ctx context.Context, in s3response.Creat
 		return out, err
 	}
 	upload.Algorithm, upload.Composite = in.ChecksumAlgorithm, in.ChecksumType == types.ChecksumTypeComposite
+	now, err := b.now()
+	if err != nil {
+		return out, err
+	}
+	upload.Millis = now.UnixMilli()
 	// Uploads of one key are listed by id, and are to be listed by age.
-	id := fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text()) + callerOf(ctx).uploadMark()
+	id := fmt.Sprintf("%016x%s", now.UnixNano(), rand.Text()) + callerOf(ctx).uploadMark()
 	out.Bucket, out.Key, out.UploadId = *in.Bucket, *in.Key, id
-	created := item{attributes: upload.now()}
+	created := item{attributes: upload}
 	if err := b.commit(uploadKey(*in.Bucket, *in.Key, id), created, lockable(*in.Bucket, upload.lockFields)); err != nil {
 		return out, err
 	}
@@ -89,7 +93,7 @@ func (b *backend) ListParts(ctx context.Context, in *sdk.ListPartsInput) (out s3
 		return out, invalidArgument("part-number-marker is not a number")
 	}
 	announceAbortion(requestOf(ctx), view, *in.Bucket, *in.Key, upload)
-	owner := s3response.Owner{ID: b.owner, DisplayName: b.owner}
+	owner := s3response.Owner{ID: b.gate.owner, DisplayName: b.gate.owner}
 	out = s3response.ListPartsResult{
 		Bucket: *in.Bucket, Key: *in.Key, UploadID: *in.UploadId, Owner: owner, Initiator: s3response.Initiator(owner),
 		ChecksumAlgorithm: upload.Algorithm, ChecksumType: upload.checksumType(), StorageClass: upload.storageClass(),

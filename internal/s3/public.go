@@ -19,33 +19,33 @@ var errUnsigned = denied("the request is not signed, and asks for nothing that i
 
 var policySetting = setting{
 	name: "policy", missing: s3err.GetAPIError(s3err.ErrNoSuchBucketPolicy), contentType: fiber.MIMEApplicationJSON, status: http.StatusNoContent,
-	parse: func(b *backend, c fiber.Ctx) ([]byte, error) {
+	parse: func(g *gatekeeper, c fiber.Ctx) ([]byte, error) {
 		document := bytes.TrimPrefix(c.BodyRaw(), []byte("\ufeff"))
 		if _, err := access.ParsePolicy(document, c.Params("bucket")); err != nil {
 			return nil, err
 		}
-		return document, b.mayPublish(c)
+		return document, g.mayPublish(c)
 	},
 }
 
 // mayPublish refuses to make something public that would not be, or for a key that may not.
-func (b *backend) mayPublish(c fiber.Ctx) error {
+func (g *gatekeeper) mayPublish(c fiber.Ctx) error {
 	if who := callerOf(c.RequestCtx()); who.Right < access.Write {
 		return denied("the key %s has %s access, and making anything public needs write", who.Name, who.Right)
 	}
-	if b.privateReads {
+	if g.privateReads {
 		return denied("nothing can be public while the gateway has private_reads = true in its config.toml")
 	}
-	return b.needsLevel2("public access")
+	return g.needsLevel2("public access")
 }
 
 // authorizeAnyone asks no seat, so that a refused stranger causes no traffic in the swarm.
 // Nor does one learn which buckets exist.
-func (b *backend) authorizeAnyone(c fiber.Ctx, r route, who *caller) error {
-	if b.privateReads || r.public == "" {
+func (g *gatekeeper) authorizeAnyone(c fiber.Ctx, r route, who *caller) error {
+	if g.privateReads || r.public == "" {
 		return errUnsigned
 	}
-	view, err := b.catalog.Peek()
+	view, err := g.catalog.Peek()
 	if err != nil {
 		return err
 	}
@@ -99,8 +99,8 @@ func (who *caller) mayRead(object attributes) error {
 	return nil
 }
 
-func (b *backend) policyStatus(c fiber.Ctx) (*controllers.Response, error) {
-	view, err := b.viewBucket(c.Params("bucket"))
+func (g *gatekeeper) policyStatus(c fiber.Ctx) (*controllers.Response, error) {
+	view, err := g.viewBucket(c.Params("bucket"))
 	if err != nil {
 		return nil, err
 	}
@@ -113,7 +113,7 @@ func (b *backend) policyStatus(c fiber.Ctx) (*controllers.Response, error) {
 		if err != nil {
 			return nil, err
 		}
-		status.IsPublic = status.IsPublic || document != nil && !b.privateReads
+		status.IsPublic = status.IsPublic || document != nil && !g.privateReads
 	}
 	return &controllers.Response{Data: status}, nil
 }

@@ -1,20 +1,15 @@
 package s3
 
 import (
-	"bytes"
 	"context"
-	"crypto/md5"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"strings"
-	"sync"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
-	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/task"
 )
 
@@ -22,9 +17,9 @@ import (
 // may then be forged. What it relies on is that the seats still list every true lock.
 //
 // A forged record cannot displace a true one. Its version's id covers the MD5s, so under a true id
-// it can lie only about where the data is. Whenever two sources disagree about that, the record's
-// data is read, and taken only if it has those MD5s. So once the true record has had its turn, in
-// whatever order, its id leads to the true bytes.
+// it can lie only about where the data is. Whenever another record or the catalog may disagree
+// about that, the record's data is read, and taken only if it has those MD5s. The true record is
+// always among those of its id, so that id leads to the true bytes.
 
 var (
 	errForged   = fault.Invalid.Errorf("the lock record is forged")
@@ -33,32 +28,29 @@ var (
 
 // recovery is one run of `s3 recover`.
 type recovery struct {
-	*backend
+	lockReader
 	force bool
 
 	preparing task.Lock
 	prepared  bool
-
-	mu     sync.Mutex
-	report *api.S3Recovery
 }
 
 // Recover brings back every version whose compliance lock still holds, also in former archives.
 // One archive that fails holds up no other.
 func (s *Server) Recover(ctx context.Context, options api.S3RecoverOptions) (report api.S3Recovery, _ error) {
-	err := s.backend.recover(ctx, options, &report)
+	err := recoverLocked(ctx, s.backend.bucketStore, options, &report)
 	for _, server := range s.Formers() {
-		if failed := server.backend.recover(ctx, options, &report); failed != nil {
-			err = errors.Join(err, fmt.Errorf("the buckets of the former key %s: %w", server.backend.owner, failed))
+		if failed := recoverLocked(ctx, server.backend.bucketStore, options, &report); failed != nil {
+			err = errors.Join(err, fmt.Errorf("the buckets of the former key %s: %w", server.backend.gate.owner, failed))
 		}
 	}
 	return report, err
 }
 
-// recover adds to a report.
-func (b *backend) recover(ctx context.Context, options api.S3RecoverOptions, report *api.S3Recovery) error {
-	r, earlier := &recovery{backend: b, report: report, force: options.Force, preparing: task.NewLock()}, report.Locks
-	err := b.eachLocked(ctx, r.restore, r.note)
+// recoverLocked adds to a report.
+func recoverLocked(ctx context.Context, b *bucketStore, options api.S3RecoverOptions, report *api.S3Recovery) error {
+	r, earlier := &recovery{lockReader: lockReader{b, &tally{report: report}}, force: options.Force, preparing: task.NewLock()}, report.Locks
+	err := r.each(ctx, r.restore)
 	if err == nil && report.Locks == earlier {
 		// There is nothing to bring back, which must not pass for a catalog that works.
 		if _, err = b.catalog.View(); err != nil && options.Force {
@@ -71,7 +63,7 @@ func (b *backend) recover(ctx context.Context, options api.S3RecoverOptions, rep
 		err = b.catalog.Rewrite(ctx)
 	}
 	if err == nil && options.Free && report.Failed == 0 {
-		err = b.freeKept(ctx)
+		err = r.freeKept(ctx)
 	}
 	if view, unloaded := b.catalog.Peek(); err == nil && unloaded == nil {
 		var kept *catalog.Entry
@@ -100,84 +92,16 @@ func (r *recovery) prepare(ctx context.Context) error {
 	return err
 }
 
-func (r *recovery) count(add func(*api.S3Recovery)) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	add(r.report)
-}
-
-// note enters the outcome for one lock. Junk must not stop a recovery, since a thief can add any.
-func (r *recovery) note(pin stripe.Pin, err error) {
-	r.count(func(report *api.S3Recovery) {
-		switch kind := fault.KindOf(err); {
-		case err == nil:
-			report.Locks++
-		case kind == fault.Invalid, kind == fault.Malformed, kind == fault.NotFound:
-			report.Ignored++
-		default:
-			if report.Failed++; len(report.Failures) < shownFailures {
-				report.Failures = append(report.Failures, fault.Printable(fmt.Sprintf("lock %s: %v", pin.Root, err)))
-			}
-		}
-	})
-}
-
-// fatal ends a walk of the locks.
-type fatal struct{ error }
-
-// eachLocked visits the version in every lock that still holds, several at a time, and gives each
-// outcome to note. It needs no head.
-func (b *backend) eachLocked(ctx context.Context, visit func(context.Context, version) error, note func(stripe.Pin, error)) error {
-	now, err := b.swarm.Time(ctx)
-	if err != nil {
-		return err
-	}
-	return b.catalog.EachLock(ctx, func(ctx context.Context, pin stripe.Pin) error {
-		if !now.Before(pin.RetainUntil) {
-			return nil
-		}
-		v, err := b.readLock(ctx, pin)
-		if err == nil {
-			err = visit(ctx, v)
-		}
-		if end, ok := errors.AsType[fatal](err); ok {
-			return end.error
-		}
-		note(pin, err)
-		return ctx.Err()
-	})
-}
-
-// readLock takes from a record only what the version's id covers, with its tags and class.
-func (b *backend) readLock(ctx context.Context, pin stripe.Pin) (version, error) {
-	entry, err := b.catalog.Locked(ctx, pin.Root)
-	if err != nil {
-		return version{}, err
-	}
-	if !strings.HasPrefix(entry.Key, "v") {
-		return version{}, errForged
-	}
-	recorded, err := decodeVersion(entry)
-	if err != nil {
-		return version{}, err
-	}
-	if !recorded.genuine() || !isPlausible(entry, recorded) || recorded.Marker || recorded.bucket == "" || len(recorded.bucket) > maxBucketBytes || checkNamedKey(recorded.key) != nil {
-		return version{}, errForged
-	}
-	v := recorded
-	v.attributes = recorded.content()
-	v.ID, v.Tags, v.Class = recorded.ID, recorded.Tags, recorded.Class
-	until := pin.RetainUntil.UnixMilli()
-	v.lockFields = lockFields{Mode: compliance, Until: until, Enforced: until, Record: pin.Root}
-	return v, nil
-}
-
 // restore pins the data again even if the catalog has the version, since its pins may be gone.
-func (r *recovery) restore(ctx context.Context, locked version) error {
+func (r *recovery) restore(ctx context.Context, locked version, contested bool) error {
 	if err := r.prepare(ctx); err != nil {
 		return fatal{err}
 	}
-	data, release, err := r.catalog.Adopt(ctx, locked.data)
+	now, err := r.now()
+	if err != nil {
+		return fatal{err}
+	}
+	data, release, err := r.catalog.Locks().Adopt(ctx, locked.data)
 	if err != nil {
 		return err
 	}
@@ -186,12 +110,12 @@ func (r *recovery) restore(ctx context.Context, locked version) error {
 	commit := func(proven bool) error {
 		for relieved := true; ; {
 			err := r.catalog.Update(func(txn *catalog.Txn) (err error) {
-				missing, err = restoreVersion(txn, locked, data, proven, r.now())
+				missing, err = restoreVersion(txn, locked, data, proven, now)
 				return err
 			})
 			if fault.TooLarge.Is(err) && relieved {
 				err = r.catalog.Update(func(txn *catalog.Txn) (err error) {
-					relieved, err = relieve(txn, locked, r.now())
+					relieved, err = relieve(txn, locked, now)
 					return err
 				})
 				if err == nil {
@@ -205,8 +129,11 @@ func (r *recovery) restore(ctx context.Context, locked version) error {
 			return fault.Unavailable.Errorf("%w", err)
 		}
 	}
-	if err = commit(false); errors.Is(err, errUnproven) {
-		if err = r.prove(ctx, locked.item, io.Discard); err == nil {
+	if !contested {
+		err = commit(false)
+	}
+	if contested || errors.Is(err, errUnproven) {
+		if err = prove(ctx, r.catalog, locked.item, io.Discard); err == nil {
 			err = commit(true)
 		}
 	}
@@ -217,29 +144,6 @@ func (r *recovery) restore(ctx context.Context, locked version) error {
 		r.count(func(report *api.S3Recovery) { report.Restored++ })
 	}
 	return err
-}
-
-// prove copies an object's data to w, and checks it against the MD5s of its parts.
-func (b *backend) prove(ctx context.Context, object item, w io.Writer) error {
-	reader, err := b.catalog.Read(ctx, object.data)
-	if err != nil {
-		return err
-	}
-	defer reader.Close()
-	left := object.data.Size()
-	for _, p := range object.partsOrWhole() {
-		hash := md5.New()
-		if _, err := io.CopyN(io.MultiWriter(hash, w), reader, p.Size); err != nil {
-			return err
-		}
-		if left -= p.Size; !bytes.Equal(hash.Sum(nil), p.MD5) {
-			return errForged
-		}
-	}
-	if left != 0 {
-		return errForged
-	}
-	return nil
 }
 
 // setAside moves the entries out of the way that would make calls fail. They keep
@@ -278,9 +182,9 @@ func (r *recovery) setAside(ctx context.Context) error {
 }
 
 // freeKept gives up what recoveries have kept of catalogs and entries that they could not read.
-func (b *backend) freeKept(ctx context.Context) error {
+func (r *recovery) freeKept(ctx context.Context) error {
 	for done := false; !done; {
-		err := b.catalog.Update(func(txn *catalog.Txn) error {
+		err := r.catalog.Update(func(txn *catalog.Txn) error {
 			deleted := 0
 			for entry, err := range under(txn.View, catalog.KeptKey, "") {
 				if err != nil || deleted == maxDeletes {
@@ -296,5 +200,5 @@ func (b *backend) freeKept(ctx context.Context) error {
 			return err
 		}
 	}
-	return b.catalog.Collect(ctx)
+	return r.catalog.Collect(ctx)
 }

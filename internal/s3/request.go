@@ -177,11 +177,11 @@ func (s *Server) authenticate(c fiber.Ctx, body *rawBody, streams bool) (signatu
 
 // permit refuses a call that the signer may not make, or whose bucket is in doubt.
 func (s *Server) permit(c fiber.Ctx, r route, signer signature.Signer) error {
-	who, err := s.backend.admit(c, signer)
+	who, err := s.backend.gate.admit(c, signer)
 	if err != nil {
 		return err
 	}
-	refusal := s.backend.authorize(c, r, who)
+	refusal := s.backend.gate.authorize(c, r, who)
 	if host := hostOf(c); host.foreign && (refusal == nil || !who.anonymous()) {
 		return cmp.Or(s.checkForeignHost(c, host.name, r.target, teaches(signer, who)), refusal)
 	}

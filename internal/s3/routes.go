@@ -48,7 +48,7 @@ func (b *backend) controllers() controllers.S3ApiController {
 }
 
 func (b *backend) routes() []route {
-	c := b.controllers()
+	c, v := b.controllers(), versionCalls{b.bucketStore}
 	const (
 		get, head, put = http.MethodGet, http.MethodHead, http.MethodPut
 		post, remove   = http.MethodPost, http.MethodDelete
@@ -59,18 +59,18 @@ func (b *backend) routes() []route {
 	calls := []route{
 		{method: get, target: onService, takes: "prefix max-buckets continuation-token bucket-region", controller: c.ListBuckets},
 
-		{method: put, target: onBucket, adds: true, controller: b.withFirstSettings(c.CreateBucket)},
+		{method: put, target: onBucket, adds: true, controller: b.gate.withFirstSettings(c.CreateBucket)},
 		{method: head, target: onBucket, public: access.ListBucket, controller: c.HeadBucket},
 		{method: remove, target: onBucket, controller: c.DeleteBucket},
 		{method: get, target: onBucket, needs: "location", public: access.GetBucketLocation, controller: c.GetBucketLocation},
-		{method: get, target: onBucket, needs: "versioning", controller: b.getVersioning},
-		{method: put, target: onBucket, needs: "versioning", controller: b.putVersioning},
+		{method: get, target: onBucket, needs: "versioning", controller: v.getVersioning},
+		{method: put, target: onBucket, needs: "versioning", controller: v.putVersioning},
 		{method: get, target: onBucket, needs: "versions", takes: listing + "key-marker version-id-marker max-keys", public: access.ListBucketVersions, controller: b.listVersions},
-		{method: get, target: onBucket, needs: "object-lock", controller: b.getLockConfiguration},
-		{method: put, target: onBucket, needs: "object-lock", controller: b.putLockConfiguration},
-		{method: get, target: onBucket, needs: "lifecycle", controller: b.getLifecycle},
-		{method: put, target: onBucket, needs: "lifecycle", controller: b.putLifecycle},
-		{method: remove, target: onBucket, needs: "lifecycle", controller: b.deleteLifecycle},
+		{method: get, target: onBucket, needs: "object-lock", controller: v.getLockConfiguration},
+		{method: put, target: onBucket, needs: "object-lock", controller: v.putLockConfiguration},
+		{method: get, target: onBucket, needs: "lifecycle", controller: v.getLifecycle},
+		{method: put, target: onBucket, needs: "lifecycle", controller: v.putLifecycle},
+		{method: remove, target: onBucket, needs: "lifecycle", controller: v.deleteLifecycle},
 		{method: get, target: onBucket, takes: listing + "marker max-keys", public: access.ListBucket, controller: c.ListObjects},
 		{method: get, target: onBucket, needs: "list-type", takes: listing + "continuation-token start-after max-keys fetch-owner", public: access.ListBucket, controller: c.ListObjectsV2},
 		{method: get, target: onBucket, needs: "uploads", takes: listing + "key-marker upload-id-marker max-uploads", controller: c.ListMultipartUploads},
@@ -85,10 +85,10 @@ func (b *backend) routes() []route {
 		{method: get, target: onObject, needs: "tagging", takes: "versionId", public: access.GetObjectTagging, controller: sortedTags(c.GetObjectTagging)},
 		{method: put, target: onObject, needs: "tagging", takes: "versionId", controller: c.PutObjectTagging},
 		{method: remove, target: onObject, needs: "tagging", takes: "versionId", controller: c.DeleteObjectTagging},
-		{method: get, target: onObject, needs: "retention", takes: "versionId", controller: b.getRetention},
-		{method: put, target: onObject, needs: "retention", takes: "versionId", controller: b.putRetention},
-		{method: get, target: onObject, needs: "legal-hold", takes: "versionId", controller: b.getLegalHold},
-		{method: put, target: onObject, needs: "legal-hold", takes: "versionId", controller: b.putLegalHold},
+		{method: get, target: onObject, needs: "retention", takes: "versionId", controller: v.getRetention},
+		{method: put, target: onObject, needs: "retention", takes: "versionId", controller: v.putRetention},
+		{method: get, target: onObject, needs: "legal-hold", takes: "versionId", controller: v.getLegalHold},
+		{method: put, target: onObject, needs: "legal-hold", takes: "versionId", controller: v.putLegalHold},
 
 		{method: post, target: onObject, needs: "uploads", adds: true, controller: c.CreateMultipartUpload},
 		{method: put, target: onObject, needs: "uploadId partNumber", streams: true, adds: true, controller: c.UploadPart},
@@ -98,17 +98,17 @@ func (b *backend) routes() []route {
 		{method: remove, target: onObject, needs: "uploadId", adds: true, controller: c.AbortMultipartUpload},
 
 		{method: post, target: onBucket, form: true, adds: true, controller: c.PutObject},
-		{method: get, target: onBucket, needs: "acl", controller: b.getBucketACL},
-		{method: put, target: onBucket, needs: "acl", controller: b.putBucketACL},
-		{method: get, target: onObject, needs: "acl", takes: "versionId", controller: b.getObjectACL},
-		{method: put, target: onObject, needs: "acl", takes: "versionId", controller: b.putObjectACL},
-		{method: get, target: onBucket, needs: "policyStatus", controller: b.policyStatus},
+		{method: get, target: onBucket, needs: "acl", controller: b.gate.getBucketACL},
+		{method: put, target: onBucket, needs: "acl", controller: b.gate.putBucketACL},
+		{method: get, target: onObject, needs: "acl", takes: "versionId", controller: b.gate.getObjectACL},
+		{method: put, target: onObject, needs: "acl", takes: "versionId", controller: b.gate.putObjectACL},
+		{method: get, target: onBucket, needs: "policyStatus", controller: b.gate.policyStatus},
 		{method: get, target: onBucket, needs: "encryption", controller: b.inBucket(b.getEncryption)},
 		{method: put, target: onBucket, needs: "encryption", controller: b.inBucket(b.putEncryption)},
 		{method: remove, target: onBucket, needs: "encryption", controller: b.inBucket(deleteEncryption)},
 	}
 	for _, s := range []setting{policySetting, corsSetting, taggingSetting, ownershipSetting} {
-		calls = append(calls, b.settingRoutes(s)...)
+		calls = append(calls, b.gate.settingRoutes(s)...)
 	}
 	return calls
 }
@@ -155,7 +155,7 @@ func (b *backend) checkHeaders(c fiber.Ctx) error {
 		supported := true
 		switch name {
 		case "x-amz-acl":
-			if err := b.checkACLHeader(c); err != nil {
+			if err := b.gate.checkACLHeader(c); err != nil {
 				return err
 			}
 		case "x-amz-server-side-encryption":
@@ -164,7 +164,7 @@ func (b *backend) checkHeaders(c fiber.Ctx) error {
 			supported = strings.EqualFold(value, "false") || strings.EqualFold(value, "true")
 		case "x-amz-object-lock-mode", "x-amz-object-lock-retain-until-date", "x-amz-object-lock-legal-hold":
 		case "x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner":
-			if value != b.owner {
+			if value != b.gate.owner {
 				return denied("the bucket's owner is the access key from `avidp2p s3 credentials`")
 			}
 		default:

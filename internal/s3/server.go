@@ -58,7 +58,7 @@ type Options struct {
 	// PrivateReads lets nothing be public, whatever policies and ACLs say.
 	PrivateReads bool
 
-	// Now reads the wall clock, for locks and lifecycle rules. It defaults to time.Now.
+	// Now reads the wall clock, which the seats correct. It defaults to time.Now.
 	Now func() time.Time
 	// Log defaults to slog.Default.
 	Log *slog.Logger
@@ -79,7 +79,9 @@ type Server struct {
 	metrics   metrics
 	cancel    context.CancelFunc
 	closing   sync.Once
-	upkeep    sync.WaitGroup
+	upkeep    *upkeep
+	// spool is the folder for what Export has read and not yet sent.
+	spool string
 }
 
 // New returns at once, and takes the buckets over from any other gateway with
@@ -109,27 +111,27 @@ func New(o Options) (*Server, error) {
 	}
 
 	ctx, cancel := context.WithCancel(context.Background())
+	buckets := openBuckets(ctx, catalog.Options{
+		Store: o.Store, Objects: o.Objects, Secret: []byte(identity.String()),
+		Class: o.Class, Gamma: o.Gamma, Encrypt: o.Encrypt, CacheDir: o.CacheDir, Log: o.Log,
+	}, o.Now)
 	s := &Server{
-		backend: &backend{ctx: ctx, owner: o.AccessKey, encrypt: o.Encrypt, log: o.Log},
-		hosts:   newHostNames(o.Domains, o.Hosts),
-		cancel:  cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
+		backend: &backend{
+			bucketStore: buckets, gate: &gatekeeper{buckets, o.AccessKey, o.PrivateReads}, encrypt: o.Encrypt,
+			heartbeats: &heartbeats{heartbeatInterval, o.Store.Congested, semaphore.NewWeighted(allReadAheadBytes)},
+		},
+		upkeep: startUpkeep(buckets, upkeepEvery), hosts: newHostNames(o.Domains, o.Hosts), spool: o.CacheDir,
+		cancel: cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
 	}
 	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")
-	s.backend.heartbeats = &heartbeats{heartbeatInterval, o.Store.Congested, semaphore.NewWeighted(allReadAheadBytes)}
-	s.backend.privateReads, s.backend.swarm, s.backend.now = o.PrivateReads, o.Store, o.Now
 	s.keys = signature.Keys{MainID: o.AccessKey, MainSecret: o.SecretKey, Further: func(id string) (string, error) {
-		key, err := s.backend.furtherKey(id)
+		key, err := s.backend.gate.furtherKey(id)
 		return key.Secret, err
 	}}
 	s.cors = middlewares.ApplyBucketCORS(s.backend, middlewares.BucketFromPath, "")
 	s.preflight = s.backend.controllers().CORSOptions
 	s.routes = s.backend.routes()
 	s.http = s.newHTTP()
-	s.backend.catalog = catalog.Open(catalog.Options{
-		Store: o.Store, Objects: o.Objects, Secret: []byte(identity.String()),
-		Class: o.Class, Gamma: o.Gamma, Encrypt: o.Encrypt, CacheDir: o.CacheDir, Log: o.Log,
-	})
-	s.upkeep.Go(func() { s.backend.keepUp(upkeepEvery) })
 	return s, nil
 }
 
@@ -173,7 +175,7 @@ func (s *Server) Ready() error { return s.backend.catalog.Err() }
 
 // Collect does now, and waits for, the lifecycle rules, unpinning and repacking that
 // otherwise run in the background.
-func (s *Server) Collect(ctx context.Context) error { return s.backend.collect(ctx) }
+func (s *Server) Collect(ctx context.Context) error { return s.upkeep.collect(ctx) }
 
 // Close gives requests in flight a few seconds, then cuts them off and returns
 // once nothing uses the store any more.
@@ -187,7 +189,7 @@ func (s *Server) Close() error {
 		}
 		s.cancel()
 		s.backend.catalog.Close()
-		s.upkeep.Wait()
+		s.upkeep.jobs.Wait()
 		s.sockets.hangUp()
 	})
 	return nil

@@ -30,7 +30,7 @@ type setting struct {
 	name    string
 	missing error
 	// parse returns the document to store, and check may refuse it as it is stored.
-	parse func(*backend, fiber.Ctx) ([]byte, error)
+	parse func(*gatekeeper, fiber.Ctx) ([]byte, error)
 	check func(view catalog.View, bucket string, document []byte) error
 	// These are XML and 200 unless set.
 	contentType string
@@ -78,10 +78,10 @@ func deleteSettings(txn *catalog.Txn, bucket string) error {
 	return nil
 }
 
-func (b *backend) settingRoutes(s setting) []route {
+func (g *gatekeeper) settingRoutes(s setting) []route {
 	store := func(c fiber.Ctx, document []byte, status int) (*controllers.Response, error) {
 		bucket := c.Params("bucket")
-		return &controllers.Response{MetaOpts: &controllers.MetaOptions{Status: status}}, b.catalog.Update(func(txn *catalog.Txn) error {
+		return &controllers.Response{MetaOpts: &controllers.MetaOptions{Status: status}}, g.catalog.Update(func(txn *catalog.Txn) error {
 			s.write(txn, bucket, document)
 			if err := findBucket(txn.View, bucket); err != nil || s.check == nil {
 				return err
@@ -90,7 +90,7 @@ func (b *backend) settingRoutes(s setting) []route {
 		})
 	}
 	get := func(c fiber.Ctx) (*controllers.Response, error) {
-		view, err := b.viewBucket(c.Params("bucket"))
+		view, err := g.viewBucket(c.Params("bucket"))
 		if err != nil {
 			return nil, err
 		}
@@ -102,11 +102,11 @@ func (b *backend) settingRoutes(s setting) []route {
 		return &controllers.Response{Data: document}, nil
 	}
 	put := func(c fiber.Ctx) (*controllers.Response, error) {
-		document, err := s.parse(b, c)
+		document, err := s.parse(g, c)
 		if err == nil && len(document) > maxSettingBytes {
 			err = s3err.GetMaxMessageLengthExceeded(maxSettingBytes)
 		}
-		if err = cmp.Or(err, b.needsLevel2("a bucket's "+s.name)); err != nil {
+		if err = cmp.Or(err, g.needsLevel2("a bucket's "+s.name)); err != nil {
 			return nil, err
 		}
 		return store(c, document, s.status)
@@ -121,7 +121,7 @@ func (b *backend) settingRoutes(s setting) []route {
 
 var taggingSetting = setting{
 	name: "tagging", missing: s3err.GetAPIError(s3err.ErrBucketTaggingNotFound), status: http.StatusNoContent,
-	parse: func(_ *backend, c fiber.Ctx) ([]byte, error) { return bucketTags(c.BodyRaw()) },
+	parse: func(_ *gatekeeper, c fiber.Ctx) ([]byte, error) { return bucketTags(c.BodyRaw()) },
 }
 
 // bucketTags returns the tags in order, or nil if there are none.
@@ -139,7 +139,7 @@ func bucketTags(document []byte) ([]byte, error) {
 
 var corsSetting = setting{
 	name: "cors", missing: s3err.GetAPIError(s3err.ErrNoSuchCORSConfiguration),
-	parse: func(_ *backend, c fiber.Ctx) ([]byte, error) {
+	parse: func(_ *gatekeeper, c fiber.Ctx) ([]byte, error) {
 		rules, err := auth.ParseCORSOutput(c.BodyRaw())
 		if err != nil || len(rules.Rules) > maxCORSRules {
 			return nil, errMalformedXML
@@ -170,7 +170,7 @@ type firstSettings struct{ acl, ownership, tags []byte }
 
 type firstSettingsKey struct{}
 
-func (b *backend) parseFirstSettings(c fiber.Ctx) (first firstSettings, err error) {
+func (g *gatekeeper) parseFirstSettings(c fiber.Ctx) (first firstSettings, err error) {
 	// A swarm is in every location, so the one that the body asks for is dropped.
 	var configuration s3response.CreateBucketConfiguration
 	if body := c.BodyRaw(); len(body) > 0 && xml.Unmarshal(body, &configuration) != nil {
@@ -183,7 +183,7 @@ func (b *backend) parseFirstSettings(c fiber.Ctx) (first firstSettings, err erro
 		}
 		document, _ := xml.Marshal(given) // it holds only strings
 		first.tags, err = bucketTags(document)
-		if err = cmp.Or(err, b.needsLevel2("a bucket's tagging")); err != nil {
+		if err = cmp.Or(err, g.needsLevel2("a bucket's tagging")); err != nil {
 			return first, err
 		}
 	}
@@ -191,7 +191,7 @@ func (b *backend) parseFirstSettings(c fiber.Ctx) (first firstSettings, err erro
 		first.acl = []byte(access.PublicRead)
 	}
 	// At level 1 no ACL can be public, so each kind of ownership means the same.
-	if rule := c.Get("X-Amz-Object-Ownership"); rule != "" && b.needsLevel2("") == nil {
+	if rule := c.Get("X-Amz-Object-Ownership"); rule != "" && g.needsLevel2("") == nil {
 		first.ownership, err = ownershipDocument(types.ObjectOwnership(rule))
 	}
 	if first.acl != nil && turnsACLsOff(first.ownership) {
@@ -202,9 +202,9 @@ func (b *backend) parseFirstSettings(c fiber.Ctx) (first firstSettings, err erro
 
 // withFirstSettings carries a new bucket's settings past versitygw, which has rules of
 // its own for them.
-func (b *backend) withFirstSettings(create controllers.Controller) controllers.Controller {
+func (g *gatekeeper) withFirstSettings(create controllers.Controller) controllers.Controller {
 	return func(c fiber.Ctx) (*controllers.Response, error) {
-		first, err := b.parseFirstSettings(c)
+		first, err := g.parseFirstSettings(c)
 		if err != nil {
 			return nil, err
 		}

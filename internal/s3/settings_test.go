@@ -137,7 +137,7 @@ func TestPrivateReadsOverruleAllElse(t *testing.T) {
 	must(g.PutBucketPolicy(ctx, &sdk.PutBucketPolicyInput{Bucket: bucket, Policy: &publicPrefix}))
 	shown := &sdk.PutObjectInput{Bucket: bucket, Key: new("pub/a"), ACL: types.ObjectCannedACLPublicRead}
 	must(g.PutObject(ctx, shown))
-	g.server.backend.privateReads = true
+	g.server.backend.gate.privateReads = true
 	g.anyoneGets(http.StatusForbidden, "/pub/a", "?prefix=pub/")
 	same(t, code(g.PutObject(ctx, shown)), "AccessDenied")
 	same(t, code(g.PutBucketPolicy(ctx, &sdk.PutBucketPolicyInput{Bucket: bucket, Policy: &publicPrefix})), "AccessDenied")

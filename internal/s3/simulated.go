@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/md5"
-	"sync"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
@@ -17,10 +16,10 @@ import (
 // Archive is one bucket with object lock, without HTTP. The simulator runs versions, locks,
 // lifecycle rules and recovery through it, since the HTTP server cannot run in simulated time.
 type Archive struct {
-	backend *backend
+	buckets *bucketStore
 	bucket  string
 	cancel  context.CancelFunc
-	upkeep  sync.WaitGroup
+	upkeep  *upkeep
 }
 
 // ArchivedVersion describes a version in an Archive.
@@ -34,24 +33,23 @@ type ArchivedVersion struct {
 // OpenArchive is to an Archive what New is to a Server.
 func OpenArchive(o catalog.Options, bucket string, now func() time.Time) *Archive {
 	ctx, cancel := context.WithCancel(context.Background())
-	a := &Archive{backend: &backend{ctx: ctx, catalog: catalog.Open(o), swarm: o.Store, now: now, log: o.Log}, bucket: bucket, cancel: cancel}
-	a.upkeep.Go(func() { a.backend.keepUp(o.TidyEvery) })
-	return a
+	b := openBuckets(ctx, o, now)
+	return &Archive{buckets: b, bucket: bucket, cancel: cancel, upkeep: startUpkeep(b, o.TidyEvery)}
 }
 
 // Close stops all work.
 func (a *Archive) Close() {
 	a.cancel()
-	a.backend.catalog.Close()
-	a.upkeep.Wait()
+	a.buckets.catalog.Close()
+	a.upkeep.jobs.Wait()
 }
 
 // Catalog returns what the bucket is kept in.
-func (a *Archive) Catalog() *catalog.Catalog { return a.backend.catalog }
+func (a *Archive) Catalog() *catalog.Catalog { return a.buckets.catalog }
 
 // Prepare makes the bucket unless it exists, and gives it lifecycle rules in S3's XML.
 func (a *Archive) Prepare(rules string) error {
-	err := a.backend.catalog.Update(func(txn *catalog.Txn) error {
+	err := a.buckets.catalog.Update(func(txn *catalog.Txn) error {
 		entry, err := txn.Get(bucketPrefix + a.bucket)
 		if entry == nil {
 			txn.Put(bucketPrefix+a.bucket, attributes{bucketFields: withLocking}.now().encode(), nil)
@@ -61,12 +59,12 @@ func (a *Archive) Prepare(rules string) error {
 	if err != nil {
 		return err
 	}
-	return a.backend.setLifecycle(a.bucket, []byte(rules))
+	return a.buckets.setLifecycle(a.bucket, []byte(rules))
 }
 
 // Put writes a version, under a compliance lock unless until is zero.
 func (a *Archive) Put(ctx context.Context, key string, value []byte, until time.Time) (id string, _ error) {
-	data, release, err := a.backend.catalog.Write(ctx, bytes.NewReader(value), int64(len(value)))
+	data, release, err := a.buckets.catalog.Write(ctx, bytes.NewReader(value), int64(len(value)))
 	if err != nil {
 		return "", err
 	}
@@ -76,19 +74,19 @@ func (a *Archive) Put(ctx context.Context, key string, value []byte, until time.
 	if !until.IsZero() {
 		object.Mode, object.Until = compliance, until.UnixMilli()
 	}
-	written, err := a.backend.addVersion(a.bucket, key, object, func(catalog.View) error { return nil })
+	written, err := a.buckets.addVersion(a.bucket, key, object, func(catalog.View) error { return nil })
 	return written.ID, kinded(err)
 }
 
 // Retain puts a version under a compliance lock, or extends that.
 func (a *Archive) Retain(key, id string, until time.Time) error {
-	_, err := a.backend.setRetention(a.bucket, key, id, compliance, until, true)
+	_, err := a.buckets.setRetention(a.bucket, key, id, compliance, until, true)
 	return kinded(err)
 }
 
 // Delete removes a version, and asks to bypass governance. With no id it adds a marker.
 func (a *Archive) Delete(key, id string) error {
-	outcomes, err := a.backend.deleteAll(a.bucket, []types.ObjectIdentifier{{Key: &key, VersionId: &id}}, true)
+	outcomes, err := a.buckets.deleteAll(a.bucket, []types.ObjectIdentifier{{Key: &key, VersionId: &id}}, true)
 	if err == nil {
 		err = outcomes[0].err
 	}
@@ -97,7 +95,7 @@ func (a *Archive) Delete(key, id string) error {
 
 // Versions lists those of a key, newest first.
 func (a *Archive) Versions(key string) (versions []ArchivedVersion, _ error) {
-	view, err := a.backend.catalog.View()
+	view, err := a.buckets.catalog.View()
 	if err != nil {
 		return nil, err
 	}
@@ -120,12 +118,12 @@ func (a *Archive) Versions(key string) (versions []ArchivedVersion, _ error) {
 
 // Get returns the bytes of a version, as they are stored.
 func (a *Archive) Get(ctx context.Context, key, id string) ([]byte, error) {
-	f, release, err := a.backend.holdVersion(a.bucket, key, id)
+	f, release, err := a.buckets.holdVersion(a.bucket, key, id)
 	if err != nil {
 		return nil, kinded(err)
 	}
 	defer release()
-	reader, err := a.backend.catalog.Read(ctx, f.data)
+	reader, err := a.buckets.catalog.Read(ctx, f.data)
 	if err != nil {
 		return nil, err
 	}
@@ -136,11 +134,11 @@ func (a *Archive) Get(ctx context.Context, key, id string) ([]byte, error) {
 }
 
 // Collect is that of a Server.
-func (a *Archive) Collect(ctx context.Context) error { return a.backend.collect(ctx) }
+func (a *Archive) Collect(ctx context.Context) error { return a.upkeep.collect(ctx) }
 
 // Recover is that of a Server.
 func (a *Archive) Recover(ctx context.Context, options api.S3RecoverOptions) (report api.S3Recovery, _ error) {
-	err := a.backend.recover(ctx, options, &report)
+	err := recoverLocked(ctx, a.buckets, options, &report)
 	return report, err
 }
 

@@ -32,14 +32,14 @@ type bucketFields struct {
 var withLocking = bucketFields{Locking: true, Versioning: types.BucketVersioningStatusEnabled}
 
 // needsLevel2 refuses a feature while the swarm's format level is too low for it.
-func (b *backend) needsLevel2(what string) error {
+func (b *bucketStore) needsLevel2(what string) error {
 	if b.swarm.Level() < versioningLevel {
 		return invalidRequest("%s needs format level 2: upgrade every storage node, then run `avidp2p swarm upgrade` on the admin's node", what)
 	}
 	return nil
 }
 
-func (b *backend) viewSettings(bucket string) (bucketFields, error) {
+func (b *bucketStore) viewSettings(bucket string) (bucketFields, error) {
 	view, err := b.catalog.View()
 	if err != nil {
 		return bucketFields{}, err
@@ -48,7 +48,7 @@ func (b *backend) viewSettings(bucket string) (bucketFields, error) {
 	return found.bucketFields, err
 }
 
-func (b *backend) changeSettings(bucket string, edit func(*bucketFields) error) error {
+func (b *bucketStore) changeSettings(bucket string, edit func(*bucketFields) error) error {
 	return b.catalog.Update(func(txn *catalog.Txn) error {
 		found, err := readBucket(txn.View, bucket)
 		if err == nil {
@@ -59,7 +59,11 @@ func (b *backend) changeSettings(bucket string, edit func(*bucketFields) error) 
 	})
 }
 
-func (b *backend) getVersioning(c fiber.Ctx) (*controllers.Response, error) {
+// versionCalls answers the calls about versioning, locks and lifecycle rules, which versitygw's
+// controllers would not get right.
+type versionCalls struct{ *bucketStore }
+
+func (b versionCalls) getVersioning(c fiber.Ctx) (*controllers.Response, error) {
 	settings, err := b.viewSettings(c.Params("bucket"))
 	var out s3response.GetBucketVersioningOutput
 	if settings.Versioning != "" {
@@ -68,7 +72,7 @@ func (b *backend) getVersioning(c fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{Data: out}, err
 }
 
-func (b *backend) putVersioning(c fiber.Ctx) (*controllers.Response, error) {
+func (b versionCalls) putVersioning(c fiber.Ctx) (*controllers.Response, error) {
 	var in struct {
 		Status    types.BucketVersioningStatus
 		MfaDelete types.MFADelete
@@ -86,7 +90,7 @@ func (b *backend) putVersioning(c fiber.Ctx) (*controllers.Response, error) {
 	return &controllers.Response{}, b.setVersioning(c.Params("bucket"), in.Status)
 }
 
-func (b *backend) setVersioning(bucket string, status types.BucketVersioningStatus) error {
+func (b *bucketStore) setVersioning(bucket string, status types.BucketVersioningStatus) error {
 	if err := b.needsLevel2("versioning"); err != nil {
 		return err
 	}

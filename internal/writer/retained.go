@@ -29,7 +29,7 @@ func (us *uploads) Retain(ctx context.Context, label stripe.Label, until time.Ti
 		if err != nil {
 			return nil, err
 		}
-		now, err := us.dating.date(ctx)
+		now, err := us.dating.Date(ctx)
 		if err != nil {
 			return nil, err
 		}

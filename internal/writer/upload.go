@@ -21,7 +21,7 @@ import (
 // uploads makes new pins.
 type uploads struct {
 	reading   *reader
-	dating    *clock
+	dating    *stripe.Clock
 	sealing   *sealer
 	abandoned *abandoned
 	disk      Disk
@@ -150,7 +150,7 @@ func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, erro
 	if body.Grant = u.grant.Body(); body.Grant.IsBound() {
 		body.Created, body.First = u.bound.Created, u.bound.First
 	} else if rules.IsVersion(body) {
-		now, err := u.dating.date(ctx)
+		now, err := u.dating.Date(ctx)
 		if err != nil {
 			return stripe.Pin{}, err
 		}

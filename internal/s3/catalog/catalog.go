@@ -71,7 +71,7 @@ type Catalog struct {
 	opts   Options
 	tuning tuning
 	keys   keys
-	tables *table.Folder
+	local  *localCopy
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -90,6 +90,8 @@ type Catalog struct {
 	// inherited is the value of the head that this term starts from.
 	inherited    kzgfree.CID
 	hasInherited bool
+	// begun holds the first record of a new catalog, until the log does.
+	begun []*blob
 
 	// Each wakes one goroutine.
 	queued, logFull, garbage wake.Signal
@@ -160,7 +162,10 @@ func open(opts Options, tuning tuning) *Catalog {
 		err:  errLoading,
 		held: map[avid.PinID]int{}, suspects: pinSet{}, dead: pinSet{}, sparse: pinSet{},
 	}
-	c.tables = &table.Folder{Dir: opts.CacheDir, Cipher: c.keys.table, BlockBytes: tuning.blockBytes, OnDamage: c.logFull.Send, Log: opts.Log}
+	c.local = &localCopy{
+		tables: &table.Folder{Dir: opts.CacheDir, Cipher: c.keys.table, BlockBytes: tuning.blockBytes, OnDamage: c.logFull.Send, Log: opts.Log},
+		read:   c.Read, maxUses: tuning.logChanges, log: opts.Log,
+	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.workers.Go(func() {
 		if c.start() {
@@ -177,7 +182,7 @@ func open(opts Options, tuning tuning) *Catalog {
 func (c *Catalog) Close() {
 	c.stop(errClosed)
 	c.workers.Wait()
-	c.saving.Do(c.saveLog)
+	c.saving.Do(func() { c.local.saveLog(c.leftOver()) })
 	s, _ := c.current()
 	for _, t := range s.tables() {
 		t.Close()

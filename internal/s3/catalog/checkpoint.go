@@ -38,13 +38,17 @@ func (c *Catalog) awaitCheckpoint() {
 }
 
 func (c *Catalog) checkpointLoop() {
+	mend := func(ctx context.Context) error {
+		s, _ := c.current()
+		return c.local.mendTables(ctx, s.runs)
+	}
 	for {
 		select {
 		case <-c.logFull:
 		case <-c.ctx.Done():
 			return
 		}
-		if err := c.checkpointing.run(c.ctx, c.mendTables); err != nil {
+		if err := c.checkpointing.run(c.ctx, mend); err != nil {
 			c.warn("could not fetch the S3 catalog again", err)
 			wake.Sleep(c.ctx, maxRetryPause)
 			c.logFull.Send()
@@ -82,9 +86,9 @@ func (c *Catalog) checkpoint(ctx context.Context, whole bool) error {
 		}
 		defer func() {
 			now, _ := c.current()
-			c.pruneTables(now.runs)
+			c.local.pruneTables(now.runs)
 		}()
-		next, err := c.mergeRuns(ctx, index{s.entries, s.uses, s.runs[kept:]}, kept == 0)
+		next, err := c.local.mergeRuns(ctx, index{s.entries, s.uses, s.runs[kept:]}, kept == 0)
 		if err != nil {
 			return err
 		}

@@ -14,6 +14,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
+// Class returns the class of what is written without one.
+func (c *Catalog) Class() encoding.Class { return c.opts.Class }
+
 // Write reads r, which must end after size bytes, for an Update to refer to.
 // Unless one has done so, the data is dropped when release is called.
 func (c *Catalog) Write(ctx context.Context, r io.Reader, size int64) (data Data, release func(), err error) {

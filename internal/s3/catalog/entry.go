@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"iter"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 )
@@ -61,6 +62,18 @@ func Join(parts ...Data) Data {
 		}
 	}
 	return whole
+}
+
+// SameBytes reports whether two stored strings lie in the same place, whichever pins hold them.
+func (d Data) SameBytes(other Data) bool {
+	return slices.EqualFunc(d, other, func(a, b extent) bool {
+		return a.blob.Root == b.blob.Root && slices.Equal(a.blob.Salt, b.blob.Salt) && a.offset == b.offset && a.length == b.length
+	})
+}
+
+// Encrypted reports whether the seats can read none of the bytes.
+func (d Data) Encrypted() bool {
+	return !slices.ContainsFunc(d, func(e extent) bool { return e.blob.loose == nil && len(e.blob.Salt) == 0 })
 }
 
 func (d Data) blobs() []*blob {

@@ -76,14 +76,14 @@ func (c *Catalog) load() (err error) {
 	if err := c.head.commit(c.inherited); err != nil {
 		return err
 	}
-	l := &loader{Catalog: c, saved: c.openSavedLog(), records: map[uint64]*fetched{}}
+	l := &loader{Catalog: c, saved: c.local.openSavedLog(), records: map[uint64]*fetched{}}
 	defer l.saved.close()
 	s, err := l.read(c.inherited)
 	if err != nil {
 		return err
 	}
-	c.noteServing()
-	c.pruneTables(s.runs)
+	c.local.noteServing()
+	c.local.pruneTables(s.runs)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -92,6 +92,7 @@ func (c *Catalog) load() (err error) {
 	for _, record := range s.log {
 		c.ref(record.pack)
 	}
+	c.unref(c.begun...)
 	c.resumeUpkeep(l.saved.note)
 	c.logFull.Send()
 	return nil
@@ -108,9 +109,9 @@ func (c *Catalog) create() (kzgfree.CID, error) {
 	if earlier {
 		return kzgfree.CID{}, fault.Invalid.Errorf("the swarm has S3 data of this writer but no head for it: bring back the nodes that are down (see avidp2p status), then restart this gateway")
 	}
-	if c.hasServedBefore() {
+	if c.local.hasServedBefore() {
 		return kzgfree.CID{}, fault.Invalid.Errorf("the swarm has forgotten the buckets that this gateway has served: if disks were lost, "+
-			"run `avidp2p salvage` on them and restart this gateway; to start without buckets, delete %s", c.servedFile())
+			"run `avidp2p salvage` on them and restart this gateway; to start without buckets, delete %s", c.local.servedFile())
 	}
 	return c.writeFirst(nil)
 }
@@ -119,6 +120,9 @@ func (c *Catalog) writeFirst(requests []*request) (kzgfree.CID, error) {
 	b := newBatch(state{index: newIndex(nil), first: 1})
 	b.fill(requests, c.tuning.batchBytes)
 	err := c.writeRecord(b, startPin)
+	if err == nil {
+		c.begun = append(c.begun, b.pack)
+	}
 	return b.pack.Root, err
 }
 
@@ -163,9 +167,9 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 		for _, p := range latest.Runs {
 			wanted = append(wanted, &run{blob: &blob{place: p}})
 		}
-		defer l.pruneTables(wanted)
+		defer l.local.pruneTables(wanted)
 		for _, p := range latest.Runs {
-			r, err := l.openRun(l.ctx, p, s.runs)
+			r, err := l.local.openRun(l.ctx, p, s.runs)
 			if err != nil {
 				return state{}, err
 			}

@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/avidp2p/avidp2p/avid"
-	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -28,11 +27,17 @@ const LockSpace = "s3-locks"
 
 const lockPin = "lock"
 
+// Locks makes, reads and removes the locks of a catalog.
+type Locks struct{ c *Catalog }
+
+// Locks returns the catalog's locks.
+func (c *Catalog) Locks() Locks { return Locks{c} }
+
 // Lock has the seats keep an entry until a date, and returns the CID of its lock record. The
 // data must be held. Only what lies in log stripes is stored again, since those hold other
 // entries' data too.
-func (c *Catalog) Lock(ctx context.Context, entry Entry, until time.Time) (_ kzgfree.CID, err error) {
-	if entry.Data, err = c.unpack(ctx, entry.Data); err != nil {
+func (l Locks) Lock(ctx context.Context, entry Entry, until time.Time) (_ kzgfree.CID, err error) {
+	if entry.Data, err = l.unpack(ctx, entry.Data); err != nil {
 		return kzgfree.CID{}, err
 	}
 	self, payload := &blob{place: place{Salt: newSalt()}}, make([]byte, prefixSize)
@@ -43,36 +48,36 @@ func (c *Catalog) Lock(ctx context.Context, entry Entry, until time.Time) (_ kzg
 		}
 	}
 	set := encodeChanges([]change{{entry.Key, &entry}}, self)
-	payload = c.keys.sealRecord(payload, self.Salt, record{Version: newestVersion, Seq: 1, First: 1, changeSet: set})
+	payload = l.c.keys.sealRecord(payload, self.Salt, record{Version: newestVersion, Seq: 1, First: 1, changeSet: set})
 
-	encoded, err := kzgfree.Commit(c.code, kzgfree.Data, payload)
+	encoded, err := kzgfree.Commit(l.c.code, kzgfree.Data, payload)
 	if err != nil {
 		return kzgfree.CID{}, err
 	}
 	header := encoded.Header()
 	encoded.Release()
-	return header.CID(), c.retain(ctx, header, set.Blobs, until, func(upload stripe.Upload) error {
-		_, err := upload.Put(ctx, c.code, kzgfree.Data, payload)
+	return header.CID(), l.retain(ctx, header, set.Blobs, until, func(upload stripe.Upload) error {
+		_, err := upload.Put(ctx, l.c.code, kzgfree.Data, payload)
 		return err
 	})
 }
 
 // Extend locks the entry of a lock record again, until a later date, and stores nothing. It is
 // NotFound if that record is gone, or is not the key's.
-func (c *Catalog) Extend(ctx context.Context, key string, lock kzgfree.CID, until time.Time) error {
-	header, r, _, err := c.fetchLock(ctx, lock)
+func (l Locks) Extend(ctx context.Context, key string, lock kzgfree.CID, until time.Time) error {
+	header, r, _, err := l.fetch(ctx, lock)
 	if fault.Invalid.Is(err) || err == nil && string(r.Changes[0].Key) != key {
 		return fault.NotFound.Errorf("%s is not the lock record of this entry", lock)
 	} else if err != nil {
 		return err
 	}
-	return c.retain(ctx, header, r.Blobs, until, func(upload stripe.Upload) error { return upload.Add(ctx, header) })
+	return l.retain(ctx, header, r.Blobs, until, func(upload stripe.Upload) error { return upload.Add(ctx, header) })
 }
 
 // retain seals last, so a lock that is listed holds all of its data.
-func (c *Catalog) retain(ctx context.Context, root *kzgfree.Header, data []place, until time.Time, addRoot func(stripe.Upload) error) error {
+func (l Locks) retain(ctx context.Context, root *kzgfree.Header, data []place, until time.Time, addRoot func(stripe.Upload) error) error {
 	label := stripe.Label{Space: LockSpace, Name: lockPin, Root: root.CID(), Size: int64(root.Length()), Class: root.Class(), Kind: kzgfree.Data}
-	upload, err := c.opts.Store.Retain(ctx, label, until)
+	upload, err := l.c.opts.Store.Retain(ctx, label, until)
 	if err != nil {
 		return err
 	}
@@ -81,7 +86,7 @@ func (c *Catalog) retain(ctx context.Context, root *kzgfree.Header, data []place
 	group.SetLimit(parallelCalls)
 	group.Go(func() error { return addRoot(upload) })
 	for _, p := range data {
-		group.Go(func() error { return c.opts.Objects.Add(adding, upload, p.Root) })
+		group.Go(func() error { return l.c.opts.Objects.Add(adding, upload, p.Root) })
 	}
 	if err := group.Wait(); err != nil {
 		return err
@@ -91,13 +96,13 @@ func (c *Catalog) retain(ctx context.Context, root *kzgfree.Header, data []place
 }
 
 // unpack returns the same bytes, with up to MaxInline of those in log stripes read into memory.
-func (c *Catalog) unpack(ctx context.Context, data Data) (Data, error) {
+func (l Locks) unpack(ctx context.Context, data Data) (Data, error) {
 	data, room := slices.Clone(data), int64(MaxInline)
 	for i, e := range data {
 		if !e.blob.Pack || e.length > room {
 			continue
 		}
-		reader, err := c.Read(ctx, Data{e})
+		reader, err := l.c.Read(ctx, Data{e})
 		if err != nil {
 			return nil, err
 		}
@@ -111,18 +116,18 @@ func (c *Catalog) unpack(ctx context.Context, data Data) (Data, error) {
 	return data, nil
 }
 
-// fetchLock returns a record with one change, and its salt. Anything else is Invalid.
-func (c *Catalog) fetchLock(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, record, []byte, error) {
-	header, err := c.opts.Store.Header(ctx, cid)
+// fetch returns a record with one change, and its salt. Anything else is Invalid.
+func (l Locks) fetch(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, record, []byte, error) {
+	header, err := l.c.opts.Store.Header(ctx, cid)
 	if err != nil {
 		return nil, record{}, nil, err
 	}
-	payload, err := c.opts.Store.Read(ctx, header, 0, header.Length())
+	payload, err := l.c.opts.Store.Read(ctx, header, 0, header.Length())
 	if err != nil {
 		return nil, record{}, nil, err
 	}
 	defer payload.Release()
-	r, salt, err := c.keys.openRecord(payload.B)
+	r, salt, err := l.c.keys.openRecord(payload.B)
 	if err == nil && (header.Kind() != kzgfree.Data || len(r.Changes) != 1 || r.Changes[0].Deleted) {
 		err = errors.New("not a lock record")
 	}
@@ -134,8 +139,8 @@ func (c *Catalog) fetchLock(ctx context.Context, cid kzgfree.CID) (*kzgfree.Head
 
 // Locked returns the entry in a lock record, and needs no head. Whoever has the keys may have
 // written it. Its data can be read, but only Adopt makes it fit for an Update.
-func (c *Catalog) Locked(ctx context.Context, lock kzgfree.CID) (*Entry, error) {
-	header, r, salt, err := c.fetchLock(ctx, lock)
+func (l Locks) Locked(ctx context.Context, lock kzgfree.CID) (*Entry, error) {
+	header, r, salt, err := l.fetch(ctx, lock)
 	if err != nil {
 		return nil, err
 	}
@@ -149,8 +154,8 @@ func (c *Catalog) Locked(ctx context.Context, lock kzgfree.CID) (*Entry, error) 
 
 // Adopt is Write for the data of a lock. It makes new pins of the catalog's own, since those
 // that the record names may have been removed. No share moves.
-func (c *Catalog) Adopt(ctx context.Context, data Data) (_ Data, release func(), err error) {
-	if data, err = c.unpack(ctx, data); err != nil {
+func (l Locks) Adopt(ctx context.Context, data Data) (_ Data, release func(), err error) {
+	if data, err = l.unpack(ctx, data); err != nil {
 		return nil, nil, err
 	}
 	pinned, held := map[*blob]*blob{}, []*blob(nil)
@@ -159,53 +164,53 @@ func (c *Catalog) Adopt(ctx context.Context, data Data) (_ Data, release func(),
 			continue
 		}
 		if pinned[e.blob] == nil {
-			b, err := c.pinAgain(ctx, e.blob.place)
+			b, err := l.pinAgain(ctx, e.blob.place)
 			if err != nil {
-				c.releaser(held...)()
+				l.c.releaser(held...)()
 				return nil, nil, err
 			}
 			pinned[e.blob], held = b, append(held, b)
 		}
 		data[i].blob = pinned[e.blob]
 	}
-	return data, c.releaser(held...), nil
+	return data, l.c.releaser(held...), nil
 }
 
-func (c *Catalog) pinAgain(ctx context.Context, p place) (*blob, error) {
-	stored, err := c.opts.Objects.Open(ctx, p.Root)
+func (l Locks) pinAgain(ctx context.Context, p place) (*blob, error) {
+	stored, err := l.c.opts.Objects.Open(ctx, p.Root)
 	if err != nil {
 		return nil, err
 	}
 	if stored.IsDir || stored.Encrypted || stored.Size != p.Size {
 		return nil, unreadable(p.Root, errors.New("it is not the data that its lock describes"))
 	}
-	header, err := c.opts.Store.Header(ctx, p.Root)
+	header, err := l.c.opts.Store.Header(ctx, p.Root)
 	if err != nil {
 		return nil, err
 	}
 	// The catalog's failure to make a pin must not pass for a fault of the lock.
 	unpinnable := func(err error) error { return fault.Unavailable.Errorf("cannot pin its data again: %w", err) }
-	upload, err := c.opts.Store.Begin(ctx, time.Time{})
+	upload, err := l.c.opts.Store.Begin(ctx, time.Time{})
 	if err != nil {
 		return nil, unpinnable(err)
 	}
 	defer upload.Abort()
-	if err := c.opts.Objects.Add(ctx, upload, p.Root); err != nil {
+	if err := l.c.opts.Objects.Add(ctx, upload, p.Root); err != nil {
 		return nil, err
 	}
 	b := &blob{place: place{Pin: upload.ID(), Root: p.Root, Size: p.Size, Salt: p.Salt}}
-	if err := c.seal(ctx, upload, b, dataPin, header.Kind()); err != nil {
+	if err := l.c.seal(ctx, upload, b, dataPin, header.Kind()); err != nil {
 		return nil, unpinnable(err)
 	}
 	return b, nil
 }
 
-// EachLock calls visit for the pin of every lock, several at a time, and needs no head.
-func (c *Catalog) EachLock(ctx context.Context, visit func(context.Context, stripe.Pin) error) error {
+// Each calls visit for the pin of every lock, several at a time, and needs no head.
+func (l Locks) Each(ctx context.Context, visit func(context.Context, stripe.Pin) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelCalls)
 	for query := (stripe.Query{Space: LockSpace}); ; {
-		page, err := c.opts.Store.Pins(ctx, query)
+		page, err := l.c.opts.Store.Pins(ctx, query)
 		for _, pin := range page.Pins {
 			group.Go(func() error { return visit(ctx, pin) })
 		}
@@ -219,24 +224,9 @@ func (c *Catalog) EachLock(ctx context.Context, visit func(context.Context, stri
 }
 
 // Unlock removes the pin of a lock. It is Retained until the seats say that the lock has ended.
-func (c *Catalog) Unlock(ctx context.Context, pin avid.PinID) error {
-	if err := c.opts.Store.Unpin(ctx, pin); !fault.NotFound.Is(err) {
+func (l Locks) Unlock(ctx context.Context, pin avid.PinID) error {
+	if err := l.c.opts.Store.Unpin(ctx, pin); !fault.NotFound.Is(err) {
 		return err
 	}
 	return nil
 }
-
-// SameBytes reports whether two stored strings lie in the same place, whichever pins hold them.
-func (d Data) SameBytes(other Data) bool {
-	return slices.EqualFunc(d, other, func(a, b extent) bool {
-		return a.blob.Root == b.blob.Root && slices.Equal(a.blob.Salt, b.blob.Salt) && a.offset == b.offset && a.length == b.length
-	})
-}
-
-// Encrypted reports whether the seats can read none of the bytes.
-func (d Data) Encrypted() bool {
-	return !slices.ContainsFunc(d, func(e extent) bool { return e.blob.loose == nil && len(e.blob.Salt) == 0 })
-}
-
-// Class returns the class of what is written without one.
-func (c *Catalog) Class() encoding.Class { return c.opts.Class }

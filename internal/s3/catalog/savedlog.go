@@ -36,35 +36,39 @@ type savedRecord struct {
 	Record []byte
 }
 
-// saveLog needs all workers to have ended.
-func (c *Catalog) saveLog() {
+// leftOver returns what to save. It needs all workers to have ended.
+func (c *Catalog) leftOver() (log []logged, note savedUpkeep) {
 	c.mu.Lock()
-	log := slices.Clone(c.state.log)
-	var note savedUpkeep
-	if len(c.dead)+len(c.suspects)+len(c.sparse)+len(c.unsettled) == 0 && !c.swept.IsZero() {
+	defer c.mu.Unlock()
+	// Any further hold is that of a write which was cut off, and whose blob only a sweep will find.
+	idle := len(c.held) == len(c.state.log)+len(c.state.runs)+len(c.reserve)
+	if idle && len(c.dead)+len(c.suspects)+len(c.sparse)+len(c.unsettled) == 0 && !c.swept.IsZero() {
 		note.Swept = c.swept.Unix()
 	}
 	for _, piece := range c.reserve {
 		note.Reserve = append(note.Reserve, piece.place)
 	}
-	c.mu.Unlock()
-	if c.opts.CacheDir == "" || len(log) == 0 {
+	return slices.Clone(c.state.log), note
+}
+
+func (l *localCopy) saveLog(log []logged, note savedUpkeep) {
+	if l.tables.Dir == "" || len(log) == 0 {
 		return
 	}
 	note.Head = log[len(log)-1].pack.Root
 	slices.SortFunc(log, func(a, b logged) int { return bytes.Compare(a.pack.Root[:], b.pack.Root[:]) })
-	w := c.tables.Create()
-	for _, l := range log {
-		_ = w.Add(l.pack.Root[:], codec.Marshal(savedRecord{Stripe: l.pack.place, Record: codec.Marshal(l.record)})) // they are in order
+	w := l.tables.Create()
+	for _, r := range log {
+		_ = w.Add(r.pack.Root[:], codec.Marshal(savedRecord{Stripe: r.pack.place, Record: codec.Marshal(r.record)})) // they are in order
 	}
 	t := w.Finish()
 	t.Keep(savedLogTable, codec.Marshal(note))
 	t.Close()
 }
 
-func (c *Catalog) openSavedLog() (saved savedLog) {
+func (l *localCopy) openSavedLog() (saved savedLog) {
 	var note []byte
-	saved.records, note = c.tables.Open(savedLogTable)
+	saved.records, note = l.tables.Open(savedLogTable)
 	saved.note, _ = codec.Unmarshal[savedUpkeep](note, len(note)) // else it is of no head
 	return saved
 }

@@ -11,20 +11,22 @@ import (
 // until those disks are salvaged. A gateway that began an empty catalog meanwhile would then take
 // every old pin for an orphan. So it remembers on its own disk that there has been one.
 
-func (c *Catalog) servedFile() string { return filepath.Join(c.opts.CacheDir, "served") }
+func (l *localCopy) servedFile() string { return filepath.Join(l.tables.Dir, "served") }
 
-func (c *Catalog) hasServedBefore() bool {
-	_, err := os.Stat(c.servedFile())
-	return c.opts.CacheDir != "" && err == nil
+func (l *localCopy) hasServedBefore() bool {
+	_, err := os.Stat(l.servedFile())
+	return l.tables.Dir != "" && err == nil
 }
 
-func (c *Catalog) noteServing() {
-	if c.opts.CacheDir == "" || c.hasServedBefore() {
+func (l *localCopy) noteServing() {
+	if l.tables.Dir == "" || l.hasServedBefore() {
 		return
 	}
-	err := durable.MkdirAll(c.opts.CacheDir)
+	err := durable.MkdirAll(l.tables.Dir)
 	if err == nil {
-		err = durable.Replace(c.servedFile(), nil)
+		err = durable.Replace(l.servedFile(), nil)
 	}
-	c.warn("could not note that this gateway has served buckets", err)
+	if err != nil {
+		l.log.Warn("could not note that this gateway has served buckets", "error", err)
+	}
 }

@@ -126,7 +126,7 @@ func (t thief) forge(locks []record.Seal) {
 	for c.Err() != nil && pause(ctx, time.Second/4) && t.storm.Err() == nil {
 	}
 	for _, seal := range locks[:min(len(locks), 4)] {
-		entry, err := c.Locked(ctx, seal.Root)
+		entry, err := c.Locks().Locked(ctx, seal.Root)
 		if err != nil {
 			continue
 		}
@@ -136,7 +136,7 @@ func (t thief) forge(locks []record.Seal) {
 			continue
 		}
 		for range 2 {
-			if _, err := c.Lock(ctx, catalog.Entry{Key: entry.Key, Meta: entry.Meta, Data: data}, seal.Grant.Retention().Add(time.Hour)); err == nil {
+			if _, err := c.Locks().Lock(ctx, catalog.Entry{Key: entry.Key, Meta: entry.Meta, Data: data}, seal.Grant.Retention().Add(time.Hour)); err == nil {
 				t.reached("thief: forge")
 			}
 		}

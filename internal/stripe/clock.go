@@ -1,4 +1,4 @@
-package writer
+package stripe
 
 import (
 	"context"
@@ -17,9 +17,11 @@ const (
 	clockJitter = 5 * time.Second
 )
 
-// clock is this machine's clock, corrected by those of the writer's seats.
-type clock struct {
-	pins *pins
+// Clock is this machine's clock, corrected by those of the writer's seats.
+type Clock struct {
+	// Own reads this machine's clock, and Seats is Store.Time.
+	Own   func() time.Time
+	Seats func(context.Context) (time.Time, error)
 
 	mu sync.Mutex
 	// When the seats last answered, the wall clock showed wall, and was behind theirs by offset.
@@ -28,27 +30,27 @@ type clock struct {
 	last        time.Time
 }
 
-// date returns the date of a version that is sealed now.
-func (c *clock) date(ctx context.Context) (time.Time, error) {
+// Date returns the date of a version that is written now.
+func (c *Clock) Date(ctx context.Context) (time.Time, error) {
 	if now, ok := c.read(); ok {
 		return now, nil
 	}
 	began := time.Now()
-	agreed, err := c.pins.Time(ctx)
+	agreed, err := c.Seats(ctx)
 	if err != nil {
 		return time.Time{}, err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.asked, c.wall = time.Now(), c.pins.now().Round(0)
+	c.asked, c.wall = time.Now(), c.Own().Round(0)
 	c.offset = rules.SwarmTime(agreed, time.Since(began), c.wall).Sub(c.wall)
 	return c.advance(c.wall), nil
 }
 
-func (c *clock) read() (_ time.Time, ok bool) {
+func (c *Clock) read() (_ time.Time, ok bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	passed, wall := time.Since(c.asked), c.pins.now().Round(0)
+	passed, wall := time.Since(c.asked), c.Own().Round(0)
 	if passed > clockInterval || (wall.Sub(c.wall)-passed).Abs() > clockJump {
 		return time.Time{}, false
 	}
@@ -56,7 +58,7 @@ func (c *clock) read() (_ time.Time, ok bool) {
 }
 
 // advance keeps this machine's own puts in order when a new reading sets the clock back a little.
-func (c *clock) advance(wall time.Time) time.Time {
+func (c *Clock) advance(wall time.Time) time.Time {
 	now := wall.Add(c.offset)
 	if behind := c.last.Sub(now); behind >= 0 && behind < clockJitter {
 		now = c.last.Add(1)
