@@ -274,3 +274,25 @@ func TestEpochThatCannotBeSavedDoesNotTakeEffect(t *testing.T) {
 		t.Fatal("it took effect")
 	}
 }
+
+func TestAdminThatHasLostAGrowthTakesItOver(t *testing.T) {
+	t.Parallel()
+	nodes := grow(t, devnet(t, 4), 1)
+	admin, others := nodes[0], nodes[1:]
+	admin.settled(t)
+	check(t, admin.Close())
+	old := backUp(t, admin.home, "keys", "swarm")
+	admin = run(t, admin.home, Options{Peers: others[0].peer()})
+	allUp(t, append(others, admin)...)
+	must(admin.Grow(t.Context(), 5))(t)
+	eventually(t, "the growth to be known", func() bool { return others[0].Current().Seats() == 5 })
+	closeAll(t, append(others, admin)...)
+
+	admin = run(t, old, Options{})
+	addWriter(t, admin, 1)
+	member := run(t, others[0].home, Options{Peers: admin.peer()})
+	allUp(t, admin, member)
+	if admin.Current().Seats() != 5 {
+		t.Fatalf("the swarm is back at %d seats", admin.Current().Seats())
+	}
+}

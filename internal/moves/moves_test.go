@@ -85,7 +85,7 @@ func (w *world) survey() Survey {
 	s := Survey{Descriptor: w.d, Reports: health.Reports{}, Labels: map[sign.PublicKey]Label{}}
 	for _, m := range w.d.Members() {
 		r, label := health.Report{Epoch: w.d.Epoch()}, Label{}
-		for g := range swarm.GroupID(w.d.Groups()) {
+		for g := range w.d.GroupIDs() {
 			if s.holds(m.Node, g) || slices.ContainsFunc(w.d.Group(g).Learners, func(l swarm.Learner) bool { return l.Node == m.Node }) {
 				r.Filled = append(r.Filled, g)
 			}

@@ -222,7 +222,7 @@ func TestReplacementsNeverLowerAMarginAndComeToRest(t *testing.T) {
 					continue
 				}
 				after := w.survey()
-				for g := range swarm.GroupID(w.d.Groups()) {
+				for g := range w.d.GroupIDs() {
 					if after.margin(g, health.Any) < before.margin(g, health.Any) {
 						t.Fatalf("seed %d: epoch %d lowers the margin of group %d", seed, w.d.Epoch(), g)
 					}
@@ -249,7 +249,7 @@ func TestANodeThatJoinsAFullSwarmRelievesAllTheOthers(t *testing.T) {
 	for range 4 * patience {
 		before := w.d
 		w.minutes(1)
-		for g := range swarm.GroupID(w.d.Groups()) {
+		for g := range w.d.GroupIDs() {
 			if !slices.Equal(before.Group(g).Seats, w.d.Group(g).Seats) {
 				moved++
 			}
