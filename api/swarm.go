@@ -91,7 +91,7 @@ type Member struct {
 	// Audits counts its audits by the node that answers.
 	Audits Audits `json:"audits"`
 	// Accusers names the seats that find it failing audits, in the group that has most of them.
-	// It is a fault once they are more than the swarm Tolerates.
+	// It is a fault once they are more than that group tolerates.
 	Accusers []string `json:"accusers"`
 	// Duplicate is true if two daemons are running under its identity.
 	Duplicate bool `json:"duplicate"`

@@ -43,6 +43,13 @@ groups:
         annotations:
           summary: "Seats should move, and cannot until the admin's node is started."
 
+      - alert: Avidp2pGrowthStuck
+        expr: avidp2p_generation_stage{stage=~"preparing|inheriting"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The swarm has been growing for an hour. `avidp2p swarm ls` says what it waits for."
+
       - alert: Avidp2pCannotStore
         expr: avidp2p_storing == 0
         for: 5m

@@ -52,10 +52,12 @@ func TestScripts(t *testing.T) {
 // running holds a script's devnet.
 type running struct{ *devnet.Devnet }
 
-// devnet: runs four real nodes in this process, with the homes net/node<i> and the
-// APIs $API<i>. Commands use the first.
-func startDevnet(ts *testscript.TestScript, _ bool, _ []string) {
-	network, err := devnet.Create(devnet.Options{Dir: ts.MkAbs("net"), Nodes: 4, Log: io.Discard})
+// devnet [NODES]: runs four seats on as many real nodes, or more, in this process, with the homes
+// net/node<i> and the APIs $API<i>. Commands use the first.
+func startDevnet(ts *testscript.TestScript, _ bool, args []string) {
+	nodes, err := strconv.Atoi(append(args, "4")[0])
+	ts.Check(err)
+	network, err := devnet.Create(devnet.Options{Dir: ts.MkAbs("net"), Nodes: nodes, Seats: 4, Log: io.Discard})
 	ts.Check(err)
 	ts.Defer(func() { ts.Check(network.Close()) })
 	ts.Check(network.Start(context.Background()))

@@ -78,9 +78,12 @@ func showStatus(out *output, s api.Status) {
 	if s.Upgrade != nil {
 		out.row("Upgrade", describeUpgrade(s.Upgrade))
 	}
-	if s.State != api.Forming {
+	if len(s.Health.Generations) > 1 {
+		out.row("Health", "the weakest group: "+swarmMargin(s.Tolerates, s.Available))
+	} else if s.State != api.Forming {
 		out.row("Health", count(s.Seats, "seat")+", "+swarmMargin(s.Tolerates, s.Available))
 	}
+	showGrowth(out, s)
 	if len(s.Unreachable) > 0 {
 		out.row("Unreachable", strings.Join(s.Unreachable, ", "))
 	}

@@ -22,7 +22,7 @@ Changes are made through the admin's node, the one that created the swarm.`,
   other$  avidp2p daemon --join INVITE`,
 	}
 	command.AddCommand(newSwarmCreate(g), newSwarmLs(g), newSwarmInvite(g), newSwarmRevoke(g), newSwarmOffer(g),
-		newSwarmAdmit(g), newSwarmRemove(g), newSwarmWriter(g), newSwarmRotateKey(g), newSwarmUpgrade(g), newSwarmWriteOff(g))
+		newSwarmAdmit(g), newSwarmRemove(g), newSwarmWriter(g), newSwarmRotateKey(g), newSwarmUpgrade(g), newSwarmGrow(g), newSwarmWriteOff(g))
 	return command
 }
 

@@ -25,8 +25,8 @@ func newSwarmCreate(g *globals) *cobra.Command {
 		Long: `Make the home and a new swarm, and print the swarm's id.
 
 This node becomes its admin, a writer and its first member. The swarm stores data
-once it has as many storage nodes as seats. Seats and groups cannot be changed
-later; nodes can be added at any time.`,
+once it has as many storage nodes as seats. Nodes can be added at any time, and
+seats with "avidp2p swarm grow". The number of groups cannot be changed.`,
 		Example: "  avidp2p swarm create --seats 7 && avidp2p daemon",
 		Args:    takes(),
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
 
@@ -36,11 +37,19 @@ func showSwarm(out *output, s api.Swarm) error {
 	out.line("%s swarm %s, epoch %d", access, s.ID, s.Epoch)
 	if s.Forming {
 		out.line("Forming: it needs %s (see `avidp2p swarm invite`)", count(s.Needed, "more storage node"))
+	} else if len(s.Generations) > 1 {
+		out.line("%d generations of %s; the weakest: %s", len(s.Generations), count(s.Groups, "group"), swarmMargin(s.Margin, s.Available))
 	} else {
 		out.line("%s of %d seats; the weakest: %s", count(s.Groups, "group"), s.Seats, swarmMargin(s.Margin, s.Available))
 	}
 	if s.Upgrade != nil {
 		out.line("Upgrade: %s", describeUpgrade(s.Upgrade))
+	}
+	if s.MoreSeats > 0 {
+		out.line("Can grow: %s", describeMoreSeats(s.MoreSeats, s.Upgrade))
+	}
+	if len(s.Generations) > 1 {
+		showGenerations(out, s.Generations)
 	}
 	table := func(rows int, titles ...string) {
 		if rows > 0 {
@@ -123,14 +132,27 @@ func memberCells(m api.Member) []string {
 	return []string{name, strings.Join(role, ", "), strings.Join(state, ", "), cmp.Or(m.Zone, "-"), seats, used, m.PeerID}
 }
 
+// accusersNeeded returns how many seats of a group make a fault of their accusation. Those that
+// are enough for an older generation, and have made none, must be of a later one.
+func accusersNeeded(s api.Swarm, m api.Member) int {
+	needed := s.Tolerates + 1
+	for _, gen := range s.Generations {
+		if len(m.Accusers) >= needed && !slices.Contains(m.Faults, health.FailingAudits.String()) {
+			needed = gen.Tolerates + 1
+		}
+	}
+	return needed
+}
+
 // memberNotes explains what a word in the table cannot.
 func memberNotes(s api.Swarm) (notes []string) {
 	for _, m := range s.Members {
 		note := func(format string, args ...any) { notes = append(notes, m.Name+" "+fmt.Sprintf(format, args...)) }
-		if len(m.Accusers) > s.Tolerates {
+		needed := accusersNeeded(s, m)
+		if len(m.Accusers) >= needed {
 			note("fails the audits of %s: check its disk, or remove it.", fault.List(m.Accusers))
 		} else if len(m.Accusers) > 0 {
-			note("fails the audits of %s, which is no fault until %d seats agree.", fault.List(m.Accusers), s.Tolerates+1)
+			note("fails the audits of %s, which is no fault until %d seats agree.", fault.List(m.Accusers), needed)
 		}
 		if m.Audits.Failed > 0 {
 			note("has failed %d of %s by this node.", m.Audits.Failed, count(m.Audits.Failed+m.Audits.Passed, "audit"))

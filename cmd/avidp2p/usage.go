@@ -43,7 +43,7 @@ func noSuchCommand(command *cobra.Command, args []string) error {
 var otherNames = map[string]string{
 	"add": "put", "upload": "put", "cat": "get", "download": "get",
 	"list": "pin ls", "rm": "pin rm", "unpin": "pin rm", "delete": "pin rm",
-	"init": "swarm create", "create": "swarm create", "invite": "swarm invite", "peers": "swarm ls",
+	"init": "swarm create", "create": "swarm create", "invite": "swarm invite", "peers": "swarm ls", "grow": "swarm grow",
 	"join": "daemon --join INVITE", "start": "daemon", "serve": "daemon",
 }
 

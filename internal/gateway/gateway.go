@@ -49,6 +49,7 @@ type Swarm interface {
 	SetOpenWriting(context.Context, api.OpenWriting) (api.Change, error)
 	RotateAdminKey(context.Context) (api.Change, error)
 	Upgrade(context.Context) (api.Change, error)
+	Grow(ctx context.Context, seats int) (api.Change, error)
 }
 
 // Config holds what a gateway serves. The S3 fields, and those after Token that

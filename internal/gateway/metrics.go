@@ -1,7 +1,9 @@
 package gateway
 
 import (
+	"context"
 	"net/http"
+	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -10,6 +12,9 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 )
+
+// Of each generation, the metrics have so many of the largest writers.
+const maxWritersInMetrics = 20
 
 // metrics has a registry of its own, so that several nodes can share a process.
 type metrics struct {
@@ -81,7 +86,7 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 		gauge("s3_available", "1 if the S3 API has loaded its buckets, and no other gateway has taken them over.", oneIf(c.S3Ready() == nil))
 	}
 	gauge("epoch", "The number of the newest descriptor that the node has.", int64(s.Epoch))
-	gauge("seats", "Seats in each group.", int64(s.Seats))
+	gauge("seats", "Seats in each group that takes new data.", int64(s.Seats))
 	gauge("groups", "Groups in which the node holds or is learning a seat.", int64(s.Groups))
 	gauge("failures_tolerated", "How many more seats the weakest group can lose.", int64(s.Tolerates))
 	gauge("unreachable_nodes", "Storage nodes that do not answer.", int64(len(s.Unreachable)))
@@ -97,6 +102,14 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	gauge("unrecoverable_shares", "Missing shares that the node has tried for and cannot get; a lower bound.", int64(len(s.Unrecoverable)))
 	gauge("last_scrub_timestamp_seconds", "When the last whole scrub ended, or 0.", s.LastScrub)
 	counter("rebuilt_shares_total", "Missing shares that the node has fetched.", s.Rebuilt, nil)
+	gauge("more_seats", "A number of seats that the swarm has the nodes for, and that tolerates more failures, or 0.", int64(s.Health.MoreSeats))
+	gauge("generations", "Generations of seats that are not retired.", int64(max(len(s.Health.Generations), 1)))
+	for _, gen := range c.withUse(context.Background(), s.Health).Generations {
+		emitGeneration(gen, func(name, help string, value int64, labels prometheus.Labels) {
+			labels["generation"] = strconv.Itoa(gen.Number)
+			emit(prometheus.GaugeValue, "generation_"+name, help, value, labels)
+		})
+	}
 	for operation, traffic := range s.Traffic {
 		const name, help = "peer_bytes_total", "Bytes to and from other nodes."
 		counter(name, help, traffic.Sent, prometheus.Labels{"operation": operation, "direction": "sent"})
@@ -130,6 +143,21 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	}
 	// A series that first appears with the first lie would show no increase.
 	counter("lies_total", "Replies of all nodes that failed verification.", allLies, nil)
+}
+
+func emitGeneration(gen api.Generation, gauge func(name, help string, value int64, labels prometheus.Labels)) {
+	gauge("seats", "Seats in each of a generation's groups.", int64(gen.Seats), prometheus.Labels{})
+	gauge("margin", "How many more seats a generation's weakest group can lose.", int64(gen.Margin), prometheus.Labels{})
+	for _, stage := range []string{api.StagePreparing, api.StageInheriting, api.StageOpen, api.StageClosed} {
+		gauge("stage", "1 for a generation's stage, 0 for the others.", oneIf(gen.Stage == stage), prometheus.Labels{"stage": stage})
+	}
+	if !gen.UseKnown {
+		return // a figure that is too low would pass for progress
+	}
+	gauge("bytes", "What a generation's seats count against all quotas.", gen.Bytes, prometheus.Labels{})
+	for _, w := range gen.Writers[:min(len(gen.Writers), maxWritersInMetrics)] {
+		gauge("writer_bytes", "The part of that which is one writer's.", w.Bytes, prometheus.Labels{"writer": w.Key, "name": w.Name})
+	}
 }
 
 func oneIf(condition bool) int64 {

@@ -17,7 +17,8 @@ func TestMetrics(t *testing.T) {
 			State: api.Rebuilding, Missing: 7, Tolerates: -1, LastScrub: 1234,
 			Traffic: map[string]api.Traffic{"disperse": {Sent: 5, Received: 6}},
 			Votes:   map[string]int64{"gossip": 9}, Audits: map[string]api.Audits{"node2": {Failed: 1}}, Accusers: map[string][]string{"node2": {"node1"}},
-			Lies: map[string]int64{`a"b`: 2, "c": 1},
+			Lies:   map[string]int64{`a"b`: 2, "c": 1},
+			Health: api.Health{Generations: []api.Generation{{Number: 1, Seats: 4, Margin: 1, Stage: api.StageOpen}, {Number: 2, Seats: 7, Stage: api.StageInheriting}}},
 		}
 	})
 	cid := f.put("", random(300)).CID
@@ -35,6 +36,7 @@ func TestMetrics(t *testing.T) {
 		`avidp2p_state{state="rebuilding"} 1`, `avidp2p_state{state="ready"} 0`, `avidp2p_available 0`, `avidp2p_s3_available 0`,
 		`avidp2p_missing_shares 7`, `avidp2p_failures_tolerated -1`, `avidp2p_last_scrub_timestamp_seconds 1234`,
 		`avidp2p_peer_lies_total{peer="a\"b"} 2`, `avidp2p_lies_total 3`, `# TYPE go_goroutines gauge`,
+		`avidp2p_generations 2`, `avidp2p_generation_margin{generation="1"} 1`, `avidp2p_generation_stage{generation="2",stage="inheriting"} 1`,
 	} {
 		if !strings.Contains(page, line+"\n") {
 			t.Errorf("no line %s", line)
@@ -49,9 +51,10 @@ func TestMetrics(t *testing.T) {
 		return slices.Compact(all)
 	}
 	served := names(`# TYPE (avidp2p_\w+)`, page)
-	// The S3 server brings its own counters, which a test in e2e holds against the page.
+	// The S3 server brings its own counters, and a generation's bytes need seats. Tests in e2e see those.
 	documented := slices.DeleteFunc(names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../docs/monitoring.md")))), func(name string) bool {
-		return strings.HasPrefix(name, "avidp2p_s3_") && name != "avidp2p_s3_available"
+		return strings.HasPrefix(name, "avidp2p_s3_") && name != "avidp2p_s3_available" ||
+			strings.HasPrefix(name, "avidp2p_generation_") && strings.HasSuffix(name, "_bytes")
 	})
 	if !slices.Equal(documented, served) {
 		t.Errorf("docs/monitoring.md has %q\nand the gateway %q", documented, served)

@@ -495,6 +495,14 @@ paths:
       summary: Raise the swarm to the newest format level (admin)
       description: Changes nothing, and answers 409, while a storage node runs an older release; 503 while one is silent. Repeating it is harmless.
       responses: *changed
+  /v1/swarm/grow:
+    post:
+      summary: Start a generation with more seats (admin)
+      description: >-
+        Waits up to a minute for it to take over, which then goes on by itself. Repeating it is harmless. It answers 400 for
+        fewer seats than now, 409 for too few storage nodes or at format level 1, and 503 if too few of the nodes are sound.
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/GrowRequest"}}}}
+      responses: *changed
   /v1/swarm/rotate-key:
     post:
       summary: Replace the admin key (admin)
@@ -1006,7 +1014,7 @@ components:
         up: {type: boolean}
         faults: {type: array, items: {type: string}, description: "Why a storage node cannot be relied on, the worst first: down, failing, failing audits, rebuilding, 'lacking shares' or full. Each counts in the margin."}
         audits: {$ref: "#/components/schemas/Audits", description: "Counts its audits by the node that answers."}
-        accusers: {type: array, items: {type: string}, description: "Names the seats that find it failing audits, in the group that has most of them. It is a fault once they are more than the swarm tolerates."}
+        accusers: {type: array, items: {type: string}, description: "Names the seats that find it failing audits, in the group that has most of them. It is a fault once they are more than that group tolerates."}
         duplicate: {type: boolean, description: "True if two daemons are running under its identity."}
         benched: {type: boolean, description: "Marks a node that gets no seats, because it has been at fault for the admin's replace_after. Known only while the admin's node is up."}
         replaced: {type: boolean, description: "True once some seats of a benched node have successors."}
@@ -1081,6 +1089,10 @@ components:
         peer: {type: string, description: "A peer id or a name."}
         write: {type: boolean, description: "Also lists the node's writer key, under `quota` (0 is no limit)."}
         quota: {type: integer, format: int64}
+    GrowRequest:
+      type: object
+      properties:
+        seats: {type: integer, description: "The seats that each group is to have, up to 128."}
     RemoveRequest:
       type: object
       properties:

@@ -125,7 +125,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 		reflect.TypeFor[api.Upload](), reflect.TypeFor[api.Item](), reflect.TypeFor[api.Discarded](),
 		reflect.TypeFor[api.Pins](), reflect.TypeFor[api.Listing](), reflect.TypeFor[api.Object](),
 		reflect.TypeFor[api.ExportRequest](), reflect.TypeFor[api.ExportedKeys](), reflect.TypeFor[api.Pruned](),
-		reflect.TypeFor[api.Link](), reflect.TypeFor[api.Check](), reflect.TypeFor[api.Problem](),
+		reflect.TypeFor[api.Link](), reflect.TypeFor[api.Check](), reflect.TypeFor[api.Problem](), reflect.TypeFor[api.GrowRequest](),
 	} {
 		describe(t, want)
 	}

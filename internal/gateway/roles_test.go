@@ -87,6 +87,7 @@ var leastCaller = map[string]string{
 	"POST /v1/swarm/writers/open":   admin,
 	"POST /v1/swarm/rotate-key":     admin,
 	"POST /v1/swarm/upgrade":        admin,
+	"POST /v1/swarm/grow":           admin,
 
 	"GET /v1/lost":             reader,
 	"POST /v1/salvage":         admin,

@@ -96,6 +96,7 @@ func (g *Gateway) routes() []route {
 		{"POST /v1/swarm/writers/open", "admin", needsAdmin, nil, act(g.Swarm.SetOpenWriting)},
 		{"POST /v1/swarm/rotate-key", "admin", needsAdmin, nil, answer(g.Swarm.RotateAdminKey)},
 		{"POST /v1/swarm/upgrade", "admin", needsAdmin, nil, answer(g.Swarm.Upgrade)},
+		{"POST /v1/swarm/grow", "admin", needsAdmin, nil, act(g.grow)},
 		{"POST /v1/swarm/write-off", "admin", needsAdmin, nil, act(g.Rescue.WriteOff)},
 
 		{"GET /healthz", "health", public, nil, text("ok\n")},
@@ -191,7 +192,9 @@ func text(body string) handler {
 	}
 }
 
-func (g *Gateway) health(context.Context) (api.Health, error) { return g.Node.Status().Health, nil }
+func (g *Gateway) grow(ctx context.Context, r api.GrowRequest) (api.Change, error) {
+	return g.Swarm.Grow(ctx, r.Seats)
+}
 
 func (g *Gateway) ready(w *reply, r *http.Request) error {
 	if err := g.Node.Ready(); err != nil {

@@ -54,6 +54,8 @@ type Report struct {
 	// Holds lists the generations before the active one in which the node has stripes, or has
 	// an upload under way.
 	Holds []swarm.GenerationID `cbor:"holds,omitempty"`
+	// Renewing lists the groups that are not Filled only because a generation has just changed its stage.
+	Renewing []swarm.GroupID `cbor:"renewing,omitempty"`
 	// SetAside is set if the swarm has several generations, and the node a database that was set aside.
 	SetAside bool `cbor:"set_aside,omitempty"`
 

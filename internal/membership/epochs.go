@@ -1,11 +1,14 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
+	"time"
 
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/task"
@@ -17,6 +20,8 @@ type epochs struct {
 	*env
 	held atomic.Pointer[epoch]
 	next atomic.Pointer[chan struct{}] // closed when held changes
+	// renewal is nil until the node has followed the swarm to another epoch.
+	renewal atomic.Pointer[health.Renewal]
 
 	installing task.Lock // orders changes of epoch and of the gate
 	invitees   int       // how many the gate lets in; installing guards it
@@ -31,6 +36,8 @@ func newEpochs(env *env) *epochs {
 func (e *epochs) current() *swarm.Descriptor { return e.held.Load().Descriptor }
 
 func (e *epochs) changed() <-chan struct{} { return *e.next.Load() }
+
+func (e *epochs) lastRenewal() health.Renewal { return *cmp.Or(e.renewal.Load(), new(health.Renewal)) }
 
 // install makes next the current epoch, unless that is no longer prev.
 func (e *epochs) install(prev *swarm.Descriptor, next epoch) (done bool, _ error) {
@@ -48,6 +55,7 @@ func (e *epochs) install(prev *swarm.Descriptor, next epoch) (done bool, _ error
 	}
 	// The gate comes first, so that whoever acts on the epoch can reach its members.
 	e.host.SetPolicy(e.policy(next.Descriptor))
+	e.renewal.Store(new(e.lastRenewal().After(prev, next.Descriptor, time.Now())))
 	e.held.Store(&next)
 	following := make(chan struct{})
 	close(*e.next.Swap(&following))

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -19,19 +18,21 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 	if err := ctx.Err(); err != nil {
 		return api.Swarm{}, fault.Unavailable.Errorf("cut short while asking the members: %w", err)
 	}
-	open := v.Open()
+	open, shown := v.Open(), v
+	shown.Reports = s.Shown(v.Descriptor, v.Reports)
 	out := api.Swarm{
 		ID: v.ID().String(), Epoch: v.Epoch(), Seats: v.Seats(), Groups: v.Groups(), Public: v.Public(),
-		Forming: v.Forming(), Tolerates: avid.ThresholdsOf(v.Seats()).Faults, Settled: v.Settled(), AdminKey: v.Admin().String(),
+		Forming: v.Forming(), Tolerates: health.FullMargin(v.Descriptor), Settled: v.Settled(), AdminKey: v.Admin().String(),
 		Level: v.Level(), Upgrade: upgradeOf(v.Descriptor, v.levels),
-		Members: s.describeMembers(v), Moves: []api.Move{}, Writers: []api.Writer{},
+		Generations: v.DescribeGenerations(shown.Reports), MoreSeats: v.MoreSeats(),
+		Members: s.describeMembers(shown), Moves: []api.Move{}, Writers: []api.Writer{},
 		Open:    api.OpenWriting{Enabled: open.Cap > 0, Quota: open.Quota, Cap: open.Cap},
 		Invites: []api.PendingInvite{}, Offers: []api.Offer{},
 	}
 	if v.Forming() {
 		out.Needed = v.Seats() - len(v.Placeable())
 	} else {
-		out.Margin = v.Reports.Weakest(v.Descriptor, health.Any)
+		out.Margin = shown.Reports.Weakest(v.Descriptor, health.Any)
 		out.Available = v.Reports.Weakest(v.Descriptor, health.Absent) >= 0
 	}
 	for g := range v.GroupIDs() {
@@ -55,6 +56,11 @@ func (s *Service) Overview(ctx context.Context) (api.Swarm, error) {
 		out.Offers = append(out.Offers, api.Offer{PeerID: swarm.PeerID(o.Node), Name: o.Name, Zone: o.Zone, Capacity: o.Capacity, Seen: o.seen.UTC()})
 	}
 	return out, nil
+}
+
+// Shown returns reports as they count for a margin that is shown to people.
+func (s *Service) Shown(d *swarm.Descriptor, reports health.Reports) health.Reports {
+	return reports.Shown(d, s.epochs.lastRenewal(), time.Now())
 }
 
 func (s *Service) describeMembers(v survey) (members []api.Member) {

@@ -89,7 +89,7 @@ func (s *surveyor) accountOf(ctx context.Context, node sign.PublicKey) (account,
 
 func (a account) valid() bool {
 	return swarm.ValidLabel(a.State) && swarm.ValidLabel(a.Name) && swarm.ValidLabel(a.Zone) &&
-		len(a.Filled)+len(a.Stuck) <= swarm.MaxAllGroups && len(a.Holds) <= encoding.MaxSeats && len(a.Former) <= maxFormer &&
+		len(a.Filled)+len(a.Stuck)+len(a.Renewing) <= swarm.MaxAllGroups && len(a.Holds) <= encoding.MaxSeats && len(a.Former) <= maxFormer &&
 		!slices.ContainsFunc(a.Former, func(s health.Seat) bool {
 			return s.Group > swarm.MaxGroupID || s.Index < 0 || s.Index >= encoding.MaxSeats
 		}) &&
@@ -100,10 +100,12 @@ func (a account) valid() bool {
 // is listed as both is Stuck. Former seats beyond the limit show as earlier ones go.
 func tidy(r health.Report) health.Report {
 	r.Stuck = slices.Compact(slices.Sorted(slices.Values(r.Stuck)))
-	r.Filled = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(r.Filled))), func(g swarm.GroupID) bool {
-		_, stuck := slices.BinarySearch(r.Stuck, g)
-		return stuck
-	})
+	stuck := func(g swarm.GroupID) bool {
+		_, found := slices.BinarySearch(r.Stuck, g)
+		return found
+	}
+	r.Filled = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(r.Filled))), stuck)
+	r.Renewing = slices.DeleteFunc(slices.Clone(r.Renewing), stuck)
 	r.Former = slices.Compact(slices.SortedFunc(slices.Values(r.Former), func(a, b health.Seat) int {
 		return cmp.Or(cmp.Compare(a.Group, b.Group), cmp.Compare(a.Index, b.Index))
 	}))

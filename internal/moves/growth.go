@@ -89,10 +89,14 @@ func (s Survey) Holders(gen swarm.Generation) (nodes []sign.PublicKey) {
 // could still be salvaged, but only into a generation that is there.
 func (s Survey) empty(gen swarm.Generation) bool {
 	for g := range gen.GroupIDs() {
-		setAside := slices.DeleteFunc(slices.Clone(s.Group(g).Seats), func(node sign.PublicKey) bool { return !s.Reports[node].SetAside })
-		if len(setAside) > gen.Thresholds().Faults {
+		if len(s.setAside(g)) > gen.Thresholds().Faults {
 			return false
 		}
 	}
 	return s.caughtUp(gen) && len(s.Holders(gen)) == 0
+}
+
+// setAside returns the holders of a group that have a database which was set aside.
+func (s Survey) setAside(g swarm.GroupID) []sign.PublicKey {
+	return slices.DeleteFunc(slices.Clone(s.Group(g).Seats), func(node sign.PublicKey) bool { return !s.Reports[node].SetAside })
 }

@@ -100,7 +100,7 @@ func Start(members *membership.Service, o Options) *Node {
 		writers = append(writers, writer.Start(writer.Options{Client: n.client, Disk: o.Store, Key: archive.Writer, Own: own, Limits: o.Limits.Writer, Now: o.Now, Log: o.Log}))
 	}
 	n.Writer, n.Archives = writers[0], writer.Archives{Writer: writers[0], Former: writers[1:]}
-	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Levels: members})
+	n.Source = status.New(status.Parts{Client: n.client, Store: o.Store, Seat: n.seat, Repair: n.repair, Writer: n.Writer.Key(), Members: members})
 	n.Rescuer = &rescue.Rescuer{Client: n.client, Reader: n.Writer, DataDir: o.DataDir, Log: o.Log}
 	members.SetReporter(n.report)
 	members.SetAuditor(n.repair.Auditor.Counts)

@@ -16,6 +16,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
 // catchUp is how far the node has come with one seat under one seating.
@@ -74,6 +75,7 @@ type Progress struct {
 	*shared
 	// interval is the time.Duration between two looks at one peer's journals.
 	interval atomic.Int64
+	renewals renewals
 
 	mu    sync.Mutex
 	seats map[*seat.Assignment]catchUp
@@ -189,6 +191,12 @@ func (p *Progress) filled(a *seat.Assignment) bool {
 	return true
 }
 
+// lacksShares is also true if that cannot be told.
+func (p *Progress) lacksShares(g swarm.GroupID) bool {
+	missing, err := p.Store.Missing(g, nil, 1)
+	return err != nil || len(missing) > 0
+}
+
 // Report returns what the node says of its storage.
 func (p *Progress) Report() health.Report {
 	v := p.views.Current()
@@ -215,6 +223,7 @@ func (p *Progress) Report() health.Report {
 	r.Informed = max(now-cmp.Or(youngest, now), 0)
 	slices.Sort(r.Filled)
 	slices.Sort(r.Stuck)
+	r.Renewing = slices.DeleteFunc(p.renewals.excuse(v.Descriptor, p.Store.Seatings(), r.Filled, time.Now()), p.lacksShares)
 	slices.SortFunc(r.Former, func(a, b health.Seat) int { return int(a.Group) - int(b.Group) })
 	return r
 }

@@ -83,11 +83,11 @@ func TestALiarNeitherRaisesNorInventsUse(t *testing.T) {
 	honest := []wire.Use{{Writer: writer, Bytes: 100}, {Writer: writer, Group: 1, Bytes: 20}, {Writer: writer, Group: wire.TombstoneLog, Bytes: 3}}
 	lie := []wire.Use{{Writer: writer, Bytes: 1 << 60}, {Writer: writer, Bytes: 1 << 60}, {Writer: anyNode, Bytes: 5}, {Writer: writer, Group: 77, Bytes: 5}}
 	answers := map[sign.PublicKey][]wire.Use{{1}: honest, {2}: honest, {3}: lie}
-	if used, known := SwarmUse(d, answers); !known || len(used) != 1 || used[writer] != 123 {
+	if used, known := SwarmUse(d, d.Active(), answers); !known || len(used) != 1 || used[writer] != 123 {
 		t.Errorf("%v, known: %v", used, known)
 	}
 	delete(answers, sign.PublicKey{1})
-	if _, known := SwarmUse(d, answers); known {
+	if _, known := SwarmUse(d, d.Active(), answers); known {
 		t.Error("two answers of four are taken for enough")
 	}
 }

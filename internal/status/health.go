@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
-	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/sign"
@@ -42,7 +41,8 @@ type observation struct {
 // Health says how the swarm is.
 func (s *Source) Health() api.Health {
 	reports := s.parts.Client.Survey(context.Background())
-	return s.observe(s.parts.Client.Members.Current(), reports).health()
+	d := s.parts.Client.Members.Current()
+	return s.observe(d, s.parts.Members.Shown(d, reports)).health()
 }
 
 func (s *Source) observe(d *swarm.Descriptor, reports health.Reports) observation {
@@ -75,7 +75,7 @@ func (s *Source) Glance() string {
 
 func (o observation) health() api.Health {
 	h := api.Health{
-		State: api.Healthy, Margin: o.reports.Weakest(o.Descriptor, health.Any), FullMargin: avid.ThresholdsOf(o.Seats()).Faults,
+		State: api.Healthy, Margin: o.reports.Weakest(o.Descriptor, health.Any), FullMargin: health.FullMargin(o.Descriptor),
 		Concerns: append([]api.Concern{}, slices.Concat(o.swarmConcerns(), o.nodeConcerns(), o.benchConcerns())...),
 	}
 	kinds := api.ConcernKinds()
@@ -88,7 +88,7 @@ func (o observation) health() api.Health {
 	parts := []string{describeMargin(h.Margin)}
 	if has(api.ConcernUnavailable) {
 		h.State, parts = api.Unavailable, nil
-	} else if h.Margin < h.FullMargin || has(api.ConcernLostStripes) {
+	} else if !o.reports.Whole(o.Descriptor) || has(api.ConcernLostStripes) {
 		h.State = api.Degraded
 	}
 	for _, c := range h.Concerns[:min(len(h.Concerns), maxConcernsInLine)] {
@@ -139,7 +139,7 @@ func (o observation) swarmConcerns() (concerns []api.Concern) {
 
 // movesWait reports whether a seat is on its way, or a spare node could take one from a faulty node.
 func (o observation) movesWait() bool {
-	if slices.ContainsFunc(o.Members(), func(m swarm.Member) bool { return m.Leaving }) {
+	if o.Newest().Stage.Growing() || slices.ContainsFunc(o.Members(), func(m swarm.Member) bool { return m.Leaving }) {
 		return true
 	}
 	placeable := o.Placeable()

@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/moves"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/repair"
 	"github.com/avidp2p/avidp2p/internal/seat"
@@ -25,13 +26,19 @@ const maxForgottenShown = 20
 
 // Parts is what a status is read from.
 type Parts struct {
-	Client *quorum.Client
-	Store  *datastore.Store
-	Seat   *seat.Seat
-	Repair *repair.Repair
-	Writer sign.PublicKey
-	// Levels adds the format level, and what an upgrade waits for.
-	Levels interface{ FillStatus(*api.Status) }
+	Client  *quorum.Client
+	Store   *datastore.Store
+	Seat    *seat.Seat
+	Repair  *repair.Repair
+	Writer  sign.PublicKey
+	Members Members
+}
+
+// Members is what a status needs of package membership.
+type Members interface {
+	// FillStatus adds the format level, and what an upgrade waits for.
+	FillStatus(*api.Status)
+	Shown(*swarm.Descriptor, health.Reports) health.Reports
 }
 
 // Source describes one node.
@@ -81,8 +88,9 @@ func having(faults map[string]health.Fault, wanted health.Fault) []string {
 // Status describes the node.
 func (s *Source) Status() api.Status {
 	p, net := s.parts, s.parts.Client.Network()
-	reports := p.Client.Survey(context.Background())
+	said := p.Client.Survey(context.Background())
 	v := p.Seat.Views.Current()
+	reports := p.Members.Shown(v.Descriptor, said)
 	d, state, totals := v.Descriptor, p.Repair.Progress.State(v), p.Store.Totals()
 	faults := faultsOf(d, reports)
 	status := api.Status{
@@ -93,7 +101,7 @@ func (s *Source) Status() api.Status {
 		Stripes: totals.Stripes, ShareBytes: totals.ShareBytes, ExtraBytes: totals.ExtraBytes,
 		Missing: totals.Missing, Unrecoverable: s.unrecoverable(), Rebuilt: p.Repair.Healer.Rebuilt(),
 		FreeBytes: p.Store.Room(), LastScrub: p.Repair.Scrubber.Last(),
-		SetAside: s.setAside(d, reports), Duplicates: s.duplicates(d),
+		SetAside: s.setAside(d, said), Duplicates: s.duplicates(d),
 		Traffic: map[string]api.Traffic{}, Lies: map[string]int64{}, Audits: map[string]api.Audits{}, Accusers: map[string][]string{},
 		Votes: map[string]int64{"gossip": p.Seat.Instances.ByGossip.Load(), "status": p.Seat.Instances.ByStatus.Load()},
 	}
@@ -128,7 +136,11 @@ func (s *Source) Status() api.Status {
 		}
 	}
 	status.Health = s.observe(d, reports).health()
-	p.Levels.FillStatus(&status)
+	survey := moves.Survey{Descriptor: d, Reports: said, Bench: said[d.AdminNode()].Bench}
+	if status.Health.MoreSeats = survey.MoreSeats(); len(d.Generations()) > 1 {
+		status.Health.Generations = survey.DescribeGenerations(reports)
+	}
+	p.Members.FillStatus(&status)
 	return status
 }
 

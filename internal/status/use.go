@@ -2,6 +2,7 @@ package status
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -33,15 +34,15 @@ type Use struct {
 	Own api.Writer
 	// Known is false if some group's seats did not answer.
 	Known bool
+
+	generations map[int]holding // by number
 }
 
 // Use asks the storage nodes what they charge to each writer.
 func (s *Source) Use(ctx context.Context) Use {
 	d := s.parts.Client.Members.Current()
-	used, known := rules.SwarmUse(d, s.askUse(ctx, d))
-	if _, member := d.Member(s.parts.Client.Self()); !member {
-		maps.DeleteFunc(used, func(writer sign.PublicKey, _ int64) bool { return writer != s.parts.Writer })
-	}
+	answers, used := s.askUse(ctx, d), map[sign.PublicKey]int64{}
+	_, member := d.Member(s.parts.Client.Self())
 	names := map[sign.PublicKey]string{}
 	for _, m := range slices.Backward(d.Members()) {
 		names[m.Writer] = m.Name
@@ -59,7 +60,20 @@ func (s *Source) Use(ctx context.Context) Use {
 		}
 		return w
 	}
-	use := Use{Listed: []api.Writer{}, Unlisted: []api.Writer{}, Own: describe(s.parts.Writer), Known: known}
+	use := Use{Listed: []api.Writer{}, Unlisted: []api.Writer{}, Known: true, generations: map[int]holding{}}
+	for _, gen := range d.Generations() {
+		there, known := rules.SwarmUse(d, gen, answers)
+		held := holding{known: known && member} // a guest is told only of its own
+		for key, size := range there {
+			if w := describe(key); member || key == s.parts.Writer {
+				w.Used, used[key] = size, used[key]+size
+				held.writers = append(held.writers, w)
+			}
+		}
+		slices.SortFunc(held.writers, func(a, b api.Writer) int { return cmp.Or(cmp.Compare(b.Used, a.Used), cmp.Compare(a.Key, b.Key)) })
+		use.generations[gen.ID.Number()], use.Known = held, use.Known && known
+	}
+	use.Own = describe(s.parts.Writer)
 	for _, key := range d.Writers() {
 		use.Listed = append(use.Listed, describe(key))
 	}
@@ -75,7 +89,7 @@ func (s *Source) Use(ctx context.Context) Use {
 func (s *Source) askUse(ctx context.Context, d *swarm.Descriptor) map[sign.PublicKey][]wire.Use {
 	up, answers := s.parts.Client.Survey(ctx), map[sign.PublicKey][]wire.Use{}
 	var levels api.Status
-	if s.parts.Levels.FillStatus(&levels); d.Level() < rules.RunLevel && (levels.Upgrade == nil || !levels.Upgrade.Possible) {
+	if s.parts.Members.FillStatus(&levels); d.Level() < rules.RunLevel && (levels.Upgrade == nil || !levels.Upgrade.Possible) {
 		return nil // some node may not know the call
 	}
 	ctx, cancel := context.WithTimeout(ctx, useWait)

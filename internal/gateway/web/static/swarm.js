@@ -2,6 +2,7 @@
 
 import { bar, card, failure, fill, h, loading, named, notice, pill, refresh, table } from './dom.js';
 import { count, marginTone, number, size } from './format.js';
+import { generationsCard, growthNotice } from './generations.js';
 import { healthCard } from './health.js';
 import { live, poll } from './live.js';
 import { writersCard } from './quota.js';
@@ -21,7 +22,7 @@ const pips = (tones) => h('div.pips', { 'aria-hidden': 'true' }, tones.map((tone
 const tile = (title, figure, unit, picture, note) =>
   h('section.card.tile', h('h2', title), h('p', h('strong', figure), ' ', h('span.dim', unit)), picture, h('p.note', note));
 
-function marginTile({ forming, needed, available, margin, tolerates, seats }) {
+function marginTile({ forming, needed, available, margin, tolerates, seats, generations }) {
   if (forming) {
     return tile('Still forming', needed, needed === 1 ? 'more node needed' : 'more nodes needed',
       pips(repeat(seats, (i) => (i < seats - needed ? 'good' : 'empty'))), `Then it can take ${count(tolerates, 'failure')}.`);
@@ -30,7 +31,7 @@ function marginTile({ forming, needed, available, margin, tolerates, seats }) {
   if (margin < 0) return tile('Unavailable', -margin, margin === -1 ? 'node must return' : 'nodes must return', pips(['bad']), 'Some data cannot be read or written.');
   return tile('Can take', margin, margin === 1 ? 'more failure' : 'more failures',
     pips(repeat(tolerates, (i) => (i < margin ? marginTone(margin) : margin ? 'empty' : 'warn'))),
-    `At best it takes ${tolerates}.`);
+    generations.length > 1 ? `The oldest generation takes ${tolerates} at best.` : `At best it takes ${tolerates}.`);
 }
 
 function tiles(swarm) {
@@ -41,7 +42,7 @@ function tiles(swarm) {
   return h('div.tiles',
     marginTile(swarm),
     tile('Storage nodes', `${up.length} of ${storage.length}`, 'up', pips(storage.map(toneOf)),
-      others ? `And ${count(others, 'member')} without seats.` : `They share ${count(swarm.groups, 'group')}.`),
+      others ? `And ${count(others, 'member')} without seats.` : `They share ${count(swarm.groups * swarm.generations.length, 'group')}.`),
     tile('Capacity', size(used), 'used', bar('Capacity used', used, capacity), `${size(capacity - used)} free on live nodes.`),
     missing
       ? tile('Rebuilding', number(missing), missing === 1 ? 'share to go' : 'shares to go', bar('Shares in place', held, held + missing), `${number(held)} are in place.`)
@@ -76,7 +77,7 @@ function overview(swarm) {
   const columns = [['Node', 'grow'], ['State', ''], ['Seats', 'wide figure'], ['Shares', 'wide figure'], ['Space', 'wide figure']];
   const about = `${swarm.public ? 'Public' : 'Private'} swarm · epoch ${number(swarm.epoch)}`;
   const members = swarm.members.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
-  return [tiles(swarm), card('Nodes', h('span.dim', about), table(columns, members.map(memberRow))), movesCard(swarm)];
+  return [tiles(swarm), generationsCard(swarm), card('Nodes', h('span.dim', about), table(columns, members.map(memberRow))), movesCard(swarm)];
 }
 
 function warnings({ set_aside: setAside, upgrade }) {
@@ -103,7 +104,7 @@ export function swarmView(signal) {
     shown ||= Boolean(swarm);
   });
   const showOwn = () => {
-    refresh(alerts, healthCard(live), live.status && warnings(live.status));
+    refresh(alerts, healthCard(live), live.status && [warnings(live.status), growthNotice(live.status)]);
     refresh(writers, live.status && writersCard(live.status));
     refresh(own, live.status && trafficCard());
   };

@@ -1,0 +1,38 @@
+// A swarm that has grown: what each generation holds, and what is left to do.
+
+import { card, detail, h, named, notice, pill, table } from './dom.js';
+import { count, marginTone, size } from './format.js';
+
+const maxWriters = 3;
+
+// withCommands sets what a gateway's sentence has in backticks as code.
+const withCommands = (text) => named(text.split('`').map((part, i) => (i % 2 ? h('code', part) : part)));
+
+const stageOf = ({ stage, active }) => (stage !== 'open' ? stage : active ? 'active' : 'old');
+const heldIn = ({ bytes, use_known: known }) => (known ? size(bytes) : bytes ? `at least ${size(bytes)}` : 'unknown');
+
+function whose({ writers }) {
+  const one = ({ name, key, bytes }, i) => [i > 0 && ', ', named(name || `${key.slice(0, 12)}…`), writers.length > 1 && ` (${size(bytes)})`];
+  return writers.length > 0 && h('p.detail', 'For ', writers.slice(0, maxWriters).map(one), writers.length > maxWriters && ` and ${writers.length - maxWriters} more`);
+}
+
+function row(generation) {
+  const { number, seats, margin, tolerates } = generation;
+  return [
+    [h('strong', `Generation ${number}`), h('span.tag', stageOf(generation)), detail(count(seats, 'seat')), whose(generation)],
+    seats,
+    pill(marginTone(margin), margin < 0 ? `${-margin} short` : `${margin} of ${tolerates}`),
+    heldIn(generation),
+  ];
+}
+
+export function generationsCard({ generations }) {
+  const steps = ({ number, next }) => next.length > 0 && h('div.steps', h('h3', `Generation ${number}`), h('ul', next.map((line) => h('li', withCommands(line)))));
+  return generations.length > 1 && card('Generations', h('span.dim', 'New data goes to the active one'),
+    table([['Generation', 'grow'], ['Seats', 'wide figure'], ['Can lose', ''], ['Holds', 'figure']], generations.map(row)), generations.map(steps));
+}
+
+export function growthNotice({ health: { more_seats: seats }, upgrade }) {
+  return seats > 0 && notice('idle', `The swarm has the nodes for ${seats} seats, of which ${Math.floor((seats - 1) / 3)} may fail.`,
+    upgrade ? 'Once it is upgraded, run ' : 'Run ', h('code', `avidp2p swarm grow --seats ${seats}`), ' on the admin’s node.');
+}
