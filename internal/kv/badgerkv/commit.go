@@ -78,6 +78,9 @@ func (e *Engine) commit(b *batch, version uint64) error {
 	}
 	e.db.SetDiscardTs(e.clock.publish(version))
 	e.followWriteLog()
+	if b.logged >= bulkBytes {
+		e.dropBehind(b.logged)
+	}
 	e.used.Add(b.written + b.logged)
 	return nil
 }

@@ -62,8 +62,9 @@ type Engine struct {
 	// unreadable is when the folder was first found so, or zero.
 	unreadable time.Time
 
-	clock  versions
-	faults valueFaults
+	clock   versions
+	faults  valueFaults
+	passing passing
 	// floor is the free space that Badger may need at any moment, and copying
 	// what a Reclaim is about to take.
 	floor, copying atomic.Int64

@@ -11,6 +11,8 @@ const (
 	// for commits of at least this size, and end this long after the last.
 	bulkBytes = 1 << 20
 	bulkPause = 300 * time.Millisecond
+	// So much of a run of such commits stays in the page cache, for those who read what they have just stored.
+	cachedRunBytes = 8 << 20
 )
 
 // bulk follows the value-log file that Badger is writing. The lock writing guards it.
@@ -18,6 +20,10 @@ type bulk struct {
 	active  uint64 // a file at or before that one
 	advised uint64 // the file that has huge pages, or 0
 	pause   *time.Timer
+
+	mapped  region // of the advised file
+	logged  int64  // bytes since the last pause
+	settled int64  // the offset in that file before which pages have been dropped or spared
 }
 
 func (e *Engine) activeLog() uint64 {
@@ -35,9 +41,19 @@ func (e *Engine) activeLog() uint64 {
 // beginBulk comes before each large commit.
 func (e *Engine) beginBulk() {
 	if active := e.activeLog(); active != e.bulk.advised {
-		e.bulk.advised = active
-		adviseHugePages(valueLogName(e.home.db.path, active), true)
+		e.bulk.advised, e.bulk.settled = active, 0
+		e.bulk.mapped = adviseHugePages(valueLogName(e.home.db.path, active), true)
 	}
+}
+
+// dropBehind comes after each large commit. It keeps a long run of them out of the page cache.
+func (e *Engine) dropBehind(logged int64) {
+	finished := finishedBytes(valueLogName(e.home.db.path, e.bulk.advised))
+	if e.bulk.logged += logged; e.bulk.logged > cachedRunBytes && finished > e.bulk.settled {
+		start := e.bulk.mapped.start
+		region{start + uintptr(e.bulk.settled), min(start+uintptr(finished), e.bulk.mapped.end)}.pageOut()
+	}
+	e.bulk.settled = finished
 }
 
 func (e *Engine) endBulk() {
@@ -53,7 +69,7 @@ func (e *Engine) endBulk() {
 		trimHugePage(name)
 		adviseHugePages(name, false)
 	}
-	e.bulk.advised = 0
+	e.bulk.advised, e.bulk.logged = 0, 0
 }
 
 // followWriteLog comes after each commit, which may have begun a new write-ahead log.

@@ -20,29 +20,54 @@ import (
 const hugePageBytes = 2 << 20
 
 // adviseHugePages turns them on or off for a file that Badger has mapped.
-func adviseHugePages(name string, on bool) {
+func adviseHugePages(name string, on bool) region {
 	if on {
-		advise(name, unix.MADV_HUGEPAGE)
-	} else {
-		advise(name, unix.MADV_NOHUGEPAGE)
+		return advise(name, unix.MADV_HUGEPAGE)
 	}
+	return advise(name, unix.MADV_NOHUGEPAGE)
 }
 
 // adviseSmallPages stops reading ahead in a file that Badger has mapped. What is
 // read ahead comes in large pages, and each small commit would write one whole.
 func adviseSmallPages(name string) { advise(name, unix.MADV_RANDOM) }
 
-func advise(name string, advice uintptr) {
+func advise(name string, advice uintptr) (mapped region) {
 	file, err := os.Open(name)
 	if err != nil {
-		return
+		return region{}
 	}
 	defer file.Close()
-	if start, end := mappingOf(file); start < end {
-		_, _, _ = unix.Syscall(unix.SYS_MADVISE, start, end-start, advice)
-	}
+	mapped.start, mapped.end = mappingOf(file)
+	mapped.advise(advice)
 	// What has been read ahead has pages of another size. Those in use stay.
 	dropCache(file)
+	return mapped
+}
+
+func (r region) advise(advice uintptr) {
+	if r.start < r.end {
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, r.start, r.end-r.start, advice)
+	}
+}
+
+// pageOut frees the memory behind the huge pages that a region touches. The kernel keeps whatever
+// it cannot read again, so this is safe even if something else has been mapped there since.
+func (r region) pageOut() {
+	if r.start >= r.end {
+		return
+	}
+	region{r.start &^ (hugePageBytes - 1), (r.end + hugePageBytes - 1) &^ (hugePageBytes - 1)}.advise(unix.MADV_PAGEOUT)
+}
+
+// finishedBytes returns how much of a value log lies before the huge page that is being filled.
+func finishedBytes(name string) int64 {
+	file, err := os.Open(name)
+	if err != nil {
+		return 0
+	}
+	defer file.Close()
+	end, _ := file.Seek(0, unix.SEEK_HOLE)
+	return max(end-1, 0) &^ (hugePageBytes - 1)
 }
 
 // mappingOf returns the addresses at which this process has mapped a file.

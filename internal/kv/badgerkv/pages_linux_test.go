@@ -3,6 +3,9 @@ package badgerkv
 import (
 	"os"
 	"testing"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/avidp2p/avidp2p/internal/kv"
 )
@@ -33,4 +36,51 @@ func TestHugePagesLeaveNoSpaceBehindAndChangeNoByte(t *testing.T) {
 	crashed.holds(0, 3, 2*mib)
 	crashed.holds(3, 1, 60*kib)
 	equal(t, "the zeros are there", string(got(crashed.get(9))) == string(zeros), true)
+}
+
+// cachedBytes returns how much of the value logs is in the page cache.
+func (f *fixture) cachedBytes(t *testing.T) (total int64) {
+	for number, info := range listFolder(f.dir()).numbered(valueLogFile) {
+		file := got(os.Open(valueLogName(f.dir(), number)))
+		start, end := mappingOf(file)
+		must(t, file.Close())
+		pages := make([]byte, (info.Size()+int64(os.Getpagesize())-1)/int64(os.Getpagesize()))
+		if _, _, errno := unix.Syscall(unix.SYS_MINCORE, start, min(end-start, uintptr(info.Size())), uintptr(unsafe.Pointer(&pages[0]))); errno != 0 {
+			t.Fatal(errno)
+		}
+		for _, page := range pages {
+			total += int64(page&1) * int64(os.Getpagesize())
+		}
+	}
+	return total
+}
+
+func TestLongRunsPassThroughThePageCache(t *testing.T) {
+	const values, size = 48, 2 * mib
+	f := newFixture(t)
+	var disk unix.Statfs_t
+	if must(t, unix.Statfs(f.dir(), &disk)); disk.Type != unix.EXT4_SUPER_MAGIC && disk.Type != unix.XFS_SUPER_MAGIC {
+		t.Skip("this file system may keep its pages")
+	}
+	for i := range values {
+		f.put(i, 1, size)
+		f.bulk.pause.Stop() // a slow machine must not end the run
+	}
+	if cached := f.cachedBytes(t); cached > values*size/2 {
+		t.Errorf("%d MiB are cached after the writes", cached/mib)
+	}
+	f.holds(0, values, size)
+}
+
+func TestAValueLeavesAfterOthersUnlessItIsReadAgain(t *testing.T) {
+	var p passing
+	values := make([]byte, passingBytes+passingValues+2)
+	note := func(i int) region { return p.note(keyOf(i), values[i:][:passingBytes]) }
+	equal(t, "a small value", p.note(keyOf(99), values[:100]), region{})
+	note(0)
+	note(0)
+	for i := 1; i <= passingValues; i++ {
+		equal(t, "what leaves early", note(i), region{})
+	}
+	equal(t, "what leaves", note(passingValues+1).start, uintptr(unsafe.Pointer(&values[1])))
 }

@@ -116,6 +116,7 @@ func (r *reader) Lend(key []byte, use func([]byte) error) error {
 	err = guard(func() error {
 		return item.Value(func(value []byte) error {
 			read = true
+			r.engine.passing.note(key, value).pageOut()
 			return use(value)
 		})
 	})
