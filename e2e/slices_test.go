@@ -135,7 +135,7 @@ func TestSliceTraffic(t *testing.T) {
 	long(t)
 	eachSize(t, []int{4, 10}, func(t *testing.T, c cluster) {
 		gateway := c[0].join("gateway", "writer")
-		c.checkSliceTraffic(t, gateway, gateway.putRangeSources(sized[int64](12*mib, 256*mib), 200))
+		c.checkSliceTraffic(t, gateway, gateway.putRangeSources(sized[int64](12*mib, 256*mib), 3000))
 	})
 }
 
@@ -204,7 +204,7 @@ func TestSlicesOfWhatTheReleaseWrote(t *testing.T) {
 			c.start()
 			c.awaitReady()
 			gateway, forger := c[0].join("gateway", "writer"), c[0].join("forger", "writer")
-			sources := gateway.putRangeSources(12*mib, 200)
+			sources := gateway.putRangeSources(12*mib, 3000)
 			forger.stop()
 			cheat := c.callerOf(forger)
 			var bad []string

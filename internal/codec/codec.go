@@ -56,6 +56,12 @@ func Unmarshal[T any](data []byte, limit int) (T, error) {
 	return v, nil
 }
 
+// UnmarshalFirst decodes the first of several items that lie end to end.
+func UnmarshalFirst[T any](data []byte) (v T, rest []byte, err error) {
+	rest, err = decoder.UnmarshalFirst(data, &v)
+	return v, rest, err
+}
+
 // UnmarshalCanonical accepts only the very bytes that Marshal would write. Use
 // it for whatever is hashed or signed, so that one value has one name.
 func UnmarshalCanonical[T any](data []byte, limit int) (T, error) {

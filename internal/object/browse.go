@@ -32,7 +32,7 @@ func (o *Object) Lookup(ctx context.Context, path string) (*Object, error) {
 		if !at.IsDir {
 			return nil, at.noFolder(fault.NotFound)
 		}
-		entries, err := o.from(ctx, at.entry.Page, name)
+		entries, err := o.descend(ctx, at.entry.Page, name, o.pageWith)
 		if err != nil {
 			return nil, err
 		}

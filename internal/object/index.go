@@ -27,6 +27,8 @@ type index struct {
 	Children []ref `cbor:"children"`
 
 	ends []int64 // where each child's bytes end
+	// total counts the bytes below it, also those of children that indexAt has left out.
+	total int64
 }
 
 func parseIndex(payload []byte) (*index, error) {
@@ -48,10 +50,11 @@ func parseIndex(payload []byte) (*index, error) {
 		end += child.Length
 		x.ends = append(x.ends, end)
 	}
+	x.total = end
 	return &x, nil
 }
 
-func (x *index) length() int64 { return x.ends[len(x.ends)-1] }
+func (x *index) length() int64 { return x.total }
 
 // childAt returns the child that holds a byte, and where that child starts.
 func (x *index) childAt(offset int64) (ref, int64) {

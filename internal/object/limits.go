@@ -80,6 +80,10 @@ const (
 	shortListBytes = 8 << 10
 	// A copy in another code fetches this much ahead, beside the budget.
 	recodeBytes = 24 << 20
+	// An index or a page of the gateway's own is read in parts if it is longer than this.
+	wholeListBytes = 13 << 10
+	// Such a part of an index has so many children. A page is halved by a look at probeBytes.
+	windowChildren, probeBytes = 64, 1 << 10
 	// A walk has so many requests under way.
 	walkWidth = 32
 	// All uploads together hold this much of entries: a million in one folder.

@@ -107,10 +107,15 @@ func (o *Object) self(ctx context.Context) (entry, error) {
 // not before name. It returns none only if there is none. If only one branch of
 // the folder cannot be read, the error is a branchError.
 func (o *Object) from(ctx context.Context, top pageRef, name string) ([]entry, error) {
+	return o.descend(ctx, top, name, func(ctx context.Context, at pageRef, _ string) (*page, error) { return o.page(ctx, at) })
+}
+
+// descend is from with another way to read pages.
+func (o *Object) descend(ctx context.Context, top pageRef, name string, read func(context.Context, pageRef, string) (*page, error)) ([]entry, error) {
 	if top == (pageRef{}) {
 		return nil, nil
 	}
-	p, err := o.page(ctx, top)
+	p, err := read(ctx, top, name)
 	if err != nil {
 		return nil, err
 	}
@@ -123,7 +128,7 @@ func (o *Object) from(ctx context.Context, top pageRef, name string) ([]entry, e
 			return nil, nil
 		}
 		above := p
-		if p, err = o.page(ctx, above.Branches[i].Page); err == nil && (p.Height != above.Height-1 || p.name(p.len()-1) != above.name(i)) {
+		if p, err = read(ctx, above.Branches[i].Page, name); err == nil && (p.Height != above.Height-1 || !p.partial && p.name(p.len()-1) != above.name(i)) {
 			err = invalid(o.CID, errors.New("a page of its listing is not the one that belongs there"))
 		}
 		if err != nil {

@@ -55,7 +55,7 @@ func (s *Service) Open(ctx context.Context, cid kzgfree.CID) (*Object, error) {
 	o := &Object{CID: cid, Encrypted: h.Kind().IsEncrypted(), Class: h.Class(), s: s, kind: h.Kind()}
 	switch h.Kind().Base() {
 	case kzgfree.Data, kzgfree.Index:
-		x, err := s.indexOf(ctx, h)
+		x, err := s.indexAt(ctx, h, 0)
 		if err != nil {
 			return nil, err
 		}

@@ -65,6 +65,9 @@ type page struct {
 	Height   int      `cbor:"height"`
 	Entries  []entry  `cbor:"entries,omitempty"`
 	Branches []branch `cbor:"branches,omitempty"`
+
+	// partial marks a page of which only one entry has been read.
+	partial bool
 }
 
 func parsePage(data []byte) (*page, error) {

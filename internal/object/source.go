@@ -115,7 +115,7 @@ func (b *blob) leafAt(ctx context.Context, offset int64) (leaf, error) {
 				return leaf{}, b.explain(ctx, err)
 			}
 		}
-		x, err := b.s.indexOf(ctx, at.header)
+		x, err := b.s.indexAt(ctx, at.header, offset-at.start)
 		if err != nil {
 			return leaf{}, b.explain(ctx, err)
 		}

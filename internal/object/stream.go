@@ -105,7 +105,8 @@ func (s *stream) push(height int, f *future) {
 	s.levels[height] = append(s.levels[height], f)
 }
 
-// list puts an index over the stripes of one level, once they are stored.
+// list puts an index over the stripes of one level, once they are stored. partOfIndex counts on
+// those between the first and the last having one length.
 func (s *stream) list(height int) {
 	children := s.levels[height]
 	s.levels[height] = nil
