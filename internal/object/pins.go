@@ -113,6 +113,9 @@ func (s *Service) seal(ctx context.Context, plain stripe.Upload, label stripe.La
 // one, and a small write should not pay a round trip for it. If looking or
 // unpinning fails, the cost is one pin too many.
 func (s *Service) sealPlain(ctx context.Context, up stripe.Upload, label stripe.Label) (stripe.Pin, error) {
+	if !up.Repeated() {
+		return up.Seal(ctx, label)
+	}
 	found := make(chan []stripe.Pin, 1)
 	go func() {
 		twins, _ := s.retainedPins(ctx, label, s.now())

@@ -106,8 +106,11 @@ func (r *Records) onSeal(ctx context.Context, from sign.PublicKey, req wire.Keep
 		return twins, err
 	}
 	body := seal.Body()
-	if err := cmp.Or(r.store.Seal(a.Place, seal, quota).Wait(), r.checkNumber(seal), r.views.stillSeated(a)); err != nil || len(body.Space) > 0 || from != body.Grant.Node {
+	if err := cmp.Or(r.store.Seal(a.Place, seal, quota).Wait(), r.checkNumber(seal), r.views.stillSeated(a)); err != nil {
 		return twins, err
+	}
+	if len(body.Space) > 0 || from != body.Grant.Node || body.Grant.Number != 0 {
+		return twins, nil
 	}
 	others, err := r.store.Seals(datastore.SealQuery{Group: a.Group, Writer: seal.Writer(), Root: &body.Root, Limit: wire.MaxBatch})
 	for _, other := range others {

@@ -145,6 +145,8 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 	return err
 }
 
+func (u *upload) Repeated() bool { return u.repeated.Load() }
+
 func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
 	body := newSeal(label, u.sealing.pins.now())
 	if body.Grant = u.grant.Body(); body.Grant.IsBound() {

@@ -29,7 +29,8 @@ type upload struct {
 	confirmed bool
 	aborted   bool
 	// kept means that a draft holds it.
-	kept bool
+	kept     bool
+	repeated bool
 }
 
 // Begin implements stripe.Store.
@@ -89,10 +90,17 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 func (u *upload) hold(cid kzgfree.CID) error {
 	h, err := u.store.find(cid)
 	if err == nil && !h.pins[u.id] {
+		u.repeated = u.repeated || len(h.pins) > 0
 		h.pins[u.id] = true
 		u.stripes = append(u.stripes, cid)
 	}
 	return err
+}
+
+func (u *upload) Repeated() bool {
+	u.store.mu.Lock()
+	defer u.store.mu.Unlock()
+	return u.repeated
 }
 
 func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
