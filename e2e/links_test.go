@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"flag"
 	"fmt"
 	"net/http"
 	"syscall"
@@ -11,8 +10,6 @@ import (
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/encoding"
 )
-
-var benchMiB = flag.Int64("mib", 512, "the size of the data in the benchmarks Links and ResticRestoreOfOneFile")
 
 // contender is a store with a server on each host. A client on the first host writes, and one
 // on the second reads.

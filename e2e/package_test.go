@@ -14,7 +14,7 @@ import (
 )
 
 // runIn runs a program that must succeed, and returns all that it prints.
-func runIn(t *testing.T, dir, name string, args ...string) string {
+func runIn(t testing.TB, dir, name string, args ...string) string {
 	t.Helper()
 	command := exec.CommandContext(t.Context(), program(t, name), args...)
 	command.Dir = dir

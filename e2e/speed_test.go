@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -18,6 +19,7 @@ import (
 // The benchmarks here choose their own repetitions: run them with -benchtime 1x.
 var (
 	beside    = flag.String("beside", "", "URLs of two servers of an S3 store to compare with: one to write, one to read")
+	benchMiB  = flag.Int64("mib", 512, "the size of the data in the benchmarks that compare, and in ResticRestoreOfOneFile")
 	benchRuns = flag.Int("runs", 5, "runs of which a benchmark takes the median")
 )
 
@@ -77,7 +79,7 @@ func BenchmarkBeside(b *testing.B) {
 		ours := []string{"--s3", c[0].startS3().url}
 		c.awaitReady()
 		large := func(name string, args ...string) {
-			write, read := c[0].bench(gib, 1, args...)
+			write, read := c[0].bench(*benchMiB*mib, 1, args...)
 			s.add(name+"-write-MB/s", write.BytesPerSecond/1e6)
 			s.add(name+"-read-MB/s", read.BytesPerSecond/1e6)
 			c.tidy()
@@ -113,6 +115,70 @@ func BenchmarkBeside(b *testing.B) {
 		s.ratio("standard/peer-4KiB", "standard-4KiB-ms", "peer-4KiB-ms")
 		s.ratio("s3/peer-64clients", "s3-64clients-puts/s", "peer-64clients-puts/s")
 	})
+}
+
+// BenchmarkOwnRead has curl read an object through the gateway that wrote it, which has restarted
+// since. It alternates with the store that -beside names.
+func BenchmarkOwnRead(b *testing.B) {
+	c, s, size := startCluster(b, 4), samples{}, *benchMiB*mib
+	curl := func(args ...string) {
+		runIn(b, ".", program(b, "curl"), append([]string{"--silent", "--show-error", "--fail", "--noproxy", "*", "--output", os.DevNull}, args...)...)
+	}
+	peer, _, compare := strings.Cut(*beside, ",")
+	peerCurl := func(path string, args ...string) {
+		curl(append(args, "--aws-sigv4", "aws:amz:us-east-1:s3", "--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD",
+			"--user", os.Getenv("PEER_ACCESS_KEY")+":"+os.Getenv("PEER_SECRET_KEY"), peer+"/own-read"+path)...)
+	}
+	if compare {
+		file := filepath.Join(b.TempDir(), "object")
+		must(b, os.WriteFile(file, content{"peer", size}.bytes(), 0o600))
+		peerCurl("", "--request", "PUT")
+		defer peerCurl("", "--request", "DELETE")
+		peerCurl("/object", "--upload-file", file)
+		defer peerCurl("/object", "--request", "DELETE")
+	}
+	for run := range *benchRuns {
+		for _, class := range classes[:2] {
+			o := c[0].put(content{fmt.Sprint(class, run), size}, class)
+			c[0].restart(c, syscall.Sync)
+			s.add(class+"-MB/s", rate(size, func() { curl("--header", "Authorization: Bearer "+c[0].token, c[0].url+"/v1/blobs/"+o.CID) }))
+			if compare {
+				s.add("peer-MB/s", rate(size, func() { peerCurl("/object") }))
+			}
+			c[0].unpin(o)
+			c.tidy()
+		}
+	}
+	for _, class := range classes[:2] {
+		s.ratio(class+"/peer", class+"-MB/s", "peer-MB/s")
+	}
+	s.report(b)
+}
+
+// BenchmarkBesideTheRelease alternates between ten nodes of this program and ten of the first release.
+func BenchmarkBesideTheRelease(b *testing.B) {
+	released, s := newClusterOf(b, releasedProgram(b), 10), samples{}
+	released.start()
+	released.awaitReady()
+	swarms := map[string]cluster{"release": released, "today": startCluster(b, 10)}
+	for range *benchRuns {
+		for _, class := range classes[:2] {
+			for _, name := range slices.Sorted(maps.Keys(swarms)) {
+				c := swarms[name]
+				write, read := c[0].bench(*benchMiB*mib, 1, "--class", class, "--read-from", c[1].url)
+				s.add(name+"-"+class+"-write-MB/s", write.BytesPerSecond/1e6)
+				s.add(name+"-"+class+"-read-MB/s", read.BytesPerSecond/1e6)
+				if c.tidy(); class == classes[0] {
+					write, _ = c[0].bench(4*kib, 50, "--keep")
+					s.add(name+"-4KiB-ms", write.P50)
+				}
+			}
+		}
+	}
+	for _, figure := range []string{"standard-write-MB/s", "compact-write-MB/s", "standard-read-MB/s", "compact-read-MB/s", "4KiB-ms"} {
+		s.ratio("today/release-"+figure, "today-"+figure, "release-"+figure)
+	}
+	s.report(b)
 }
 
 // BenchmarkWithSeatsGone times a read that begins just after t nodes have gone, and

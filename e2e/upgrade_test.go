@@ -21,7 +21,7 @@ import (
 
 // releasedProgram builds the release from the Git history, unless $AVIDP2P_RELEASED
 // names a build of it.
-func releasedProgram(t *testing.T) string {
+func releasedProgram(t testing.TB) string {
 	if path := os.Getenv("AVIDP2P_RELEASED"); path != "" {
 		return path
 	}
