@@ -99,7 +99,7 @@ type Upload interface {
 	// Add puts an already stored stripe under this pin too. No share moves while
 	// all its seats are up; otherwise it costs a Read and a Put.
 	Add(ctx context.Context, header *kzgfree.Header) error
-	// Repeated reports whether some stripe was stored before it came under this pin. If none was,
+	// Repeated reports whether some stripe may have been stored before it came under this pin. If not,
 	// no earlier pin has the same root.
 	Repeated() bool
 	// Seal completes the pin, after every Put and Add has returned. In the user's

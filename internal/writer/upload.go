@@ -145,7 +145,8 @@ func (u *upload) Add(ctx context.Context, header *kzgfree.Header) error {
 	return err
 }
 
-func (u *upload) Repeated() bool { return u.repeated.Load() }
+// Repeated is always true at format level 1, where a seat need not say that it knew a stripe.
+func (u *upload) Repeated() bool { return u.repeated.Load() || u.grant.Body().Number == 0 }
 
 func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, error) {
 	body := newSeal(label, u.sealing.pins.now())
