@@ -7,8 +7,10 @@ type Object struct {
 	CID string `json:"cid"`
 	// Entry has a name, a mode and a time only for what lies inside a directory.
 	Entry
-	Class     string `json:"class"`
-	Encrypted bool   `json:"encrypted"`
+	Class string `json:"class"`
+	// Seats is the number of seats that its root is stored on.
+	Seats     int  `json:"seats"`
+	Encrypted bool `json:"encrypted"`
 	// Public is true if this gateway serves it to anyone who knows the CID.
 	Public bool `json:"public"`
 }

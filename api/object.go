@@ -19,6 +19,11 @@ type Pin struct {
 	// Former marks a pin under keys that the node has but no longer writes with. Other
 	// machines see it only if they have those keys too.
 	Former bool `json:"former,omitempty"`
+	// These are set if a conversion made the pin. Origin is the id of the pin that a put made, which
+	// is one version with all its copies. Copy counts those, and ConvertedFrom is the CID before.
+	Origin        string `json:"origin,omitempty"`
+	Copy          int    `json:"copy,omitempty"`
+	ConvertedFrom string `json:"converted_from,omitempty"`
 }
 
 // Pins is a page of pins. Next asks for the page after it, and is "" on the last.

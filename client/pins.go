@@ -54,24 +54,23 @@ func (c *Client) Pin(ctx context.Context, cid string, o PinOptions) (api.Pin, er
 // then deletes whatever no other pin holds.
 //
 // It also takes a name that has one version, or NAME@WHEN if exactly one version was made
-// within WHEN. It never chooses among several.
+// within WHEN. It never chooses among several. That removes the version's converted copies too.
 func (c *Client) Unpin(ctx context.Context, cidOrPin string) error {
-	path, err := c.unpinRoute(ctx, cidOrPin)
-	if err == nil {
-		_, err = call[struct{}](ctx, c, http.MethodDelete, path, nil)
+	remove := func(path string) error {
+		_, err := call[struct{}](ctx, c, http.MethodDelete, path, nil)
+		return err
 	}
-	return err
-}
-
-func (c *Client) unpinRoute(ctx context.Context, ref string) (string, error) {
-	if id, err := sign.Parse("pin id", ref); err == nil {
-		return pinsPath + "/" + sign.Format(id), nil
+	if id, err := sign.Parse("pin id", cidOrPin); err == nil {
+		return remove(pinsPath + "/" + sign.Format(id))
 	}
-	if _, _, isCID := cutCID(ref); isCID {
-		return c.rootRoute(ctx, pinsPath, ref)
+	if _, _, isCID := cutCID(cidOrPin); !isCID {
+		return asError(c.finder(ctx).Remove(cidOrPin, func(id string) error { return remove(pinsPath + "/" + id) }))
 	}
-	pin, err := c.finder(ctx).ToRemove(ref)
-	return pinsPath + "/" + pin.Pin, asError(err)
+	path, err := c.rootRoute(ctx, pinsPath, cidOrPin)
+	if err != nil {
+		return err
+	}
+	return remove(path)
 }
 
 // Check asks every seat to prove a random slice of each of an object's stripes.

@@ -21,11 +21,11 @@ minute, in local time. If a name looks like a CID or holds / or @, write it afte
 func newPin(g *globals) *cobra.Command {
 	command := &cobra.Command{
 		Use:     "pin",
-		Short:   "List, add and remove pins",
-		Long:    "List, add and remove pins. The swarm keeps an object while anyone pins it.\nPins that have the same name are versions of it.",
+		Short:   "List, add, remove and convert pins",
+		Long:    "List, add, remove and convert pins. The swarm keeps an object while anyone pins it.\nPins that have the same name are versions of it.",
 		Example: "  avidp2p pin ls\n  avidp2p pin rm report.pdf\n  avidp2p pin prune Photos --keep-last 3",
 	}
-	command.AddCommand(newPinLs(g), newPinAdd(g), newPinRm(g), newPinPrune(g))
+	command.AddCommand(newPinLs(g), newPinAdd(g), newPinRm(g), newPinPrune(g), newPinConvert(g))
 	return command
 }
 

@@ -68,7 +68,8 @@ func listPins(ctx context.Context, c *client.Client, args []string) (api.Pins, e
 }
 
 func byDate(a, b api.Pin) int {
-	return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Pin, b.Pin))
+	return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name),
+		cmp.Compare(names.Origin(a), names.Origin(b)), cmp.Compare(a.Copy, b.Copy), cmp.Compare(a.Pin, b.Pin))
 }
 
 // titlesOf returns the last column of each pin, by its id. The pins are in order.
@@ -77,18 +78,25 @@ func titlesOf(pins []api.Pin) map[string]string {
 	for _, pin := range pins {
 		byName[pin.Name] = append(byName[pin.Name], pin)
 	}
-	for name, versions := range byName {
-		labels := names.Labels(name, versions, time.Local)
-		for i, pin := range versions {
+	for name, pins := range byName {
+		labels, versions, at := names.Labels(name, pins, time.Local), names.Distinct(pins), 0
+		for i, pin := range pins {
+			if names.Origin(pin) != names.Origin(versions[at]) {
+				at++
+			}
+			title, more := name, []string{}
 			switch {
 			case name == "":
-				titles[pin.Pin] = strings.TrimSpace(remarks(pin))
 			case len(versions) > 1:
-				titles[pin.Pin] = labels[i] + remarks(pin, fmt.Sprintf("version %d of %d", i+1, len(versions)))
+				title, more = labels[i], append(more, fmt.Sprintf("version %d of %d", at+1, len(versions)))
 			case needsQuoting(name, byName):
-				titles[pin.Pin] = name + remarks(pin, "type it as "+names.Quote(name))
-			default:
-				titles[pin.Pin] = name + remarks(pin)
+				more = append(more, "type it as "+names.Quote(name))
+			}
+			if pin.Pin != versions[at].Pin {
+				more = append(more, "from before a conversion")
+			}
+			if titles[pin.Pin] = title + remarks(pin, more...); name == "" {
+				titles[pin.Pin] = strings.TrimSpace(titles[pin.Pin])
 			}
 		}
 	}

@@ -58,10 +58,16 @@ func (p waitFlag) watch(verb string, size int64, withBar bool) (_ client.Transfe
 	if !withBar || !isTerminal(os.Stderr) {
 		return t, func() {}
 	}
+	d.bar = newBar(verb, size)
+	t.Progress = func(bytes int64) { _ = d.bar.Set64(bytes) } // a failure to draw must not fail the transfer
+	return t, func() { _, _ = d.bar.Clear(), d.bar.Exit() }
+}
+
+func newBar(verb string, size int64) *progressbar.ProgressBar {
 	if size <= 0 {
 		size = -1
 	}
-	d.bar = progressbar.NewOptions64(size,
+	return progressbar.NewOptions64(size,
 		progressbar.OptionSetWriter(os.Stderr),
 		progressbar.OptionSetDescription(verb),
 		progressbar.OptionShowBytes(true),
@@ -72,8 +78,6 @@ func (p waitFlag) watch(verb string, size int64, withBar bool) (_ client.Transfe
 		progressbar.OptionClearOnFinish(),
 		progressbar.OptionSetRenderBlankState(true), // or the clock starts after the first bytes
 	)
-	t.Progress = func(bytes int64) { _ = d.bar.Set64(bytes) } // a failure to draw must not fail the transfer
-	return t, func() { _, _ = d.bar.Clear(), d.bar.Exit() }
 }
 
 func (d *display) say(format string, args ...any) {

@@ -83,6 +83,25 @@ func (s *Store) CreateShare(share Share, by Token, now time.Time) (Share, error)
 	return share, nil
 }
 
+// MoveShares leads the links into one object to another that has the same contents, and counts them.
+func (s *Store) MoveShares(from, to string, now time.Time) (moved int, err error) {
+	if !slices.ContainsFunc(s.Shares(now), func(share Share) bool { return share.CID == from }) {
+		return 0, nil
+	}
+	err = s.change(now, func(c *contents) error {
+		for i := range c.Shares {
+			if c.Shares[i].CID == from {
+				c.Shares[i].CID, moved = to, moved+1
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	return moved, nil
+}
+
 // RevokeShare ends the link that has this ID or secret, and returns it.
 func (s *Store) RevokeShare(idOrSecret string, now time.Time) (revoked Share, err error) {
 	err = s.change(now, func(c *contents) error {

@@ -119,7 +119,7 @@ func (g *Gateway) stat(w *reply, r *http.Request) error {
 		return err
 	}
 	return sendJSON(w, http.StatusOK, api.Object{
-		CID: o.CID.String(), Entry: object.DescribeEntry(o), Class: o.Class.String(), Encrypted: o.Encrypted, Public: g.isPublic(o),
+		CID: o.CID.String(), Entry: object.DescribeEntry(o), Class: o.Class.String(), Seats: o.Seats, Encrypted: o.Encrypted, Public: g.isPublic(o),
 	})
 }
 

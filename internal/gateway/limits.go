@@ -14,6 +14,8 @@ const (
 	maxRanges = 64
 	// A JSON request carries a few names and numbers.
 	maxJSONBytes = 16 << 10
+	// A conversion tells its progress this often, and repeats it after maxSilence.
+	progressInterval, maxSilence = 250 * time.Millisecond, 10 * time.Second
 	// All that a form has before its file, or after it, is a few options.
 	maxFormBytes = 32 << 10
 	// The multipart parser reads 4 KiB at a time, too little for a system call.

@@ -320,6 +320,17 @@ paths:
       responses:
         "200": {description: Done., content: {application/json: {schema: {$ref: "#/components/schemas/Pruned"}}}}
         default: *problem
+  /v1/conversions:
+    post:
+      summary: Store pins again in the newest generation, or in another class
+      description: >-
+        Works on one pin at a time, and stops if the client leaves. The same request then goes on from there. A pin that
+        fails is a conversion with a problem, and the others go on. A reply without a last line was cut short.
+      security: [{token: [write]}]
+      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/ConvertRequest"}}}}
+      responses:
+        "200": {description: A line for each event., content: {application/jsonl: {schema: {$ref: "#/components/schemas/ConvertEvent"}}}}
+        default: *problem
 
   /v1/checks/{cid}:
     parameters: *root
@@ -584,6 +595,7 @@ components:
         target: {type: string, description: "Where a link points. `target_bytes` is to it as `name_bytes` is to `name`."}
         target_bytes: {type: string, contentEncoding: base64}
         class: {type: string}
+        seats: {type: integer, description: The number of seats that its root is stored on.}
         encrypted: {type: boolean}
         public: {type: boolean, description: "True if this gateway serves it to anyone who knows the CID."}
     Share:
@@ -820,6 +832,42 @@ components:
         retain_until: {type: string, format: date-time}
         first_put: {type: string, format: date-time, description: "Set if the same bytes have been put under this name before: the date of the first time."}
         former: {type: boolean, description: "Set if the pin is under keys that the node has but no longer writes with."}
+        origin: {type: string, description: "Set if a conversion made the pin: the id of the pin that a put made. They are one version."}
+        copy: {type: integer, description: Counts the conversions since that pin.}
+        converted_from: {type: string, description: The CID before the conversion.}
+    ConvertRequest:
+      type: object
+      properties:
+        refs: {type: array, items: {type: string}, description: "Pins' ids, CIDs and NAME[@WHEN]. Give either these or `all`."}
+        all: {type: boolean}
+        class: {type: string, description: "The default is each pin's own."}
+        gamma: {type: number}
+        keep: {type: boolean, description: Leave the old pins.}
+    ConvertEvent:
+      type: object
+      description: "Has one of its fields. The last line has `end`, or the `problem` that stopped the work."
+      properties:
+        progress: {$ref: "#/components/schemas/ConvertProgress"}
+        conversion: {$ref: "#/components/schemas/Conversion"}
+        problem: {$ref: "#/components/schemas/Problem"}
+        end: {type: boolean}
+    ConvertProgress:
+      type: object
+      properties:
+        pin: {$ref: "#/components/schemas/Pin"}
+        number: {type: integer, description: "It is this pin, from 1, of `count`."}
+        count: {type: integer}
+        bytes: {type: integer, format: int64, description: "So much of its size is stored again, and has been read back."}
+    Conversion:
+      type: object
+      properties:
+        state: {type: string, enum: [converted, kept, retained, unchanged, gone, failed]}
+        ref: {type: string, description: "Set in the place of `old` if it names no pin."}
+        old: {$ref: "#/components/schemas/Pin"}
+        new: {$ref: "#/components/schemas/Pin"}
+        seats: {type: integer, description: Those that the new pin is stored on.}
+        shares: {type: integer, description: "Counts this gateway's shared links that now lead to the new CID."}
+        problem: {$ref: "#/components/schemas/Problem"}
     ExportRequest:
       type: object
       properties:

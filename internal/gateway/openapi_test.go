@@ -101,6 +101,8 @@ func describe(t reflect.Type, all map[string]schema) schema {
 		return describe(t.Elem(), all)
 	case t.Kind() == reflect.Bool:
 		return schema{Type: "boolean"}
+	case t.Kind() == reflect.Float64:
+		return schema{Type: "number"}
 	case t.Kind() == reflect.Slice:
 		return schema{Type: "array", Items: new(describe(t.Elem(), all))}
 	case t.Kind() == reflect.Map:
@@ -126,6 +128,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 		reflect.TypeFor[api.Pins](), reflect.TypeFor[api.Listing](), reflect.TypeFor[api.Object](),
 		reflect.TypeFor[api.ExportRequest](), reflect.TypeFor[api.ExportedKeys](), reflect.TypeFor[api.Pruned](),
 		reflect.TypeFor[api.Link](), reflect.TypeFor[api.Check](), reflect.TypeFor[api.Problem](), reflect.TypeFor[api.GrowRequest](),
+		reflect.TypeFor[api.ConvertRequest](), reflect.TypeFor[api.ConvertEvent](),
 	} {
 		describe(t, want)
 	}

@@ -64,15 +64,15 @@ func (g *Gateway) removePin(w *reply, r *http.Request) error {
 }
 
 func (g *Gateway) removeVersion(ctx context.Context, text string) error {
-	pin, err := g.finder(ctx).ToRemove(text)
+	err := g.finder(ctx).Remove(text, func(pin string) error {
+		id, err := avid.ParsePinID(pin)
+		if err == nil {
+			_, err = g.Objects.PinRemoveID(ctx, id)
+		}
+		return err
+	})
 	if fault.NotFound.Is(err) {
 		return unlessMarked(text, err)
-	} else if err != nil {
-		return err
-	}
-	id, err := avid.ParsePinID(pin.Pin)
-	if err == nil {
-		_, err = g.Objects.PinRemoveID(ctx, id)
 	}
 	return err
 }

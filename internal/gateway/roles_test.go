@@ -57,6 +57,7 @@ var leastCaller = map[string]string{
 	"PUT /v1/pins/{id}":          writer,
 	"DELETE /v1/pins/{id}":       writer,
 	"POST /v1/prune":             writer,
+	"POST /v1/conversions":       writer,
 	"GET /v1/versions":           reader,
 	"GET /v1/checks/{cid}":       reader,
 	"GET /v1/certificates/{cid}": reader,

@@ -66,6 +66,7 @@ func (g *Gateway) routes() []route {
 		{"DELETE /v1/pins/{id}", "pin_remove", needsWrite, nil, g.removePin},
 		{"GET /v1/versions", "pin_list", needsRead, []string{"name"}, g.listVersions},
 		{"POST /v1/prune", "pin_remove", needsWrite, pruneParams, g.prune},
+		{"POST /v1/conversions", "pin_convert", needsWrite, nil, g.convert},
 		{"GET /v1/checks/{cid}", "check", needsRead, nil, g.check},
 		{"GET /v1/certificates/{cid}", "certificate", needsRead, nil, g.certificate},
 

@@ -79,7 +79,7 @@ func TestWhatAReferenceReadsAndRemoves(t *testing.T) {
 			}
 			return pin.Pin + path
 		}
-		pin, err := f.ToRemove(c.ref)
+		pin, err := removed(f, c.ref)
 		if reads, removes := outcome(f.ToRead(c.ref)), outcome(pin, "", err); reads != c.reads || removes != c.removes {
 			t.Errorf("%q reads %s and removes %s, want %s and %s", c.ref, reads, removes, c.reads, c.removes)
 		}
@@ -92,7 +92,7 @@ func TestEachLabelRemovesItsOwnVersion(t *testing.T) {
 		"a/b 2031-11-01T00:00:00.2Z", "a/b 2031-11-01T00:00:00.200000001Z")
 	versions, _ := f.Versions("a/b")
 	for i, label := range Labels("a/b", versions, f.Zone) {
-		if pin, err := f.ToRemove(label); err != nil || pin != versions[i] {
+		if pin, err := removed(f, label); err != nil || pin != versions[i] {
 			t.Errorf("%s is version %s, not %d: %v", label, pin.Pin, i, err)
 		}
 	}
@@ -176,5 +176,37 @@ func TestPrunesThatSeeDifferentVersionsLeaveOne(t *testing.T) {
 		if slices.Contains(removed, latest) {
 			t.Fatalf("the latest of %v was removed", all)
 		}
+	}
+}
+
+func removed(f Finder, text string) (api.Pin, error) {
+	pin, _, _, err := f.toRemove(text)
+	return pin, err
+}
+
+func TestCopiesAreOneVersion(t *testing.T) {
+	day := time.Date(2031, 3, 1, 0, 0, 0, 0, time.UTC)
+	later := api.Pin{Pin: "b", Created: day.AddDate(0, 0, 1)}
+	pins := []api.Pin{{Pin: "a", Created: day}, {Pin: "a1", Origin: "a", Copy: 1, Created: day}, later}
+	f := Finder{Zone: time.UTC, Versions: func(name string) ([]api.Pin, error) {
+		return slices.DeleteFunc(slices.Clone(pins), func(api.Pin) bool { return name != "x" }), nil
+	}}
+	labels := Labels("x", pins, time.UTC)
+	if want := []string{"x@2031-03-01T00:00:00", "x@2031-03-01T00:00:00", "x@2031-03-02T00:00:00"}; !slices.Equal(labels, want) {
+		t.Errorf("got %v", labels)
+	}
+	if pin, _, err := f.ToRead(labels[0]); err != nil || pin.Pin != "a1" {
+		t.Errorf("reads %v: %v", pin.Pin, err)
+	}
+	err := f.Remove(labels[0], func(id string) error {
+		if id == "a1" { // a conversion is faster
+			pins[0] = api.Pin{Pin: "a2", Origin: "a", Copy: 2, Created: day}
+			return fault.NotFound.Errorf("gone")
+		}
+		pins = slices.DeleteFunc(pins, func(pin api.Pin) bool { return pin.Pin == id })
+		return nil
+	})
+	if err != nil || !slices.Equal(pins, []api.Pin{later}) {
+		t.Errorf("left %v: %v", pins, err)
 	}
 }

@@ -44,28 +44,28 @@ func (f Finder) ToRead(text string) (pin api.Pin, path string, _ error) {
 	return pin, r.path, nil
 }
 
-// ToRemove returns the one version that NAME[@WHEN] can mean. WHEN must be the date on which it
-// was made. If it chose as it does for reading, repeating a removal would take the version before.
-func (f Finder) ToRemove(text string) (api.Pin, error) {
-	r, versions, err := f.find(text)
+// toRemove returns the one version that NAME[@WHEN] can mean, and all pins of its name. WHEN must be the
+// date on which it was made. If it chose as it does for reading, repeating a removal would take the version before.
+func (f Finder) toRemove(text string) (pin api.Pin, name string, pins []api.Pin, _ error) {
+	r, pins, err := f.find(text)
 	if err != nil {
-		return api.Pin{}, err
+		return api.Pin{}, "", nil, err
 	}
 	if r.name != text && !strings.HasPrefix(text, Prefix) {
 		literal, err := f.Versions(text)
 		if err != nil {
-			return api.Pin{}, err
+			return api.Pin{}, "", nil, err
 		}
 		if len(literal) > 0 {
-			return api.Pin{}, fault.Malformed.Errorf("there are pins named %q and pins named %q: write %s for the first, or start with %s for the second", text, r.name, Quote(text), Prefix)
+			return api.Pin{}, "", nil, fault.Malformed.Errorf("there are pins named %q and pins named %q: write %s for the first, or start with %s for the second", text, r.name, Quote(text), Prefix)
 		}
 	}
 	if strings.Trim(r.path, "/") != "" {
-		return api.Pin{}, fault.Malformed.Errorf("a pin is removed as a whole: leave out /%s, or put the folder again without it", r.path)
+		return api.Pin{}, "", nil, fault.Malformed.Errorf("a pin is removed as a whole: leave out /%s, or put the folder again without it", r.path)
 	}
+	versions := Distinct(pins)
 	labels := Labels(r.name, versions, f.Zone)
 	var meant []string
-	var pin api.Pin
 	for i, version := range versions {
 		if r.when == (span{}) || r.when.holds(version.Created) {
 			meant, pin = append(meant, labels[i]), version
@@ -73,11 +73,11 @@ func (f Finder) ToRemove(text string) (api.Pin, error) {
 	}
 	switch len(meant) {
 	case 0:
-		return api.Pin{}, fault.NotFound.Errorf("no version of %q was made at %s, and a removal takes no other: choose from %s", r.name, r.when.text, choices(labels))
+		return api.Pin{}, "", nil, fault.NotFound.Errorf("no version of %q was made at %s, and a removal takes no other: choose from %s", r.name, r.when.text, choices(labels))
 	case 1:
-		return pin, nil
+		return pin, r.name, pins, nil
 	}
-	return api.Pin{}, fault.Malformed.Errorf("%q could be any of %d versions, so none was removed: name one of %s, or use `avidp2p pin prune`", text, len(meant), choices(meant))
+	return api.Pin{}, "", nil, fault.Malformed.Errorf("%q could be any of %d versions, so none was removed: name one of %s, or use `avidp2p pin prune`", text, len(meant), choices(meant))
 }
 
 func choices(labels []string) string {
@@ -121,9 +121,23 @@ func notFound(text string, r ref) error {
 	return fault.NotFound.Errorf("no pin is named %.80q; `avidp2p pin ls` lists yours, and `avidp2p keys import` adds those of another machine", r.name)
 }
 
-// Labels returns, for each version of a name, a NAME@WHEN that means no other. Versions of the
+// Labels returns, for each pin of a name, a NAME@WHEN that means no other version. Versions of the
 // very same instant have their pin's id in its place.
-func Labels(name string, versions []api.Pin, zone *time.Location) []string {
+func Labels(name string, pins []api.Pin, zone *time.Location) (labels []string) {
+	versions := Distinct(pins)
+	distinct, at := labelsOf(name, versions, zone), 0
+	for _, pin := range pins {
+		if Origin(pin) != Origin(versions[at]) {
+			at++
+		}
+		if labels = append(labels, distinct[at]); distinct[at] == versions[at].Pin {
+			labels[len(labels)-1] = pin.Pin
+		}
+	}
+	return labels
+}
+
+func labelsOf(name string, versions []api.Pin, zone *time.Location) []string {
 	labels, quoted := make([]string, len(versions)), Quote(name)
 	repeated := slices.DeleteFunc(slices.Clone(versions), func(v api.Pin) bool { return v.FirstPut.IsZero() })
 	for i, version := range versions {

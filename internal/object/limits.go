@@ -84,6 +84,8 @@ const (
 	wholeListBytes = 13 << 10
 	// Such a part of an index has so many children. A page is halved by a look at probeBytes.
 	windowChildren, probeBytes = 64, 1 << 10
+	// A conversion remembers the copies of so many files, in about 50 MB.
+	maxCopiedBlobs = 1 << 18
 	// A walk has so many requests under way.
 	walkWidth = 32
 	// All uploads together hold this much of entries: a million in one folder.

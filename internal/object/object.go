@@ -22,7 +22,9 @@ type Object struct {
 	IsDir bool
 	// Encrypted means that reading, Lookup and List will use the node's key.
 	Encrypted bool
-	Class     encoding.Class
+	// Class and Seats are those of the root.
+	Class encoding.Class
+	Seats int
 
 	// These are set only on what Lookup returns. Mode has fs.ModeDir or
 	// fs.ModeSymlink where it applies, and Target is where a link points.
@@ -52,7 +54,7 @@ func (s *Service) Open(ctx context.Context, cid kzgfree.CID) (*Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	o := &Object{CID: cid, Encrypted: h.Kind().IsEncrypted(), Class: h.Class(), s: s, kind: h.Kind()}
+	o := &Object{CID: cid, Encrypted: h.Kind().IsEncrypted(), Class: h.Class(), Seats: h.Seats(), s: s, kind: h.Kind()}
 	switch h.Kind().Base() {
 	case kzgfree.Data, kzgfree.Index:
 		x, err := s.indexAt(ctx, h, 0)

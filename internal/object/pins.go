@@ -26,11 +26,18 @@ func (s *Service) Pins(ctx context.Context, query stripe.Query) (stripe.Page, er
 
 // DescribePin returns a pin as the HTTP API shows it.
 func DescribePin(p stripe.Pin) api.Pin {
-	return api.Pin{
+	described := api.Pin{
 		CID: p.Root.String(), Pin: p.ID.String(), Name: strings.ToValidUTF8(p.Name, "\uFFFD"), Size: p.Size, Class: p.Class.String(),
 		Directory: p.Kind.Base() == kzgfree.Directory, Encrypted: p.Kind.IsEncrypted(),
 		Created: p.Created.UTC(), FirstPut: p.FirstPut.UTC(), RetainUntil: p.RetainUntil.UTC(), Former: p.Former,
 	}
+	if p.IsCopy() {
+		described.Origin, described.Copy = p.Copy.Origin.String(), int(p.Copy.Number)
+	}
+	if p.Copy.From != (kzgfree.CID{}) {
+		described.ConvertedFrom = p.Copy.From.String()
+	}
+	return described
 }
 
 // PinAdd pins an object that the swarm already holds, whoever wrote it. It needs
@@ -150,7 +157,12 @@ func (s *Service) sealRetained(ctx context.Context, label stripe.Label, until ti
 	} else if retained != nil {
 		return *retained, nil
 	}
-	up, err := s.store.Retain(ctx, label, until)
+	return s.retain(ctx, s.store, label, until)
+}
+
+// retain makes a retained pin of an object that another pin holds meanwhile.
+func (s *Service) retain(ctx context.Context, owner stripe.Store, label stripe.Label, until time.Time) (stripe.Pin, error) {
+	up, err := owner.Retain(ctx, label, until)
 	if err != nil {
 		return stripe.Pin{}, err
 	}
@@ -204,8 +216,13 @@ func (s *Service) secureOne(ctx context.Context, pins []stripe.Pin) (*stripe.Pin
 	return nil, nil
 }
 
-func (s *Service) pinsOf(ctx context.Context, space string, root kzgfree.CID) (pins []stripe.Pin, _ error) {
-	for query := (stripe.Query{Space: space, Root: &root}); ; {
+func (s *Service) pinsOf(ctx context.Context, space string, root kzgfree.CID) ([]stripe.Pin, error) {
+	return s.allPins(ctx, stripe.Query{Space: space, Root: &root})
+}
+
+// allPins joins the pages of a listing. It leaves the names as the seats have them.
+func (s *Service) allPins(ctx context.Context, query stripe.Query) (pins []stripe.Pin, _ error) {
+	for {
 		page, err := s.store.Pins(ctx, query)
 		if err != nil {
 			return nil, err

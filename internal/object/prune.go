@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/names"
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -48,25 +49,31 @@ func (s *Service) Prune(ctx context.Context, name string, keep names.Keep) (Prun
 		}
 		switch {
 		case err == nil:
-			return s.carryOut(ctx, plan)
+			return s.carryOut(ctx, name, plan)
 		case !fault.NotFound.Is(err) || try == pruneTries:
 			return Pruned{}, fault.Unavailable.Errorf("nothing was removed, because the latest version of %q could not be confirmed; try again: %w", name, err)
 		}
 	}
 }
 
-func (s *Service) carryOut(ctx context.Context, plan Pruned) (Pruned, error) {
-	done := Pruned{Kept: plan.Kept}
-	for _, version := range plan.Removed {
-		switch err := s.store.Unpin(ctx, version.ID); {
-		case err == nil || fault.NotFound.Is(err):
-			done.Removed = append(done.Removed, version)
-		case fault.Retained.Is(err): // by some seats' clocks, for a moment longer
-			done.Kept = append(done.Kept, version)
-		default:
-			return done, fmt.Errorf("removed %d of %d old versions; prune again for the rest: %w", len(done.Removed), len(plan.Removed), err)
+// carryOut also removes the copies that conversions have sealed of those versions since the plan was made.
+func (s *Service) carryOut(ctx context.Context, name string, plan Pruned) (Pruned, error) {
+	done, origins := Pruned{Kept: plan.Kept}, map[avid.PinID]bool{}
+	for due, round := plan.Removed, 1; len(due) > 0 && round <= pruneTries; round++ {
+		for _, version := range due {
+			switch err := s.store.Unpin(ctx, version.ID); {
+			case err == nil || fault.NotFound.Is(err):
+				done.Removed, origins[version.Origin()] = append(done.Removed, version), true
+			case fault.Retained.Is(err): // by some seats' clocks, for a moment longer
+				done.Kept = append(done.Kept, version)
+			default:
+				return done, fmt.Errorf("removed %d of %d old versions; prune again for the rest: %w", len(done.Removed), len(plan.Removed), err)
+			}
 		}
+		left, _ := s.Versions(ctx, name) // if this fails, the next prune finds them
+		due = filter(left, func(p stripe.Pin) bool { return origins[p.Origin()] && !has(done.Removed, p) && !has(done.Kept, p) })
 	}
 	sortVersions(done.Kept)
+	sortVersions(done.Removed)
 	return done, nil
 }

@@ -100,7 +100,7 @@ func (s *Service) Write(ctx context.Context, up stripe.Upload, r io.Reader, o Wr
 }
 
 func (s *Service) checkWrite(o WriteOptions) (encoding.Code, error) {
-	code, err := s.code(o.Class, o.Gamma)
+	code, err := s.Code(o.Class, o.Gamma)
 	switch {
 	case err != nil:
 	case o.Encrypt && s.keys.recipient == nil:

@@ -173,6 +173,10 @@ func (r *recoder) blob(ctx context.Context, from *blob, chunk int) (ref, kzgfree
 	if length > maxStripes*int64(chunk) {
 		return ref{}, 0, errTooManyStripes
 	}
+	key := blobInCode{from.top, r.Code, chunk}
+	if copied, ok, err := r.log.regainBlob(ctx, r.up, key); ok || err != nil {
+		return copied.top, copied.kind, err
+	}
 	// Readers skip the tags of a ciphertext that this writer has stored. A copy of someone else's,
 	// whose tags nobody has checked, must not pass for that.
 	if from.top.flag != 0 && !from.isOwn(ctx) {
@@ -209,10 +213,14 @@ func (r *recoder) blob(ctx context.Context, from *blob, chunk int) (ref, kzgfree
 		return ref{}, 0, err
 	}
 	top, err := root.await()
-	if err == nil && top.Length != length {
-		err = errBadCopy(top.CID)
+	if err != nil {
+		return ref{}, 0, err
 	}
-	return top, kind, err
+	if top.Length != length {
+		return ref{}, 0, errBadCopy(top.CID)
+	}
+	r.log.noteBlob(key, copiedBlob{top, kind})
+	return top, kind, nil
 }
 
 // readingBack is an upload whose Put succeeds only once the seats have given the same bytes back.

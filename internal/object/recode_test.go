@@ -91,7 +91,7 @@ func TestRecodeMixedGenerations(t *testing.T) {
 	store.Grow(7)
 	second := putSmall(s, data[1000:], false, 2000, 2)
 	list := codec.Marshal(index{Version: indexVersion, Height: 1, Children: []ref{{CID: first, Length: 1000}, {CID: second, Length: 2000}}})
-	mixed := must(must(store.Begin(t.Context(), time.Time{})).Put(t.Context(), must(s.code(0, 0)), kzgfree.Index, list))
+	mixed := must(must(store.Begin(t.Context(), time.Time{})).Put(t.Context(), must(s.Code(0, 0)), kzgfree.Index, list))
 	wantBytes(t, s, mixed, data)
 	if label := recoded(t, s, mixed, 0); label.Root != put(t, s, data, PutOptions{}).Root {
 		t.Error("a put gives another CID")
@@ -130,7 +130,7 @@ func TestRecodeFails(t *testing.T) {
 	data := random(7, 9000)
 	root := putSmall(s, data, false, 1000, 3)
 	store.Grow(7)
-	o := RecodeOptions{Code: must(s.code(0, 0))}
+	o := RecodeOptions{Code: must(s.Code(0, 0))}
 	try := func(s *Service, o RecodeOptions) (stripe.Label, error) {
 		up := must(store.Twin().Begin(t.Context(), time.Time{}))
 		defer up.Abort()
@@ -202,7 +202,7 @@ func TestBudgetFitsEveryGeneration(t *testing.T) {
 	early, reader := must(New(store, Options{Memory: 1})), must(New(store.Twin(), Options{Memory: 1}))
 	limit := early.budget.stripe()
 	store.Grow(17)
-	code := must(early.code(encoding.Compact, 0))
+	code := must(early.Code(encoding.Compact, 0))
 	if code.StripeSize() <= limit {
 		t.Fatalf("stripes of %d bytes fit as it is", code.StripeSize())
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/task"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -68,6 +69,8 @@ type Service struct {
 	sealed *cache[string, stripe.Pin]
 	// locking keeps two requests from each making a retained pin of one root.
 	locking [16]chan struct{}
+	// converting is held for the conversion of one pin, so that all of them need room for one object.
+	converting task.Lock
 }
 
 // New returns a Service on top of store.
@@ -80,14 +83,14 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, *payloadKey](),
 		owned: newCache[kzgfree.CID, bool](), blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
-		prefetcher: &prefetcher{},
-		haves:      semaphore.NewWeighted(havesBytes), drafts: &drafts{byID: map[stripe.DraftID]*draft{}}, sealed: newCache[string, stripe.Pin](),
+		prefetcher: &prefetcher{}, converting: task.NewLock(),
+		haves: semaphore.NewWeighted(havesBytes), drafts: &drafts{byID: map[stripe.DraftID]*draft{}}, sealed: newCache[string, stripe.Pin](),
 		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
 	if s.now = o.Now; s.now == nil {
 		s.now = time.Now
 	}
-	if _, err := s.code(0, 0); err != nil {
+	if _, err := s.Code(0, 0); err != nil {
 		return nil, err
 	}
 	s.budget = newBudget(cmp.Or(o.Memory, defaultMemory), cmp.Or(o.Wait, defaultWait), store.Seats(), store.Congested)
@@ -98,8 +101,8 @@ func New(store stripe.Store, o Options) (*Service, error) {
 	return s, nil
 }
 
-// code fills in the defaults. A gamma alone implies the one class that has one.
-func (s *Service) code(class encoding.Class, gamma float64) (encoding.Code, error) {
+// Code returns the code of a new object, and fills in the defaults. A gamma alone implies the one class that has one.
+func (s *Service) Code(class encoding.Class, gamma float64) (encoding.Code, error) {
 	if gamma != 0 {
 		if class = cmp.Or(class, encoding.Regenerating); class != encoding.Regenerating {
 			return encoding.Code{}, fault.Malformed.Errorf("class %v has no gamma: leave it out, or choose class regenerating", class)

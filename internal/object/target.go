@@ -16,7 +16,7 @@ func (s *Service) CodeFor(old encoding.Code, class encoding.Class, gamma float64
 	seats := s.store.Seats()
 	switch {
 	case gamma != 0 || cmp.Or(class, old.Class()) != old.Class():
-		return s.code(class, gamma)
+		return s.Code(class, gamma)
 	case old.Seats() >= seats: // more, if this node has yet to hear of a growth
 		return old, nil
 	case old.Class() != encoding.Regenerating:

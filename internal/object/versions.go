@@ -1,7 +1,6 @@
 package object
 
 import (
-	"cmp"
 	"context"
 	"slices"
 
@@ -32,13 +31,12 @@ func (s *Service) Versions(ctx context.Context, name string) (versions []stripe.
 }
 
 // sortVersions gives every machine the same order, or two prunes could each keep what the other removes.
-func sortVersions(versions []stripe.Pin) {
-	slices.SortFunc(versions, func(a, b stripe.Pin) int {
-		if byDate := a.Created.Compare(b.Created); byDate != 0 {
-			return byDate
-		}
-		return cmp.Compare(a.ID.String(), b.ID.String())
-	})
+func sortVersions(versions []stripe.Pin) { slices.SortFunc(versions, stripe.Compare) }
+
+// named returns a pin with its name decrypted.
+func (s *Service) named(pin stripe.Pin) stripe.Pin {
+	pin.Name = s.nameOf(pin)
+	return pin
 }
 
 // nameOf decrypts a pin's name. Each look-up by name needs them all, and each costs a key exchange.

@@ -56,7 +56,23 @@ type Seal struct {
 	// First is the earliest date of the twins that this seal replaces. Only a numbered grant's
 	// seal can have it, so it needs format level 2.
 	First int64 `cbor:"first,omitempty"`
+	// Copy is set if a conversion made the pin. That too needs a numbered grant.
+	Copy Copy `cbor:"copy,omitzero"`
 }
+
+// Copy ties a pin to the one whose bytes it holds in another code, and whose name and dates it has.
+type Copy struct {
+	// Origin is the pin that a put made. Number counts the copies since, from 1.
+	Origin avid.PinID `cbor:"origin"`
+	Number uint32     `cbor:"number"`
+	// From is the root that was copied.
+	From kzgfree.CID `cbor:"from,omitzero"`
+	// Replaces is the pin that is to go, if any.
+	Replaces avid.PinID `cbor:"replaces,omitzero"`
+}
+
+// IsCopy reports whether a conversion made the pin.
+func (s Seal) IsCopy() bool { return s.Copy != Copy{} }
 
 // Tombstone ends a pin for good.
 type Tombstone struct {
@@ -111,6 +127,9 @@ func (s Seal) check() error {
 	}
 	if s.First != 0 && (s.Grant.Number == 0 || s.First < 0 || s.First >= s.Created) {
 		return fault.Malformed.Errorf("only the seal of a numbered grant has a first date, which is before its own")
+	}
+	if s.IsCopy() && (s.Grant.Number == 0 || s.Copy.Number == 0 || len(s.Space) > 0) {
+		return fault.Malformed.Errorf("only a user's pin with a numbered grant can be a copy, and copies are counted from 1")
 	}
 	return errors.Join(s.Grant.check(), s.checkBound(), checkLength("name", len(s.Name), MaxName), checkLength("space", len(s.Space), MaxLabel))
 }

@@ -68,3 +68,26 @@ func TestMalformedRuns(t *testing.T) {
 	refused(t, Grant{Series: 1}, fault.Malformed)
 	refused(t, Grant{Number: MaxNumber + 1}, fault.Malformed)
 }
+
+func TestCopyVector(t *testing.T) {
+	seal := Seal{Grant: tenth, Root: [32]byte{4}, Created: 7, Copy: Copy{Origin: [32]byte{1}, Number: 2, From: [32]byte{2}, Replaces: [32]byte{3}}}
+	have := fmt.Sprintf("seal %x\n", signed(seal).Bytes())
+	if want, err := os.ReadFile("testdata/copy.txt"); err != nil || have != string(want) {
+		t.Fatalf("the record is now (%v):\n%s", err, have)
+	}
+	longest := seal
+	longest.Name, longest.Size, longest.Created, longest.First = make([]byte, MaxName), 1<<56, 1<<62, 1<<61
+	if size := len(signed(longest.Bound()).Bytes()); size > MaxSize-100 {
+		t.Errorf("a copy's seal has %d bytes", size)
+	}
+	for name, change := range map[string]func(*Seal){
+		"an unnumbered grant": func(s *Seal) { s.Grant = grant },
+		"a space":             func(s *Seal) { s.Space = []byte("s3") },
+		"no number":           func(s *Seal) { s.Copy.Number = 0 },
+	} {
+		wrong := seal
+		if change(&wrong); !fault.Malformed.Is(wrong.check()) {
+			t.Errorf("a copy with %s is accepted", name)
+		}
+	}
+}

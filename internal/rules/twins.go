@@ -17,6 +17,8 @@ import (
 // pin's was sent. Following the removers cannot lead in a circle, and so ends at a pin that
 // is sealed and that nobody removes. Twins that overlap closely may both stay, which is
 // only untidy: the next put removes them.
+//
+// A conversion's copy keeps an earlier date, so it removes no twins, though a put may remove it.
 
 // AreTwins reports whether two seals of one writer are twins.
 func AreTwins(a, b record.Seal) bool {

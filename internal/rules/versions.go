@@ -56,4 +56,7 @@ func FirstOfTwins(own record.Seal, before []Seal) (first int64) {
 
 // IsVersion reports whether a prune may count on a seal. Its gateway must then not take it back
 // once it has left, even if the put's client has gone: the older versions may be gone already.
-func IsVersion(seal record.Seal) bool { return len(seal.Space) == 0 && len(seal.Name) > 0 }
+// The same goes for a copy without a name, whose original the user may have removed on seeing it.
+func IsVersion(seal record.Seal) bool {
+	return len(seal.Space) == 0 && len(seal.Name) > 0 || seal.IsCopy()
+}

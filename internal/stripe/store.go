@@ -49,6 +49,9 @@ type Store interface {
 	// Retain is Begin for a retained pin that is to be sealed with this label. From format
 	// level 2 on, nobody can seal it with another, not even with the writer's key.
 	Retain(ctx context.Context, label Label, until time.Time) (Upload, error)
+	// For returns the store that makes pins under the same key as a pin. If that key may no
+	// longer write, it returns the one that makes new pins.
+	For(ctx context.Context, id avid.PinID) (Store, error)
 
 	// Header returns the header of a stored stripe.
 	Header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error)
@@ -104,7 +107,7 @@ type Upload interface {
 	Repeated() bool
 	// Seal completes the pin, after every Put and Add has returned. In the user's
 	// space it then removes the pins of the same root and name that were sealed before,
-	// unless they are retained. If it fails, call Abort.
+	// unless they are retained or it is a copy. If it fails, call Abort.
 	Seal(ctx context.Context, label Label) (Pin, error)
 	// Abort unpins, in the background and until it succeeds. After a successful
 	// Seal it does nothing, so it can be deferred. A user's pin with a name, whose
@@ -123,6 +126,8 @@ type Label struct {
 	Class encoding.Class
 	// Kind is that of the root.
 	Kind kzgfree.Kind
+	// Copy is zero unless a conversion makes the pin, which needs CopyLevel.
+	Copy Copy
 }
 
 // Pin is a sealed pin.

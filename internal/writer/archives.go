@@ -8,6 +8,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/rules"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 )
 
@@ -93,3 +94,19 @@ func (a Archives) Confirm(ctx context.Context, id avid.PinID) error {
 func (a Archives) Unpin(ctx context.Context, id avid.PinID) error {
 	return a.byOwner(func(w *Writer) error { return w.Unpin(ctx, id) })
 }
+
+// For implements stripe.Store.
+func (a Archives) For(ctx context.Context, id avid.PinID) (store stripe.Store, err error) {
+	err = a.byOwner(func(w *Writer) error {
+		store = w
+		if _, refused := rules.Rights(w.pins.client.Members.Current(), w.Key()); refused != nil {
+			store = a.Writer
+		}
+		_, err := w.Pin(ctx, id)
+		return err
+	})
+	return store, err
+}
+
+// For implements stripe.Store, for a writer that has one key.
+func (w *Writer) For(context.Context, avid.PinID) (stripe.Store, error) { return w, nil }

@@ -39,6 +39,9 @@ func pinOf(seal rules.Seal) stripe.Pin {
 	if s.First != 0 {
 		pin.FirstPut = time.Unix(0, s.First).UTC()
 	}
+	if s.IsCopy() {
+		pin.Copy = stripe.Copy{Copy: s.Copy, Created: pin.Created, FirstPut: pin.FirstPut}
+	}
 	return pin
 }
 

@@ -12,8 +12,16 @@ import (
 func newSeal(label stripe.Label, created time.Time) record.Seal {
 	return record.Seal{
 		Space: []byte(label.Space), Root: label.Root, Name: []byte(label.Name),
-		Size: label.Size, Class: label.Class, Kind: label.Kind, Created: created.UnixNano(),
+		Size: label.Size, Class: label.Class, Kind: label.Kind, Created: created.UnixNano(), Copy: label.Copy.Copy,
 	}
+}
+
+// withDatesOf gives a copy the dates of the pin that it stands for.
+func withDatesOf(seal record.Seal, of stripe.Copy) record.Seal {
+	if seal.Created = of.Created.UnixNano(); !of.FirstPut.IsZero() {
+		seal.First = of.FirstPut.UnixNano()
+	}
+	return seal
 }
 
 // Retain implements stripe.Store.
@@ -24,7 +32,9 @@ func (us *uploads) Retain(ctx context.Context, label stripe.Label, until time.Ti
 		return nil, err
 	}
 	seal := newSeal(label, p.now())
-	if rules.IsVersion(seal) && d.Level() >= rules.BoundGrantLevel { // its dates are fixed from here on
+	if seal.IsCopy() {
+		seal = withDatesOf(seal, label.Copy)
+	} else if rules.IsVersion(seal) && d.Level() >= rules.BoundGrantLevel { // its dates are fixed from here on
 		twins, _, err := p.page(ctx, stripe.Query{Root: &label.Root})
 		if err != nil {
 			return nil, err

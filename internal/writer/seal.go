@@ -45,7 +45,7 @@ func (s *sealer) seal(ctx context.Context, own record.Seal, repeated bool, sent 
 		sent.Store(&seal)
 		return s.pins.keepSeal(ctx, seal)
 	}
-	if len(own.Space) > 0 {
+	if len(own.Space) > 0 || own.IsCopy() {
 		return send()
 	}
 	// Taking turns is not needed for safety. It lets the later put see the earlier one.

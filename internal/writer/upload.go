@@ -152,6 +152,8 @@ func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, erro
 	body := newSeal(label, u.sealing.pins.now())
 	if body.Grant = u.grant.Body(); body.Grant.IsBound() {
 		body.Created, body.First = u.bound.Created, u.bound.First
+	} else if body.IsCopy() {
+		body = withDatesOf(body, label.Copy)
 	} else if rules.IsVersion(body) {
 		now, err := u.dating.Date(ctx)
 		if err != nil {

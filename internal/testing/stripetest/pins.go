@@ -43,6 +43,9 @@ func (s *Store) Begin(ctx context.Context, retainUntil time.Time) (stripe.Upload
 	})
 }
 
+// For implements stripe.Store.
+func (s *Store) For(context.Context, avid.PinID) (stripe.Store, error) { return s, nil }
+
 func (u *upload) ID() avid.PinID { return u.id }
 
 func (u *upload) Ready(ctx context.Context) error {
@@ -113,6 +116,9 @@ func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, erro
 			return stripe.Pin{}, fault.TooLarge.Errorf("stripetest: the pin's name or space is too long")
 		}
 		u.sealed = &stripe.Pin{Label: label, ID: u.id, Created: s.now(), RetainUntil: u.retainUntil}
+		if label.IsCopy() {
+			u.sealed.Created, u.sealed.FirstPut = label.Copy.Created, label.Copy.FirstPut
+		}
 		return *u.sealed, nil
 	})
 	if err != nil {
@@ -121,7 +127,7 @@ func (u *upload) Seal(ctx context.Context, label stripe.Label) (stripe.Pin, erro
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	u.confirmed = true
-	if label.Space != "" || s.pins[u.id] == nil {
+	if label.Space != "" || label.IsCopy() || s.pins[u.id] == nil {
 		return pin, nil
 	}
 	for _, old := range s.pins {
