@@ -41,8 +41,20 @@ func (gr Growth) SetInherited(of Seating, since int64) *Write {
 	})
 }
 
-// DropRecords deletes a group's seals and heads. It writes nothing if there are none.
+// checkKeeper is checkPlace for a seal or a head.
+func (t *tx) checkKeeper(at Place) error {
+	if _, dropped := t.db.handedDown.Load(at.Group); dropped {
+		return errMoved
+	}
+	return t.checkPlace(at)
+}
+
+// DropRecords deletes a group's seals and heads, and refuses those that are still on their way
+// under an earlier epoch. It writes nothing if there are none.
 func (gr Growth) DropRecords(g swarm.GroupID) error {
+	if _, before := gr.store.handedDown.Swap(g, true); !before {
+		_ = gr.store.write(func(*tx) error { return nil }).Wait() // only for the writes ahead of it to end
+	}
 	for _, kind := range []byte{sealKey, headKey} {
 		found := false
 		err := gr.store.view(func(t *tx) error {

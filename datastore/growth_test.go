@@ -18,6 +18,9 @@ func TestASealCanBeInTwoGenerations(t *testing.T) {
 
 	f.wait(f.Unpin(tombstoneOf(unpinned), NoQuota))
 	must(t, f.Growth().DropRecords(here.Group))
+	equal(t, "a seal that was on its way", f.Seal(here, sealOf(moved, "space", 1), NoQuota).Wait(), errMoved)
+	_, err := f.Head(here, headOf("head", 1, 2), NoQuota)
+	equal(t, "a head that was on its way", err, errMoved)
 	equal(t, "entries of the old group and tombstones", len(f.entries(here)), 1)
 	equal(t, "entries of the new group and tombstones", len(f.entries(elsewhere)), 2)
 	equal(t, "sealed in the old group", got(f.Growth().SealedIn(here.Group, record.PinOf(moved))), false)

@@ -19,7 +19,7 @@ type headRecord struct {
 func (s *Store) Head(at Place, head record.Signed[record.Head], quota Quota) (latest [][]byte, err error) {
 	k := append(key(headKey).group(at.Group).id(head.Writer()), head.Body().Name...)
 	err = s.write(func(t *tx) error {
-		if err := t.checkPlace(at); err != nil {
+		if err := t.checkKeeper(at); err != nil {
 			return err
 		}
 		stored, known := get[headRecord](t, k)

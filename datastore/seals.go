@@ -79,7 +79,7 @@ func (s *Store) Seal(at Place, seal record.Signed[record.Seal], quota Quota) *Wr
 		} else if len(keys) > 0 {
 			seal, quota = t.sealAt(keys[0]), NoQuota
 		}
-		if err := cmp.Or(t.checkPlace(at), t.checkRecordQuota(seal.Writer(), quota)); err != nil {
+		if err := cmp.Or(t.checkKeeper(at), t.checkRecordQuota(seal.Writer(), quota)); err != nil {
 			return err
 		}
 		k := append(ofSpace(at.Group, seal.Writer(), seal.Body().Space), record.SealOrder(seal)...)

@@ -112,6 +112,8 @@ type database struct {
 	headers     *lru.Cache[kzgfree.CID, *kzgfree.Header]
 	journalEnds journalEnds
 	digests     digestCache
+	// handedDown holds the groups whose seals and heads have been dropped since the start.
+	handedDown sync.Map
 
 	damaged, fatal chan error
 	reopened       wake.Signal

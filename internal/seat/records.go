@@ -238,6 +238,10 @@ func (r *Records) onJournal(_ context.Context, from sign.PublicKey, req wire.Jou
 	})
 	reply, err := r.journal(cursors, req.Digest)
 	reply.Refused, reply.Since = refused, since
+	// The epoch that ends a growth lets this node drop the legacy, perhaps before it was read.
+	if d := r.views.Current(); d.Outgrows(v.Descriptor) {
+		return wire.JournalReply{}, errSeatedDifferently(d.Descriptor)
+	}
 	return reply, err
 }
 
