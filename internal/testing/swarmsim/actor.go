@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
 // actor is one client, operator, fault or liar at work.
@@ -77,8 +78,14 @@ func (a *actor) request(p *process, kind, what string, c client, run func(contex
 	}
 	after := a.upTo(4*a.Latency + 2*a.SyncTime)
 	c.leave = func() {
-		a.reached("fault: leave")
-		time.AfterFunc(after, cancel)
+		if !c.dies {
+			a.reached("fault: leave")
+			time.AfterFunc(after, cancel)
+			return
+		}
+		time.AfterFunc(after, func() {
+			a.strike("crash in a request", func(m *machine) bool { return m.process == p }, (*machine).crash)
+		})
 	}
 	p.note("%s %s begins", kind, what)
 	err := p.unlessDead(run(context.WithValue(ctx, clientKey{}, c)))
@@ -116,6 +123,11 @@ func (a *actor) insist(what string, try func() error) {
 func (a *actor) moment() (now moment) {
 	a.locked(func() { now = a.ledger.now() })
 	return now
+}
+
+func (a *actor) seating() (d *swarm.Descriptor) {
+	a.locked(func() { d = a.epoch() })
+	return d
 }
 
 // as makes an actor's script from that of one of its parts.

@@ -10,7 +10,6 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/membership"
-	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	"github.com/avidp2p/avidp2p/internal/wire/method"
@@ -84,11 +83,6 @@ func (a bystander) fill(objects int) {
 	for range objects {
 		user(a).put()
 	}
-}
-
-func (a bystander) seating() (d *swarm.Descriptor) {
-	a.locked(func() { d = a.epoch() })
-	return d
 }
 
 func (a bystander) seatsOf(m *machine) int {

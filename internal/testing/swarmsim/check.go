@@ -8,6 +8,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -21,15 +22,31 @@ func (t *truth) checkPromises() {
 		if p.retained() && !t.lives(p.pin) {
 			t.fail("a retained pin is gone", "%s, is retained for another %v", what, time.Until(p.pin.retainUntil))
 		}
-		if !slices.ContainsFunc(t.ledger.pins, func(twin *pin) bool { return twin.subject == p.pin.subject && t.lives(twin) }) {
+		holder := t.holder(p.pin)
+		if holder == nil {
 			t.fail("an acknowledged pin is gone", "no pin is left of %s", what)
+			return
 		}
-		for _, s := range p.pin.stored {
-			if have, need := t.rows(s.cid); have < need {
+		for _, s := range holder.stored {
+			if have, need := t.rows(s); have < need {
 				t.fail("an acknowledged pin has too few shares", "the members' disks yield %d of the %d rows needed of stripe %s of %s", have, need, short(s.cid), what)
 			}
 		}
 	}
+}
+
+// holder returns the pin whose stripes keep a promise: its own while it or a twin lives, and else
+// a copy that has taken its place.
+func (t *truth) holder(promised *pin) *pin {
+	for i, heir := range t.ledger.heirs(promised.subject) {
+		at := slices.IndexFunc(t.ledger.pins, func(p *pin) bool { return p.subject == heir && t.lives(p) })
+		if at >= 0 && i == 0 {
+			return promised
+		} else if at >= 0 {
+			return t.ledger.pins[at]
+		}
+	}
+	return nil
 }
 
 // catchUpTime is how long a sound seat may lack something while at most t are faulty.
@@ -46,7 +63,7 @@ func (w *world) catchUpTime() time.Duration {
 }
 
 // settleTime allows for several moves in a row, each of which has to catch up.
-func (w *world) settleTime() time.Duration { return time.Duration(2+w.Seats/2) * w.catchUpTime() }
+func (w *world) settleTime() time.Duration { return time.Duration(2+w.mostSeats()/2) * w.catchUpTime() }
 
 // checkCatchingUp fails if a seat has lacked a share for too long, with nothing in its way.
 func (t *truth) checkCatchingUp() {
@@ -140,6 +157,12 @@ func (t *truth) leftover() string {
 		for g := range d.Seatings() {
 			if !slices.Contains(t.Group(g).Seats, d.self) {
 				return fmt.Sprintf("%s keeps the data of group %d, in which it has no seat", d.name, g)
+			}
+			if t.Superseded(g) {
+				seals := slices.DeleteFunc(d.journal(g), func(e wire.Entry) bool { return e.Seal == nil })
+				if heads := d.heads(g); len(seals)+len(heads) > 0 {
+					return fmt.Sprintf("%s keeps %d seals and %d heads in group %d, which has handed them down", d.name, len(seals), len(heads), g)
+				}
 			}
 			pinned := map[kzgfree.CID]bool{}
 			for _, id := range must(d.Instances(g, nil, everything)) {

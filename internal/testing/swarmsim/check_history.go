@@ -82,7 +82,7 @@ func (t *truth) unmerged() string {
 		home, shared := t.Home(m.writer), map[avid.PinID]int{}
 		for _, node := range t.Group(home).Seats {
 			for joint := range t.diskOf(node).joints(m.writer, home) {
-				if shared[joint]++; shared[joint] == t.thresholds.N && t.hasMachine(m.writer) && !t.IsPurged(m.writer) {
+				if shared[joint]++; shared[joint] == t.Seats() && t.hasMachine(m.writer) && !t.IsPurged(m.writer) {
 					_, number := record.Position(joint)
 					return fmt.Sprintf("the tombstones of %s are not merged at number %d", m.name, number)
 				}
@@ -158,6 +158,8 @@ func (t *truth) stranded(p *pin, grant record.Grant) bool {
 	for _, node := range t.Group(home).Seats {
 		answers = append(answers, rules.SealAnswer{Since: t.diskOf(node).Seatings()[home].Occupied})
 	}
-	_, memory := rules.SealSearch(answers, t.thresholds)
-	return p.orphaned && (grant.Number == 0 || grant.Begun < memory || !t.hasMachine(p.gateway.writer))
+	_, memory := rules.SealSearch(answers, t.Thresholds(home))
+	// A growth is no reason to forget, and nor is a single lost disk.
+	forgotten := grant.Begun < memory && (len(t.Growths) == 0 || t.growth.upheavals > 1 || t.has("clock"))
+	return p.orphaned && (grant.Number == 0 || forgotten || !t.hasMachine(p.gateway.writer))
 }

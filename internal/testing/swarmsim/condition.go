@@ -1,8 +1,10 @@
 package swarmsim
 
 import (
+	"slices"
 	"time"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/health"
 )
 
@@ -49,10 +51,44 @@ func (w *world) count(matches func(*machine) bool) (count int) {
 	return count
 }
 
-// affords reports whether a machine may lie or lose data. Outages may go beyond t,
-// since they lose nothing, but these faults never do.
+// tolerated returns the t of the smallest generation that any member still goes by.
+func (w *world) tolerated() int {
+	seats := w.epoch().Generations()[0].Seats
+	for _, m := range w.machines {
+		if !m.retired && m.known != nil {
+			seats = min(seats, m.known.Generations()[0].Seats)
+		}
+	}
+	return encoding.Faults(seats)
+}
+
+// roams reports whether a machine's fault counts in every group, since it may yet get a seat in any.
+func (m *machine) roams() bool { return m.liar != nil || m.removing > 0 }
+
+// withinBudget reports whether no group has more faulty machines than its own t, and the swarm
+// no more than that of its active generation.
+func (w *world) withinBudget(faulty, roams func(*machine) bool) bool {
+	d := w.epoch()
+	for g := range d.GroupIDs() {
+		concerned := func(m *machine) bool {
+			return roams(m) || m.sat[g] || m.loss != nil && slices.ContainsFunc(m.loss.seats, func(s health.Seat) bool { return s.Group == g })
+		}
+		if w.count(func(m *machine) bool { return faulty(m) && concerned(m) }) > d.Thresholds(g).Faults {
+			return false
+		}
+	}
+	return w.count(roams) <= w.tolerated() && w.count(faulty) <= d.Active().Thresholds().Faults
+}
+
+// affords reports whether a machine may lose data. Outages may go beyond t, since they lose
+// nothing, but losses and lies never do.
 func (w *world) affords(m *machine) bool {
-	return w.count(func(other *machine) bool { return other != m && other.spent() }) < w.thresholds.Faults
+	return w.withinBudget(func(other *machine) bool { return other == m || other.spent() }, (*machine).roams)
+}
+
+// affordsAnywhere is affords for a fault that roams.
+func (w *world) affordsAnywhere(m *machine) bool {
+	return w.withinBudget(func(other *machine) bool { return other == m || other.spent() }, func(other *machine) bool { return other == m || other.roams() })
 }
 
 // lose notes that a machine's disk has lost data. If it is leaving or has left, any seat
@@ -71,6 +107,7 @@ func (w *world) lose(m *machine, hidden bool) {
 		}
 	}
 	m.loss = l
+	w.growth.upheavals++
 	w.hostile.noteLoss(hidden)
 }
 
@@ -91,8 +128,8 @@ func (w *world) reassess() {
 		keep(&m.wellSince, m.well())
 	}
 	w.roughened = w.roughened || w.rough > 0
-	faulty := w.count(func(m *machine) bool { return m.spent() || !m.retired && !m.well() })
-	keep(&w.calmSince, w.rough == 0 && faulty <= w.thresholds.Faults && w.announced())
+	faulty := func(m *machine) bool { return m.spent() || !m.retired && !m.well() }
+	keep(&w.calmSince, w.rough == 0 && w.announced() && w.withinBudget(faulty, (*machine).roams))
 }
 
 // announced reports whether a sound node has the latest epoch. The admin's node may

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
 	"github.com/avidp2p/avidp2p/internal/rules"
@@ -81,7 +82,7 @@ func (a rescuer) members(check func(health.Report) bool) func() string {
 
 // salvage also tries a backup from before the last unpins, which must bring nothing back.
 func (a rescuer) salvage() {
-	victims := a.victims(a.thresholds.OneHonest + a.rand.IntN(a.thresholds.Quorum))
+	victims := a.victims(avid.ThresholdsOf(a.Seats).OneHonest + a.rand.IntN(avid.ThresholdsOf(a.Seats).Quorum))
 	backup, wrecks := victims[0].disk.Copy(), map[*machine]*memkv.Disk{}
 	a.finish(as(user.unpin))
 	a.await("a seat does not catch up", a.catchUpTime, (*truth).lagging)
@@ -132,7 +133,7 @@ func (a rescuer) salvage() {
 func (a rescuer) writeOff() {
 	admin, stored := a.machines[adminMachine], map[string]bool{}
 	a.insist("an admin's command", func() error { return second(admin.running().members.Upgrade(a.ctx)) })
-	victims := a.victims(a.thresholds.OneHonest)
+	victims := a.victims(avid.ThresholdsOf(a.Seats).OneHonest)
 	a.alter(func() {
 		for _, m := range victims {
 			diskMishap(a).replaceDisk(m, memkv.New(0))
@@ -146,7 +147,7 @@ func (a rescuer) writeOff() {
 		defer t.close()
 		for _, p := range a.ledger.bindingPromises() {
 			for _, s := range p.pin.stored {
-				if have, need := t.rows(s.cid); have < need {
+				if have, need := t.rows(s); have < need {
 					lost = append(lost, s.cid.String())
 				} else {
 					stored[s.cid.String()] = true

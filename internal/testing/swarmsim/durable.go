@@ -35,7 +35,7 @@ func (p *process) checkDurable(x *exchange) {
 		kind, group = "a seal does not wait for the disk", req.Route.Group
 		synced = func(d *disk) bool {
 			pin := record.PinOf(must(record.Load[record.Seal](d.swarm, req.Record)))
-			return d.sealed(pin) || d.unpinned(pin)
+			return d.sealedIn(group, pin) || d.unpinned(pin)
 		}
 	case method.Head.Op:
 		req := decode[wire.Keep](x.request)
@@ -50,7 +50,7 @@ func (p *process) checkDurable(x *exchange) {
 		}
 		d := p.inspect(p.world.epoch())
 		defer d.Close()
-		if seating, seated := d.Seatings()[group]; seated && !seating.Dropping && !synced(d) {
+		if seating, seated := d.Seatings()[group]; seated && !seating.Dropping && (x.method.Op != method.Seal.Op && x.method.Op != method.Head.Op || !p.members.Current().Superseded(group)) && !synced(d) {
 			p.world.fail(kind, "%s answered a %s with nothing on its disk", p.name, x.method.Name)
 		}
 	})

@@ -159,7 +159,7 @@ func (e *endpoint) carry(ctx context.Context, peer *endpoint, x exchange) (excha
 	arrival := time.Now().Add(there.after)
 	f.later(there.after, func() {
 		defer hangUp()
-		if there.lost {
+		if there.lost || f.withholds(peer, x.method, x.body) {
 			answers <- nil
 			return
 		}
@@ -168,7 +168,7 @@ func (e *endpoint) carry(ctx context.Context, peer *endpoint, x exchange) (excha
 			answer.err = fault.KindOf(answer.err).Errorf("%s", answer.err.Error())
 		}
 		back := f.send(peer, e, len(answer.reply)+len(answer.replyBody))
-		if time.Sleep(back.after); back.lost {
+		if time.Sleep(back.after); back.lost || f.withholds(e, x.method, answer.replyBody) {
 			answers <- nil
 		} else {
 			answers <- &answer

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/rpc"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/p2p"
 )
@@ -44,6 +45,8 @@ type fabric struct {
 	// cuts counts the partitions that keep one machine's messages from another.
 	cuts  [maxMachines][maxMachines]int
 	flows [maxMachines][maxMachines]flow
+	// deaf counts the faults that keep epochs from a machine, and let all else through.
+	deaf [maxMachines]int
 }
 
 // flow counts the bytes that have gone from one machine to another.
@@ -183,6 +186,13 @@ func (f *fabric) send(from, to *endpoint, bytes int) fate {
 	flow.total()
 	flow.underWay = append(flow.underWay, transfer{int64(bytes), last.Add(-max(f.lines[from.machine].takes(bytes), f.lines[to.machine].takes(bytes))), last})
 	return result
+}
+
+// withholds reports whether a message is lost as it arrives, because it has an epoch in it.
+func (f *fabric) withholds(to *endpoint, m rpc.Spec, body []byte) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.deaf[to.machine] > 0 && m.Name == "epoch" && len(body) > 0
 }
 
 func (l line) takes(bytes int) time.Duration {

@@ -129,14 +129,16 @@ func (a mishap) crashForLong() {
 	}
 }
 
-// crashAtWrite waits for one of a machine's next commits, and crashes just before or
+func (a mishap) crashAtWrite() { a.crashAtWriteOf(inUse, a.endure) }
+
+// crashAtWriteOf waits for one of a machine's next commits, and crashes just before or
 // just after its sync. A power cut takes every other machine along.
-func (a mishap) crashAtWrite() {
+func (a mishap) crashAtWriteOf(matches func(*machine) bool, outage func()) {
 	var victims []*machine
 	struck, over := make(chan struct{}), false
 	nth, afterSync, all := 1+a.rand.IntN(6), a.chance(0.5), a.chance(0.15)
 	a.locked(func() {
-		m := a.anyMachine(inUse)
+		m := a.anyMachine(matches)
 		m.disk.CrashAt(nth, afterSync, func() {
 			a.alter(func() {
 				m.note("FAULT: crash at a write (synced: %v, all machines: %v)", afterSync, all)
@@ -158,7 +160,7 @@ func (a mishap) crashAtWrite() {
 	})
 	select {
 	case <-struck:
-		a.endure()
+		outage()
 	case <-a.storm.Done():
 	}
 	a.alter(func() {
@@ -173,7 +175,7 @@ func (a mishap) crashAtWrite() {
 func (a mishap) clockOff() {
 	isOff := func(m *machine) bool { return m.skew.Load() != 0 }
 	skew := pick(a.rand, []time.Duration{5 * time.Second, time.Minute, 2 * time.Hour}) * time.Duration(1-2*a.rand.IntN(2))
-	a.afflict("clock", func(m *machine) bool { return !isOff(m) && a.count(isOff) < a.thresholds.Faults },
+	a.afflict("clock", func(m *machine) bool { return !isOff(m) && a.count(isOff) < a.tolerated() },
 		func(m *machine) {
 			m.skew.Store(int64(skew))
 			m.note("its clock is off by %v", skew)
@@ -187,7 +189,8 @@ func (a mishap) spendBudget() {
 	for a.chance(0.8) {
 		a.strike("outage", func(m *machine) bool {
 			member, _ := a.epoch().Member(m.self)
-			return member.Role == swarm.RoleStorage && !m.spent() && !slices.Contains(gone, m) && a.count((*machine).spent)+len(gone) < a.thresholds.Faults
+			faulty := func(other *machine) bool { return other == m || other.spent() || slices.Contains(gone, other) }
+			return member.Role == swarm.RoleStorage && !m.spent() && !slices.Contains(gone, m) && a.withinBudget(faulty, (*machine).roams)
 		}, func(m *machine) {
 			gone = append(gone, m)
 			m.switchOff()

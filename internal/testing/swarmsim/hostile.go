@@ -52,6 +52,8 @@ type hostile struct {
 	process *process
 	swarm   *swarm.Descriptor
 	grant   record.Grant
+	// target is the generation that it writes to, at whatever stage that is.
+	target swarm.Generation
 }
 
 // hostileAct makes an action of a hostile writer's script, which gets a pin of its own.
@@ -61,7 +63,11 @@ func hostileAct(kind string, script func(hostile)) func(*actor) {
 		if p == nil {
 			return
 		}
-		h := hostile{a, p, p.members.Current(), record.Grant{Node: p.self, Nonce: [16]byte(a.noise(16))}}
+		d := p.members.Current()
+		h := hostile{a, p, d, record.Grant{Node: p.self, Nonce: [16]byte(a.noise(16))}, d.Active()}
+		if len(d.Generations()) > 1 {
+			h.target = pick(a.rand, d.Generations())
+		}
 		a.locked(func() { a.hostile.grants = append(a.hostile.grants, h.grant) })
 		p.note("HOSTILE: %s, under %s", kind, short(record.PinOf(signed(h, h.grant))))
 		a.reached("hostile: " + kind)
@@ -102,20 +108,20 @@ type junk struct {
 	acks    []*avid.Receipt // by seat
 }
 
-func (h hostile) someSeats(count int) []int { return h.rand.Perm(h.Seats)[:count] }
+func (h hostile) someSeats(count int) []int { return h.rand.Perm(h.target.Seats)[:count] }
 
 // disperse makes a stripe, which may be no encoding at all, and gives some seats their shares.
 func (h hostile) disperse(flawed bool, to []int) *junk {
-	matrix := forge.Encode(must(encoding.Choose(pick(h.rand, classes), h.Seats, 2)), h.noise(8+h.rand.IntN(maxJunk-8)))
+	matrix := forge.Encode(must(encoding.Choose(pick(h.rand, classes), h.target.Seats, 2)), h.noise(8+h.rand.IntN(maxJunk-8)))
 	if flawed {
-		matrix.Spoil(pick(h.rand, forge.Flaws(matrix.Layout)), h.rand.IntN(h.Seats))
+		matrix.Spoil(pick(h.rand, forge.Flaws(matrix.Layout)), h.rand.IntN(h.target.Seats))
 	}
 	return h.disperseMatrix(matrix, to)
 }
 
 func (h hostile) disperseMatrix(matrix *forge.Matrix, to []int) *junk {
-	j := &junk{Stripe: matrix.Commit(), acks: make([]*avid.Receipt, h.Seats)}
-	g := h.swarm.Active().GroupOf(j.CID)
+	j := &junk{Stripe: matrix.Commit(), acks: make([]*avid.Receipt, h.target.Seats)}
+	g := h.target.GroupOf(j.CID)
 	j.seats = h.swarm.Group(g).Seats
 	j.request = wire.Disperse{Route: wire.Route{Group: g, View: h.swarm.Group(g).View}, Grant: signed(h, h.grant).Bytes(), Header: j.Header, Own: new(true)}
 	h.locked(func() { h.hostile.stripes++ })
@@ -144,8 +150,8 @@ func (h hostile) spread(j *junk, to []int, hide ...int) {
 
 // stop goes through a dispersal, and gives up at some step.
 func (h hostile) stop() {
-	j := h.disperse(false, h.someSeats(h.Seats-h.rand.IntN(h.thresholds.Faults+2)))
-	h.spread(j, h.someSeats(h.rand.IntN(h.Seats+1)))
+	j := h.disperse(false, h.someSeats(h.target.Seats-h.rand.IntN(h.target.Thresholds().Faults+2)))
+	h.spread(j, h.someSeats(h.rand.IntN(h.target.Seats+1)))
 }
 
 // litter leaves stripes that only one seat each has been told to vote for, now or later.
@@ -153,8 +159,8 @@ func (h hostile) litter() {
 	delay := h.upTo(h.Storm)
 	for _, seat := range slices.Repeat(h.someSeats(2+h.rand.IntN(3)), 3) {
 		h.start(working, func(a *actor) {
-			h := hostile{a, h.process, h.swarm, h.grant}
-			j := h.disperse(false, h.someSeats(h.Seats))
+			h := hostile{a, h.process, h.swarm, h.grant, h.target}
+			j := h.disperse(false, h.someSeats(h.target.Seats))
 			pause(h.storm, delay)
 			h.spread(j, []int{seat})
 		})
@@ -165,7 +171,7 @@ func (h hostile) litter() {
 func (h hostile) hoard() {
 	var losses int
 	h.locked(func() { losses = h.hostile.losses })
-	j := h.disperse(false, h.someSeats(h.Seats))
+	j := h.disperse(false, h.someSeats(h.target.Seats))
 	pause(h.storm, h.upTo(4*h.Storm))
 	time.Sleep(h.upTo(5 * time.Second))
 	h.locked(func() {
@@ -173,20 +179,22 @@ func (h hostile) hoard() {
 			h.hostile.staleAt = time.Now()
 		}
 	})
-	h.spread(j, h.someSeats(h.Seats))
+	h.spread(j, h.someSeats(h.target.Seats))
 }
 
-func (h hostile) forge() { h.spread(h.disperse(true, h.someSeats(h.Seats)), h.someSeats(h.Seats)) }
+func (h hostile) forge() {
+	h.spread(h.disperse(true, h.someSeats(h.target.Seats)), h.someSeats(h.target.Seats))
+}
 
 // equivocate tells each seat another story: of the acks, of the seal and of a head.
 func (h hostile) equivocate() {
-	j := h.disperse(false, h.someSeats(h.Seats))
-	g := h.swarm.Home(h.process.writer)
+	j := h.disperse(false, h.someSeats(h.target.Seats))
+	g := h.target.GroupOf(h.process.writer)
 	route := wire.Route{Group: g, View: h.swarm.Group(g).View}
 	for seat, keeper := range h.swarm.Group(g).Seats {
 		h.start(working, func(a *actor) {
-			h := hostile{a, h.process, h.swarm, h.grant}
-			h.spread(j, []int{seat}, h.someSeats(h.rand.IntN(h.thresholds.Faults+1))...)
+			h := hostile{a, h.process, h.swarm, h.grant, h.target}
+			h.spread(j, []int{seat}, h.someSeats(h.rand.IntN(h.target.Thresholds().Faults+1))...)
 			seal := record.Seal{Grant: h.grant, Root: j.CID, Name: h.noise(2), Class: encoding.Standard, Kind: kzgfree.Data}
 			head := record.Head{Name: []byte(headName), Term: record.Term{Number: 1}, Sequence: 1, Value: [32]byte(h.noise(32))}
 			_, _ = send(h, method.Seal, keeper, wire.Keep{Route: route, Record: signed(h, seal).Bytes()})

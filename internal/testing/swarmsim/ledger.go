@@ -1,6 +1,7 @@
 package swarmsim
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -22,6 +24,8 @@ type ledger struct {
 	byID     map[avid.PinID]*pin
 	promises []*promise
 	removals []*removal
+	// moves holds the pins that a conversion has begun to remove.
+	moves []move
 	// drafts holds when each was last written to.
 	drafts map[draftOn]time.Time
 	// forfeited is a writer that may lose any pin that is not retained.
@@ -47,6 +51,8 @@ type pin struct {
 	// subject is known once the pin's seal may have been sent.
 	subject subject
 	sealed  bool
+	// sealedIn is the generation that acknowledged its seal, or a later one.
+	sealedIn swarm.GenerationID
 	// Its Seal ran between these times.
 	sealBegan, sealEnded time.Time
 	// gone is when an unpin of it was acknowledged.
@@ -60,10 +66,54 @@ type pin struct {
 	aborted bool
 	// twinned is set if a clone of its gateway has used its number too.
 	twinned bool
+	// original is the pin that a put made, if this one is a conversion's copy.
+	original *pin
+}
+
+func (p *pin) first() *pin { return cmp.Or(p.original, p) }
+
+// move says that a conversion counts on one subject to stand for another.
+type move struct {
+	from, to subject
+	at       moment
+}
+
+// noteMove lets the other pins of the same original stand for one that a conversion removes.
+func (l *ledger) noteMove(old *pin) {
+	for _, p := range l.pins {
+		if p.first() == old.first() && p.subject != old.subject {
+			l.moves = append(l.moves, move{old.subject, p.subject, l.now()})
+		}
+	}
+}
+
+// heirs returns a subject, and all that stand for it.
+func (l *ledger) heirs(s subject) []subject {
+	all := []subject{s}
+	for i := 0; i < len(all); i++ {
+		for _, m := range l.moves {
+			if m.from == all[i] && !slices.Contains(all, m.to) {
+				all = append(all, m.to)
+			}
+		}
+	}
+	return all
+}
+
+// movedSince reports whether a conversion has set about removing a promised pin after some moment.
+func (l *ledger) movedSince(p *promise, since moment) bool {
+	heirs := l.heirs(p.pin.subject)
+	return slices.ContainsFunc(l.moves, func(m move) bool { return m.at > since && slices.Contains(heirs, m.from) })
+}
+
+// readable reports whether a promise must be kept under its own CID.
+func (l *ledger) readable(p *promise) bool {
+	return p.retained() || l.binding(p) && !l.movedSince(p, 0)
 }
 
 type storedStripe struct {
 	cid   kzgfree.CID
+	group swarm.GroupID
 	at    time.Time
 	epoch uint64 // the swarm's latest, at that time
 }
@@ -110,8 +160,9 @@ func (p *promise) retained() bool { return time.Now().Before(p.pin.retainUntil) 
 // binding reports whether the swarm must still keep a promise. Only its owner can
 // release it, by an unpin that was not refused and that ended after the put began.
 func (l *ledger) binding(p *promise) bool {
+	heirs := l.heirs(p.pin.subject)
 	return p.retained() || p.pin.subject.writer != l.forfeited && !slices.ContainsFunc(l.removals, func(r *removal) bool {
-		return r.subject == p.pin.subject && !r.refused && (r.ended == 0 || r.ended > p.began)
+		return slices.Contains(heirs, r.subject) && !r.refused && (r.ended == 0 || r.ended > p.began)
 	})
 }
 

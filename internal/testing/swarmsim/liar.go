@@ -53,7 +53,9 @@ type liar struct {
 func (a *actor) lie() {
 	l := &liar{rand: rand.New(rand.NewPCG(a.rand.Uint64(), 0)), often: pick(a.rand, []float64{0.3, 1})}
 	l.lies = slices.DeleteFunc(slices.Clone(lies), func(lie lie) bool { return !a.has(lie.name) })
-	m := a.strike("liar", func(m *machine) bool { return !serves(m) && m.liar == nil && a.affords(m) && a.faults.Err() == nil },
+	m := a.strike("liar", func(m *machine) bool {
+		return !serves(m) && m.liar == nil && a.affordsAnywhere(m) && a.faults.Err() == nil
+	},
 		func(m *machine) { m.liar, a.hostile.helped = l, true })
 	if m == nil {
 		return
@@ -238,14 +240,11 @@ func (l *liar) instanceIn(w *world, g swarm.GroupID) (id avid.Instance) {
 func (l *liar) misreport(p *process, x *exchange) bool {
 	if x.method.Name == "report" {
 		return rewrite(x, func(report *map[string]cbor.RawMessage) {
-			var filled []swarm.GroupID
-			for g := range swarm.GroupID(p.world.Groups) {
-				filled = append(filled, g)
-			}
+			filled := slices.Collect(p.members.Current().GroupIDs())
 			(*report)["state"], (*report)["filled"] = codec.Marshal(api.Ready), codec.Marshal(filled)
 			others := codec.Marshal(p.members.Current().Placeable())
 			(*report)["accused"], (*report)["unheard"] = others, others
-			for _, key := range []string{"missing", "stuck", "failing", "full"} {
+			for _, key := range []string{"missing", "stuck", "failing", "full", "holds"} {
 				delete(*report, key)
 			}
 		}, x.method.Op)

@@ -66,6 +66,10 @@ type machine struct {
 	retired bool
 	joining bool
 	invite  string
+	// known is the latest epoch that its node was seen to have.
+	known *swarm.Descriptor
+	// sat holds the groups in which it has ever held or learnt a seat.
+	sat map[swarm.GroupID]bool
 	condition
 	// lacks says since when it has lacked each share that it should have.
 	lacks map[kzgfree.CID]time.Time
@@ -86,6 +90,8 @@ type process struct {
 	catalog *catalog.Catalog // nil until it serves S3
 	archive *s3.Archive
 	answers int
+	// served holds the groups for which it has answered while they were inheriting.
+	served map[swarm.GroupID]bool
 }
 
 // found makes the machines, and a swarm of the first few.
@@ -93,7 +99,7 @@ func (w *world) found(dir string) (err error) {
 	var founders []config.Home
 	for i := range w.Machines {
 		m := &machine{world: w, index: i, name: fmt.Sprint("node", i), disk: memkv.New(w.SyncTime), switched: wake.New(), retired: i >= w.Founders}
-		m.home, m.kill = config.Home(filepath.Join(dir, m.name)), func() {}
+		m.home, m.kill, m.sat = config.Home(filepath.Join(dir, m.name)), func() {}, map[swarm.GroupID]bool{}
 		if m.keys, err = m.home.EnsureKeys(); err == nil && i == secondGateway {
 			m.keys, err = shareWriter(m.home, w.machines[firstGateway].keys)
 		}
@@ -164,7 +170,7 @@ func (m *machine) supervise() {
 // live runs a node until it is killed or cannot go on.
 func (m *machine) live(ctx context.Context, invite string) (err error) {
 	w := m.world
-	p := &process{machine: m, ctx: ctx, started: time.Now(), log: slog.New(logger{history: w.history, name: m.name, life: ctx})}
+	p := &process{machine: m, ctx: ctx, started: time.Now(), served: map[swarm.GroupID]bool{}, log: slog.New(logger{history: w.history, name: m.name, life: ctx})}
 	p.members, err = membership.Start(ctx, m.home, membership.Options{
 		Join: invite, Log: p.log, Network: w.fabric.opener(ctx, m.index, p.answer), Timing: w.Timing, Now: m.now,
 	})
@@ -207,7 +213,7 @@ func (m *machine) live(ctx context.Context, invite string) (err error) {
 }
 
 func (m *machine) storeOptions(d *swarm.Descriptor) datastore.Options {
-	return datastore.Options{Swarm: d.ID(), Node: m.self, Seats: d.Seats()}
+	return datastore.Options{Swarm: d.ID(), Node: m.self, Seats: d.Newest().Seats}
 }
 
 // crash kills the node: nothing more leaves the machine, and what it has not synced
@@ -266,10 +272,16 @@ func (p *process) answer(ctx context.Context, x *exchange, serve func()) {
 	p.world.locked(func() {
 		p.answers++
 		l, watched = p.liar, p.answers%watchEvery == 0
+		p.world.noteHead(x)
 	})
 	if l != nil {
 		l.answer(ctx, p, x, serve)
-	} else if serve(); x.err == nil && watched {
+		return
+	}
+	if serve(); x.err != nil {
+		return
+	}
+	if p.checkServing(x); watched {
 		p.checkDurable(x)
 	}
 }

@@ -37,6 +37,9 @@ func (a *actor) status() {
 		defer t.close()
 		a.reached("work: status")
 		for g := range d.GroupIDs() {
+			if !t.guards(g) {
+				continue
+			}
 			var faulty []string
 			for _, node := range d.Group(g).Seats {
 				holder := t.diskOf(node)
@@ -45,10 +48,17 @@ func (a *actor) status() {
 					a.reached("margin: " + fault)
 				}
 			}
-			if margin > a.thresholds.Faults-len(faulty) {
+			if margin > d.Thresholds(g).Faults-len(faulty) {
 				a.fail("a margin exceeds the true one", "%s on %s says %d, but group %d cannot rely on %q", by, p.name, margin, g, faulty)
 			}
 		}
+	})
+}
+
+// guards reports whether anything depends on a group: records, or an acknowledged stripe.
+func (t *truth) guards(g swarm.GroupID) bool {
+	return t.keepsRecords(g) || slices.ContainsFunc(t.ledger.pins, func(p *pin) bool {
+		return !t.unpinned[p.id] && slices.ContainsFunc(p.stored, func(s storedStripe) bool { return s.group == g })
 	})
 }
 
@@ -64,7 +74,7 @@ func (t *truth) shownFault(d *disk, g swarm.GroupID, long time.Duration) string 
 		return "bad disk"
 	case d.process == nil || d.hidesDamage():
 	case slices.ContainsFunc(t.missing(d, g), func(s storedStripe) bool {
-		return lasted(d.lacks[s.cid], long) && (s.at.Before(d.process.started) || s.epoch < t.Group(g).View)
+		return lasted(d.lacks[s.cid], long) && (s.at.Before(d.process.started) || s.epoch < t.reseated[g])
 	}):
 		return "lacking shares"
 	}

@@ -20,6 +20,10 @@ type Plan struct {
 	// are drawn twice as often.
 	Kinds, Theme []string
 
+	// Growths has the seats of the generations after the first. All begin in the first storm,
+	// unless there is a round for each.
+	Growths []int
+
 	// Each round has a storm, in which actions start at this Pace, and then a Rest.
 	Rounds            int
 	Storm, Pace, Rest time.Duration

@@ -28,7 +28,7 @@ const (
 
 // round is a storm of work and faults. The swarm must then catch up while t faults
 // remain, and come to rest once they are gone too.
-func (w *world) round() {
+func (w *world) round(number int) {
 	faults, endFaults := context.WithCancel(w.ctx)
 	defer endFaults()
 	storm, endStorm := context.WithTimeout(faults, w.Storm)
@@ -36,6 +36,7 @@ func (w *world) round() {
 	director := &actor{w, w.rand, storm, faults}
 
 	w.history.note("director", "a storm begins")
+	grower{director}.begin(number)
 	director.direct()
 
 	w.history.note("director", "the storm ends, and up to t faults remain")
@@ -56,6 +57,7 @@ func (w *world) round() {
 	w.await("a node does not become ready", w.settleTime, w.unreadyButForJunk)
 	operator{director}.tidyUp()
 	w.await("a node does not become ready", w.settleTime, w.unready)
+	grower{director}.complete()
 	w.await("a seat does not catch up", w.catchUpTime, (*truth).lagging)
 	user{director}.audit()
 	director.finish(as(archivist.audit))

@@ -20,8 +20,8 @@ type edit struct{ file, old, new string }
 type sabotage struct {
 	name  string
 	edits []edit
-	// having passes over the seeds that lack the work or the faults that it takes. If it
-	// starts with "Test", it names the test to run in place of the seeds.
+	// having passes over the seeds that lack the work or the faults that it takes. Its first
+	// word may name a test to run in place of TestSeeds.
 	having string
 	// shows names the failures that count as finding it.
 	shows []string
@@ -247,7 +247,7 @@ var packageClause = regexp.MustCompile(`(?m)^package \w+`)
 // overlay returns the files that hold every sabotage, by their paths.
 func overlay(t *testing.T) map[string]string {
 	files := map[string]string{}
-	for _, s := range sabotages {
+	for _, s := range slices.Concat(sabotages, growthSabotages) {
 		for _, e := range s.edits {
 			path := must(filepath.Abs(filepath.Join("..", "..", "..", e.file)))
 			if files[path] == "" {
@@ -286,12 +286,13 @@ func TestSabotage(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	failures := regexp.MustCompile(`seed \d+: ([^:]+): .*`)
-	for _, s := range sabotages {
+	for _, s := range slices.Concat(sabotages, growthSabotages) {
 		t.Run(s.name, func(t *testing.T) {
-			run := exec.CommandContext(t.Context(), program, "-test.run", "TestSeeds", "-having", s.having, "-until", strings.Join(s.shows, ","), "-histories", t.TempDir())
+			test, kinds := "TestSeeds", s.having
 			if strings.HasPrefix(s.having, "Test") {
-				run.Args = append(run.Args, "-test.run", s.having)
+				test, kinds, _ = strings.Cut(s.having, " ")
 			}
+			run := exec.CommandContext(t.Context(), program, "-test.run", test, "-having", kinds, "-until", strings.Join(s.shows, ","), "-histories", t.TempDir())
 			run.Env = append(os.Environ(), sabotageVariable+"="+s.name)
 			out, _ := run.CombinedOutput() // it is meant to fail
 			for _, found := range failures.FindAllStringSubmatch(string(out), -1) {

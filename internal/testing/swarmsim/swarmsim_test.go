@@ -52,7 +52,7 @@ func (s *search) run(t *testing.T, plan Plan, show bool) {
 	}
 	result := Run(t, plan, &s.tally, level)
 	s.ran++
-	s.tally.add(fmt.Sprint("swarm: n = ", plan.Seats))
+	s.tally.add(strings.TrimSuffix(fmt.Sprint("swarm: n = ", plan.Seats, " to ", plan.Growths), " to []"))
 	if result.Failure == nil && !show {
 		return
 	}
@@ -84,22 +84,20 @@ func (s *search) sumUp(t *testing.T) {
 	}
 }
 
-func TestSeeds(t *testing.T) {
+// searchSeeds runs the seeds that the flags name, or else the first few. It returns how many ran
+// and what they reached, or 0 if -having picked among them.
+func searchSeeds(t *testing.T, draw func(uint64) Plan, short, plain, ci uint64) (ran uint64, counts map[string]int) {
 	first, count := max(*firstSeed, 1), *seedCount
 	switch {
 	case count > 0:
 	case *firstSeed > 0 || *month:
 		count = 1
 	case testing.Short():
-		count = shortSeeds
+		count = short
 	case inCI():
-		count = ciSeeds
+		count = ci
 	default:
-		count = plainSeeds
-	}
-	draw := Draw
-	if *month {
-		draw = DrawMonth
+		count = plain
 	}
 	var s search
 	began := time.Now()
@@ -108,16 +106,30 @@ func TestSeeds(t *testing.T) {
 		if *having == "" || !slices.ContainsFunc(strings.Split(*having, ","), func(kind string) bool { return !plan.has(kind) }) {
 			s.run(t, plan, count == 1)
 		}
+		if seed%500 == 0 {
+			t.Logf("up to seed %d after %v", seed, time.Since(began).Round(time.Second))
+		}
 	}
 	s.sumUp(t)
-	counts := s.tally.Counts()
+	counts = s.tally.Counts()
 	var reached strings.Builder
 	for _, what := range slices.Sorted(maps.Keys(counts)) {
 		fmt.Fprintf(&reached, "\n%8d %s", counts[what], what)
 	}
 	t.Logf("%d seeds in %v reached:%s", s.ran, time.Since(began).Round(time.Millisecond), &reached)
-	if s.ran >= plainSeeds && *having == "" {
-		checkReach(t, counts, s.ran >= ciSeeds)
+	if *having != "" {
+		return 0, counts
+	}
+	return count, counts
+}
+
+func TestSeeds(t *testing.T) {
+	draw := Draw
+	if *month {
+		draw = DrawMonth
+	}
+	if ran, counts := searchSeeds(t, draw, shortSeeds, plainSeeds, ciSeeds); ran >= plainSeeds {
+		checkReach(t, counts, wantedOfSeeds(ran >= ciSeeds))
 	}
 }
 
@@ -129,19 +141,7 @@ func TestAMonth(t *testing.T) {
 	s.run(t, DrawMonth(4), false)
 }
 
-// checkReach fails if the seeds have passed by doing too little.
-func checkReach(t *testing.T, counts map[string]int, everything bool) {
-	var done, failed int
-	for what, count := range counts {
-		if strings.HasPrefix(what, "work: ") {
-			done += count
-		} else if strings.HasPrefix(what, "failed: ") {
-			failed += count
-		}
-	}
-	if done < 2*failed {
-		t.Errorf("%d requests succeeded and %d failed: the faults leave too little work to check", done, failed)
-	}
+func wantedOfSeeds(everything bool) map[string]string {
 	wanted := map[string]string{"swarm": "n = 4,n = 7", "work": "put standard,read,list,unpin,status"}
 	if everything {
 		wanted["work"] += ",put compact,put regenerating,folder,pieces,a piece is not sent again,discard a draft,repeat,pin add,race,prune,retain,claim,commit,confirm,S3 write,S3 delete,S3 read," +
@@ -163,6 +163,23 @@ func checkReach(t *testing.T, counts map[string]int, everything bool) {
 		wanted["margin"] = "down,bad disk,lacking shares"
 		wanted["work"] += ",range,pin a bad stripe"
 		wanted["check"] += ",a bad encoding"
+	}
+	return wanted
+}
+
+// checkReach fails if the seeds have passed by doing too little. Wanted has, by class, the kinds
+// that they must have reached, separated by commas.
+func checkReach(t *testing.T, counts map[string]int, wanted map[string]string) {
+	var done, failed int
+	for what, count := range counts {
+		if strings.HasPrefix(what, "work: ") {
+			done += count
+		} else if strings.HasPrefix(what, "failed: ") {
+			failed += count
+		}
+	}
+	if done < 2*failed {
+		t.Errorf("%d requests succeeded and %d failed: the faults leave too little work to check", done, failed)
 	}
 	for class, kinds := range wanted {
 		for kind := range strings.SplitSeq(kinds, ",") {

@@ -117,11 +117,11 @@ func covers(heads []record.Signed[record.Head], wanted record.Signed[record.Head
 
 // rows returns how many rows of a stripe the honest members' disks can yield, and how
 // many it takes. A row counts if a disk has it, or if enough of its elements exist.
-func (t *truth) rows(cid kzgfree.CID) (have, need int) {
-	g := t.Active().GroupOf(cid)
+func (t *truth) rows(s storedStripe) (have, need int) {
+	g, cid, thresholds := s.group, s.cid, t.Thresholds(s.group)
 	var rows avid.Seats
 	var sources []*disk
-	need = t.thresholds.Quorum
+	need = thresholds.Quorum
 	for _, d := range t.disks {
 		if h := d.holding(g, cid); h.Header != nil && d.liar == nil {
 			if sources, need = append(sources, d), h.Header.Needed(); h.Row {
@@ -132,7 +132,7 @@ func (t *truth) rows(cid kzgfree.CID) (have, need int) {
 			return rows.Len(), need
 		}
 	}
-	for row := range t.thresholds.All().Without(rows).Each() {
+	for row := range thresholds.All().Without(rows).Each() {
 		var left, right avid.Seats
 		for _, d := range sources {
 			if d.gives(g, cid, avid.Ask{Part: avid.RowInfo, For: row}) {
@@ -159,12 +159,17 @@ func (t *truth) missing(d *disk, g swarm.GroupID) (stripes []storedStripe) {
 	placed := d.Seatings()[g].Seat == slices.Index(t.Group(g).Seats, d.self)
 	for _, p := range t.ledger.pins {
 		for _, s := range p.stored {
-			if !t.unpinned[p.id] && t.Active().GroupOf(s.cid) == g && (!placed || !d.holding(g, s.cid).Whole()) {
+			if !t.unpinned[p.id] && s.group == g && (!placed || !d.holding(g, s.cid).Whole()) {
 				stripes = append(stripes, s)
 			}
 		}
 	}
 	return stripes
+}
+
+// keepsRecords reports whether a group's seals and heads are in use, or have yet to be handed down.
+func (t *truth) keepsRecords(g swarm.GroupID) bool {
+	return t.GenerationOf(g).Stage != swarm.Preparing && !t.Superseded(g)
 }
 
 // lack names something acknowledged that the holder of a seat has yet to learn.
@@ -174,10 +179,10 @@ func (t *truth) lack(d *disk, g swarm.GroupID) string {
 	}
 	for _, p := range t.ledger.pins {
 		switch {
-		case t.Home(p.gateway.writer) != g:
+		case !t.keepsRecords(g) || !t.Covers(g, p.gateway.writer):
 		case p.gone != 0 && d.sealed(p.id):
 			return fmt.Sprintf("%s has not learnt that %s is unpinned", d.name, short(p.id))
-		case p.sealed && !t.unpinned[p.id] && !d.sealed(p.id):
+		case p.sealed && p.sealedIn <= t.GenerationOf(g).ID && !t.unpinned[p.id] && !d.sealedIn(g, p.id):
 			return fmt.Sprintf("%s lacks the seal of %s", d.name, short(p.id))
 		}
 	}
@@ -189,6 +194,9 @@ func (t *truth) rebuilt(d *disk, g swarm.GroupID) bool {
 	if !d.Seatings()[g].Informed || t.lack(d, g) != "" || len(must(d.Missing(g, nil, 1))) > 0 {
 		return false
 	}
+	if t.GenerationOf(g).Stage == swarm.Inheriting && !d.Seatings()[g].Inherited {
+		return false
+	}
 	own := d.heads(g)
 	for _, node := range t.Group(g).Seats {
 		other := t.diskOf(node)
@@ -198,7 +206,7 @@ func (t *truth) rebuilt(d *disk, g swarm.GroupID) bool {
 			}
 		}
 		for _, head := range other.heads(g) {
-			if head.Writer() != t.machines[hostileMachine].writer && !covers(own, head) {
+			if t.keepsRecords(g) && head.Writer() != t.machines[hostileMachine].writer && !covers(own, head) {
 				return false
 			}
 		}
@@ -215,7 +223,7 @@ func (t *truth) endLosses() {
 		}
 		rebuilt := true
 		for _, seat := range m.loss.seats {
-			rebuilt = rebuilt && t.rebuilt(t.diskOf(t.Group(seat.Group).Seats[seat.Index]), seat.Group)
+			rebuilt = rebuilt && (t.Retired(seat.Group) || t.rebuilt(t.diskOf(t.Group(seat.Group).Seats[seat.Index]), seat.Group))
 		}
 		for g := range t.groupsOf(m) {
 			rebuilt = rebuilt && t.rebuilt(t.diskOf(m.self), g)

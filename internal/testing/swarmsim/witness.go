@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/swarm"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -24,9 +25,13 @@ type client struct {
 	// unpins is set if the user has asked for the unpins of this request.
 	unpins bool
 	// prunes is set if the user has left the choice of pins to the gateway.
-	prunes  bool
-	leaveAt string
-	leave   func()
+	prunes bool
+	// converts is set if the gateway may put copies in the place of pins.
+	converts bool
+	leaveAt  string
+	// dies is set if the gateway crashes there instead.
+	dies  bool
+	leave func()
 }
 
 type clientKey struct{}
@@ -105,6 +110,9 @@ func (s witness) Unpin(ctx context.Context, id avid.PinID) error {
 		if c.prunes {
 			r.pruned = p
 		}
+		if c.converts {
+			l.noteMove(p)
+		}
 	})
 	err := s.write(func() error { return s.Store.Unpin(ctx, id) }, func() { p.gone = l.now() })
 	s.world.locked(func() { r.ended, r.refused = l.now(), fault.Retained.Is(err) || fault.NotFound.Is(err) })
@@ -120,16 +128,17 @@ func (s witness) Claim(ctx context.Context, name string) (term stripe.Term, err 
 	if err != nil {
 		return nil, err
 	}
-	return witnessedTerm{term, s.process}, nil
+	return witnessedTerm{term, s.process, name}, nil
 }
 
 type witnessedTerm struct {
 	stripe.Term
 	*process
+	head string
 }
 
 func (t witnessedTerm) Commit(ctx context.Context, value kzgfree.CID) error {
-	return t.write(func() error { return t.Term.Commit(ctx, value) }, func() {})
+	return t.write(func() error { return t.Term.Commit(ctx, value) }, func() { t.noteCommit(t.head, value) })
 }
 
 type witnessedUpload struct {
@@ -145,7 +154,7 @@ func (u witnessedUpload) Put(ctx context.Context, code encoding.Code, kind kzgfr
 	}
 	expected := encoded.Header().CID()
 	encoded.Release()
-	err = u.store(ctx, expected, func() (err error) {
+	err = u.store(ctx, code.Seats(), expected, func() (err error) {
 		cid, err = u.Upload.Put(ctx, code, kind, payload)
 		return err
 	})
@@ -153,15 +162,16 @@ func (u witnessedUpload) Put(ctx context.Context, code encoding.Code, kind kzgfr
 }
 
 func (u witnessedUpload) Add(ctx context.Context, header *kzgfree.Header) error {
-	return u.store(ctx, header.CID(), func() error { return u.Upload.Add(ctx, header) })
+	return u.store(ctx, header.Seats(), header.CID(), func() error { return u.Upload.Add(ctx, header) })
 }
 
-func (u witnessedUpload) store(ctx context.Context, cid kzgfree.CID, call func() error) error {
+func (u witnessedUpload) store(ctx context.Context, seats int, cid kzgfree.CID, call func() error) error {
 	reach(ctx, "stripe")
 	w := u.world
-	w.locked(func() { u.pin.tried = append(u.pin.tried, cid) })
-	err := u.write(call, func() { u.pin.stored = append(u.pin.stored, storedStripe{cid, time.Now(), w.epoch().Epoch()}) })
-	u.note("  stripe %s of group %d under %s: %s", short(cid), u.members.Current().Active().GroupOf(cid), short(u.pin.id), outcome(err))
+	var g swarm.GroupID
+	w.locked(func() { u.pin.tried, g = append(u.pin.tried, cid), w.generationWith(seats).GroupOf(cid) })
+	err := u.write(call, func() { u.pin.stored = append(u.pin.stored, storedStripe{cid, g, time.Now(), w.epoch().Epoch()}) })
+	u.note("  stripe %s of group %d under %s: %s", short(cid), g, short(u.pin.id), outcome(err))
 	return err
 }
 
@@ -170,6 +180,7 @@ func (u witnessedUpload) Seal(ctx context.Context, label stripe.Label) (sealed s
 	l, began := &u.world.ledger, moment(0)
 	u.world.locked(func() {
 		u.pin.subject, u.pin.sealBegan, began = subjectOf(u.writer, u.pin.id, label), time.Now(), l.now()
+		u.pin.original = l.byID[label.Copy.Origin]
 	})
 	defer u.world.locked(func() { u.pin.sealEnded = time.Now() })
 	err = u.write(func() (err error) {
@@ -179,6 +190,8 @@ func (u witnessedUpload) Seal(ctx context.Context, label stripe.Label) (sealed s
 		if u.pin.sealed = sealed.ID == u.pin.id; label.Space != "" {
 			l.promises = append(l.promises, &promise{pin: u.pin, began: began})
 		}
+		u.pin.sealedIn = u.members.Current().Active().ID
+		u.world.checkLateRecord(u.pin.sealedIn)
 	})
 	u.note("  seal %s: %s", short(u.pin.id), outcome(err))
 	return sealed, err

@@ -87,7 +87,7 @@ func (a operator) removeNext(matches func(*machine) bool) {
 func (a operator) removeMachine(m *machine) error {
 	var mayEvict bool
 	a.alter(func() {
-		if mayEvict = a.affords(m) || a.count(func(m *machine) bool { return m.liar != nil || m.hidesDamage() }) == 0; mayEvict {
+		if mayEvict = a.affordsAnywhere(m) || a.count(func(m *machine) bool { return m.liar != nil || m.hidesDamage() }) == 0; mayEvict {
 			m.removing++
 		}
 	})

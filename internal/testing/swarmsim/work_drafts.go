@@ -167,7 +167,7 @@ func (a operator) discardDrafts() {
 	if a.Rest > stripe.DraftLife+draftSlack {
 		return
 	}
-	for _, m := range []*machine{a.machines[firstGateway], a.machines[secondGateway]} {
+	for _, m := range a.machines[:hostileMachine] {
 		for p := m.running(); p != nil && len(p.store.ListDrafts()) > 0; p = m.running() {
 			if count, _ := p.objects.DiscardUploads(p.ctx); count > 0 {
 				a.reached("work: discard a draft")

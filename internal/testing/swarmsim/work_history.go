@@ -30,6 +30,10 @@ const (
 
 // pinStripe pins one of a few stripes, which all writers share, and calls midway before it seals.
 func (a churner) pinStripe(p *process, kind string, retain time.Time, midway func(avid.PinID)) error {
+	return a.pinStripeOn(p.store.Seats(), p, kind, retain, midway)
+}
+
+func (a churner) pinStripeOn(seats int, p *process, kind string, retain time.Time, midway func(avid.PinID)) error {
 	payload := bytes.Repeat([]byte{byte(a.rand.IntN(4))}, maxObject/2)
 	return a.request(p, kind, "", client{}, func(ctx context.Context) error {
 		up, err := p.store.Begin(ctx, retain)
@@ -37,7 +41,7 @@ func (a churner) pinStripe(p *process, kind string, retain time.Time, midway fun
 			return err
 		}
 		defer up.Abort()
-		cid, err := up.Put(ctx, must(encoding.Choose(encoding.Standard, a.Seats, 0)), kzgfree.Data, payload)
+		cid, err := up.Put(ctx, must(encoding.Choose(encoding.Standard, seats, 0)), kzgfree.Data, payload)
 		if err != nil {
 			return err
 		}

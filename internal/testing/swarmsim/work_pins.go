@@ -221,7 +221,7 @@ func denies(err error) bool { return fault.NotFound.Is(err) || fault.Invalid.Is(
 
 func (a user) checkDenial(p *process, old *promise, err error) {
 	a.locked(func() {
-		if denies(err) && a.ledger.binding(old) {
+		if denies(err) && a.ledger.readable(old) {
 			a.fail("a read denies an acknowledged pin", "%s says of %s: %v", p.name, short(old.pin.subject.root), err)
 		}
 	})
@@ -255,8 +255,9 @@ func (a user) listOn(p *process, space string) error {
 	var promised []*promise
 	a.locked(func() { began, promised = a.ledger.now(), a.ledger.bindingPromises() })
 	var listed []stripe.Pin
+	pages := 0
 	err := a.request(p, "list", fmt.Sprintf("%q", space), client{}, func(ctx context.Context) error {
-		for query := (stripe.Query{Space: space, Limit: pick(a.rand, []int{0, 0, 3})}); ; {
+		for query := (stripe.Query{Space: space, Limit: pick(a.rand, []int{0, 0, 3})}); ; pages++ {
 			page, err := p.store.Pins(ctx, query)
 			if listed, query.After = append(listed, page.Pins...), page.Next; err != nil || page.Next == "" {
 				return err
@@ -264,7 +265,11 @@ func (a user) listOn(p *process, space string) error {
 		}
 	})
 	if err == nil {
-		a.locked(func() { a.checkListing(p, space, began, promised, listed) })
+		a.locked(func() {
+			// Pages go by root, so a pin that is converted between two of them can be on neither.
+			promised = slices.DeleteFunc(promised, func(old *promise) bool { return pages > 0 && a.ledger.movedSince(old, began) })
+			a.checkListing(p, space, began, promised, listed)
+		})
 	}
 	return err
 }
@@ -279,7 +284,8 @@ func (a user) checkListing(p *process, space string, began moment, promised []*p
 	}
 	for _, old := range promised {
 		s := old.pin.subject
-		if s.writer == p.writer && s.space == space && a.ledger.binding(old) && (!subjects[s] || old.retained() && !ids[old.pin.id]) {
+		shown := slices.ContainsFunc(a.ledger.heirs(s), func(heir subject) bool { return subjects[heir] })
+		if s.writer == p.writer && s.space == space && a.ledger.binding(old) && (!shown || old.retained() && !ids[old.pin.id]) {
 			a.fail("an acknowledged pin is not listed", "%s does not list %s, acknowledged as pin %s", p.name, short(s.root), short(old.pin.id))
 		}
 	}
@@ -289,8 +295,9 @@ func (a user) checkListing(p *process, space string, began moment, promised []*p
 // seat caught up, all of that must succeed.
 func (a user) audit() {
 	var promised []*promise
-	a.locked(func() { promised = a.ledger.bindingPromises() })
-	promised = slices.DeleteFunc(promised, func(p *promise) bool { return p.content == nil })
+	a.locked(func() {
+		promised = slices.DeleteFunc(a.ledger.bindingPromises(), func(p *promise) bool { return p.content == nil || !a.ledger.readable(p) })
+	})
 	a.rand.Shuffle(len(promised), func(i, j int) { promised[i], promised[j] = promised[j], promised[i] })
 	for _, old := range promised[:min(len(promised), 3)] {
 		a.start(working, as(func(a user) { a.insist("a read", func() error { return a.readBack(old, (*machine).well) }) }))

@@ -17,11 +17,11 @@ import (
 
 // slicedSize returns the size of a stripe whose elements have a few chunks, or 0 if the
 // plan rebuilds too slowly for one.
-func (a *actor) slicedSize() int {
+func (a *actor) slicedSize(seats int) int {
 	if a.RebuildRate > 0 {
 		return 0
 	}
-	return a.thresholds.Quorum * a.thresholds.Quorum * (2*kzgfree.ChunkSize + a.rand.IntN(kzgfree.ChunkSize))
+	return encoding.Quorum(seats) * encoding.Quorum(seats) * (2*kzgfree.ChunkSize + a.rand.IntN(kzgfree.ChunkSize))
 }
 
 func fetchRange(ctx context.Context, objects *object.Service, root kzgfree.CID, offset, length int) ([]byte, error) {
@@ -39,7 +39,8 @@ func fetchRange(ctx context.Context, objects *object.Service, root kzgfree.CID, 
 
 // ranges puts something that is large enough for slices, and reads parts of it now and then.
 func (a user) ranges() {
-	c := &content{data: a.noise(a.slicedSize()), name: "sliced", class: pick(a.rand, classes), encrypt: a.chance(0.3)}
+	seats := a.seating().Seats()
+	c := &content{data: a.noise(a.slicedSize(seats)), name: "sliced", class: pick(a.rand, classes), encrypt: a.chance(0.3)}
 	if len(c.data) == 0 {
 		return
 	}
@@ -54,7 +55,7 @@ func (a user) ranges() {
 		}
 		root, offset := old.pin.subject.root, a.rand.IntN(len(c.data))
 		inSequence := a.chance(0.3)
-		for range a.thresholds.Quorum {
+		for range encoding.Quorum(seats) {
 			want := c.data[offset:min(offset+1+a.rand.IntN(3000), len(c.data))]
 			a.checkDenial(p, old, a.request(p, "range", fmt.Sprint(short(root), " at ", offset), client{}, func(ctx context.Context) error {
 				got, err := fetchRange(ctx, p.objects, root, offset, len(want))
@@ -66,7 +67,7 @@ func (a user) ranges() {
 			if inSequence {
 				offset += len(want)
 			} else { // to the next row, and so to another seat
-				offset = (offset + len(c.data)/a.thresholds.Quorum) % len(c.data)
+				offset = (offset + len(c.data)/encoding.Quorum(seats)) % len(c.data)
 			}
 		}
 	}
@@ -75,13 +76,13 @@ func (a user) ranges() {
 // bait stores a bad encoding that every seat accepts, and that it calls its own. An honest gateway
 // pins it. No range of it may ever be read, whether or not the hostile writer's pin stays.
 func (h hostile) bait() {
-	size := h.slicedSize()
+	size := h.slicedSize(h.target.Seats)
 	if size == 0 {
 		return
 	}
-	matrix := forge.Encode(must(encoding.Choose(pick(h.rand, classes), h.Seats, 2)), h.noise(size))
-	j := h.disperseMatrix(matrix.Spoil(pick(h.rand, []forge.Flaw{forge.RightHalf, forge.ForeignRow}), h.rand.IntN(h.Seats)), h.someSeats(h.Seats))
-	h.spread(j, h.someSeats(h.Seats))
+	matrix := forge.Encode(must(encoding.Choose(pick(h.rand, classes), h.target.Seats, 2)), h.noise(size))
+	j := h.disperseMatrix(matrix.Spoil(pick(h.rand, []forge.Flaw{forge.RightHalf, forge.ForeignRow}), h.rand.IntN(h.target.Seats)), h.someSeats(h.target.Seats))
+	h.spread(j, h.someSeats(h.target.Seats))
 	p := h.anyProcess(serves)
 	if p == nil {
 		return

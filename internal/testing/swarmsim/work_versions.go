@@ -45,7 +45,7 @@ func (t *truth) checkPrunes() {
 			continue
 		}
 		if !slices.ContainsFunc(t.ledger.pins, func(p *pin) bool {
-			later := t.has("liar") || p.sealEnded.IsZero() || p.sealEnded.After(r.pruned.sealBegan.Add(-orderSlack))
+			later := t.has("liar") || p.first().sealEnded.IsZero() || p.first().sealEnded.After(r.pruned.first().sealBegan.Add(-orderSlack))
 			return p != r.pruned && p.subject.writer == r.subject.writer && p.subject.name == seriesName && later &&
 				(t.lives(p) || t.ledger.removedByOwner(p))
 		}) {

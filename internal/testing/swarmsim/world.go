@@ -5,17 +5,21 @@
 package swarmsim
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing/synctest"
 	"time"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/avidp2p/avidp2p/internal/seat"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -27,12 +31,11 @@ func (f *Failure) Error() string { return f.Kind + ": " + f.Detail }
 // world is one run. Its lock is never held while time passes.
 type world struct {
 	Plan
-	thresholds avid.Thresholds
-	rand       *rand.Rand // the director's
-	tally      *Tally
-	history    *history
-	fabric     *fabric
-	machines   []*machine
+	rand     *rand.Rand // the director's
+	tally    *Tally
+	history  *history
+	fabric   *fabric
+	machines []*machine
 
 	ctx  context.Context // ends with the run, or at its first failure
 	stop context.CancelFunc
@@ -42,11 +45,14 @@ type world struct {
 	mu      sync.Mutex
 	failure *Failure
 	latest  *swarm.Descriptor
-	ledger  ledger
-	heads   operations
-	keys    operations
-	hostile hostileState
-	archive archiveState
+	// reseated holds each group's latest View that is not merely that of a new stage.
+	reseated map[swarm.GroupID]uint64
+	ledger   ledger
+	heads    operations
+	keys     operations
+	hostile  hostileState
+	archive  archiveState
+	growth   growthState
 	// newestCatalog is the one that was opened last.
 	newestCatalog *catalog.Catalog
 	// reports holds what each machine's node last said of itself.
@@ -63,11 +69,12 @@ type world struct {
 
 func newWorld(plan Plan, tally *Tally, level slog.Level) *world {
 	return &world{
-		Plan: plan, thresholds: avid.ThresholdsOf(plan.Seats), tally: tally,
+		Plan: plan, tally: tally,
 		rand:    rand.New(rand.NewPCG(plan.Seed, 1)),
 		history: &history{level: level},
 		fabric:  &fabric{latency: plan.Latency, tally: tally, rand: rand.New(rand.NewPCG(plan.Seed, 2))},
-		heads:   operations{}, keys: operations{},
+		heads:   operations{}, keys: operations{}, reseated: map[swarm.GroupID]uint64{},
+		growth: growthState{sent: map[headValue]record.Signed[record.Head]{}},
 		ledger: ledger{byID: map[avid.PinID]*pin{}, writing: map[moment]bool{}},
 	}
 }
@@ -88,7 +95,7 @@ func (w *world) run(dir string) {
 		w.Script(&actor{w, w.rand, w.ctx, w.ctx})
 	}
 	for round := 0; round < w.Rounds && w.ctx.Err() == nil; round++ {
-		w.round()
+		w.round(round)
 		w.rest()
 	}
 	if w.Disaster != 0 && w.ctx.Err() == nil {
@@ -127,19 +134,44 @@ func (w *world) fail(kind, format string, args ...any) {
 func (w *world) epoch() *swarm.Descriptor {
 	for _, m := range w.machines {
 		if p := m.process; p != nil {
-			if d := p.members.Current(); w.latest == nil || d.Epoch() > w.latest.Epoch() {
-				w.latest = d
-				w.history.note("swarm", "%s", describe(d))
+			if m.known = p.members.Current(); w.latest == nil || m.known.Epoch() > w.latest.Epoch() {
+				w.advance(m.known)
 			}
 		}
 	}
 	return w.latest
 }
 
+func (w *world) advance(d *swarm.Descriptor) {
+	w.history.note("swarm", "%s", describe(d))
+	before := cmp.Or(w.latest, d)
+	step := stepBetween(before, d)
+	if step != "" {
+		w.tally.add("step: " + step)
+	}
+	for g := range d.GroupIDs() {
+		was, now := before.Group(g), d.Group(g)
+		if w.latest == nil || was.View != now.View && (step == "" || !slices.Equal(was.Seats, now.Seats)) {
+			w.reseated[g] = now.View
+		}
+		for i := range min(len(was.Seats), len(now.Seats)) {
+			if was.Seats[i] != now.Seats[i] {
+				w.growth.upheavals++
+			}
+		}
+		for _, m := range w.machines {
+			if index, _ := seat.In(d.Group(g), m.self); index >= 0 {
+				m.sat[g] = true
+			}
+		}
+	}
+	w.latest = d
+}
+
 func describe(d *swarm.Descriptor) string {
 	text := fmt.Sprint("epoch ", d.Epoch())
 	for g := range d.GroupIDs() {
-		text += fmt.Sprintf("; group %d:", g)
+		text += fmt.Sprintf("; group %d (%v):", g, d.GenerationOf(g).Stage)
 		for _, node := range d.Group(g).Seats {
 			text += " " + d.Name(node)
 		}
@@ -176,7 +208,9 @@ func (w *world) inspect(look func(*truth)) {
 		w.followMembers()
 		t := w.truth()
 		defer t.close()
+		t.checkRetirements()
 		t.checkPromises()
+		t.checkHeirs()
 		t.checkRetainedSeals()
 		t.endLosses()
 		w.reassess()
