@@ -21,15 +21,15 @@ func newCluster(t testing.TB, seats int) cluster {
 	return newClusterOf(t, binary, seats)
 }
 
-// newClusterOf is newCluster for nodes that run a given program.
-func newClusterOf(t testing.TB, program string, seats int) (c cluster) {
+// newClusterOf is newCluster for nodes that run a given program, with further arguments for devnet.
+func newClusterOf(t testing.TB, program string, nodes int, args ...string) (c cluster) {
 	t.Helper()
 	dir := t.TempDir()
-	output, err := exec.Command(program, "devnet", "--init-only", "--port", "0", "--nodes", fmt.Sprint(seats), "--dir", dir).CombinedOutput()
+	output, err := exec.Command(program, append([]string{"devnet", "--init-only", "--port", "0", "--nodes", fmt.Sprint(nodes), "--dir", dir}, args...)...).CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
-	for i := range seats {
+	for i := range nodes {
 		c = append(c, newNode(t, filepath.Join(dir, fmt.Sprint("node", i+1))))
 		c[i].program = program
 	}

@@ -9,12 +9,14 @@ import (
 	"flag"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/config"
 )
@@ -34,17 +36,31 @@ func TestFreeze(t *testing.T) {
 		t.Fatalf("%s exists, and a sample never changes: choose another name", path)
 	}
 	// Large encrypted objects would not compress. The bucket's small ones are encrypted anyway.
-	c := startCluster(t, 4, func(s *config.Settings) { s.S3Encrypt = false })
+	c := newClusterOf(t, binary, 5, "--seats", "4")
+	c.each(func(n *node) { n.configure(func(s *config.Settings) { s.S3Encrypt = false }) })
+	c.start()
+	c.awaitReady()
 	m := &manifest{Swarm: c[0].status().Swarm, Files: map[string]string{}, Bucket: testBucket, Keys: map[string]string{}}
 	m.addObjects(t, c[0])
 	m.addDirectory(t, c[0])
+	m.addGeneration(t, c[0])
+	m.addAccess(t, c[0])
 	c[0].stop()
-	m.addBucket(t, c[0].startS3())
+	gateway := c[0].startS3()
+	m.addBucket(t, gateway)
+	m.addVersions(t, gateway)
 	c[0].stop() // A gateway may write as it stops.
 	c[0].start()
 	c.awaitReady()
-	m.Stripes = c[1].status().Stripes
-	c.awaitStripes(m.Stripes)
+	c[0].gc() // which merges tombstones into runs
+	m.Shares = map[string]int64{}
+	c.each(func(n *node) {
+		n.scrub() // which catches up first
+		n.await("idle", func(s api.Status) bool {
+			m.Shares[n.name] = s.Stripes
+			return s.State == api.Ready && s.ExtraBytes == 0
+		})
+	})
 
 	c.each((*node).stop)
 	for _, n := range c {
@@ -61,9 +77,9 @@ func TestFreeze(t *testing.T) {
 	compressor, _ := gzip.NewWriterLevel(&packed, gzip.BestCompression) // fails only for an unknown level
 	archive := tar.NewWriter(compressor)
 	must(t, errors.Join(archive.AddFS(os.DirFS(dir)), archive.Close(), compressor.Close()))
-	// The catalog's reserve is 1 MiB of noise, which four nodes store 8/3 times.
-	const reserve = mib * 8 / 3
-	if packed.Len() > reserve+512*kib {
+	// The catalog's reserve is 1 MiB of noise, which five seats store 10/4 times.
+	const reserve = mib * 10 / 4
+	if packed.Len() > reserve+768*kib {
 		t.Fatalf("%d bytes are too many to keep for ever", packed.Len())
 	}
 	must(t, os.WriteFile(path, packed.Bytes(), 0o644))
@@ -99,8 +115,10 @@ func (m *manifest) addObjects(t *testing.T, n *node) {
 	add(sparse("index", codeOf(t, "compact", 4).StripeSize()+1000), client.PutOptions{Name: "with an index", Class: "compact"})
 	add(content{"encrypted", 1000}.bytes(), client.PutOptions{Name: "encrypted", Encrypt: true})
 	add(content{"retained", 100}.bytes(), client.PutOptions{Name: "retained", RetainUntil: time.Now().AddDate(99, 0, 0)})
-	// This leaves a tombstone.
-	must(t, n.api.Unpin(t.Context(), n.put(content{"unpinned", 100}, "").Pin.Pin))
+	// These leave a run, and a tombstone by itself.
+	n.unpin(n.put(content{"run", 100}, ""), n.put(content{"run", 200}, ""))
+	add(content{"second version", 100}.bytes(), client.PutOptions{Name: "empty"})
+	n.unpin(n.put(content{"unpinned", 100}, ""))
 }
 
 func (m *manifest) addDirectory(t *testing.T, n *node) {
@@ -125,6 +143,50 @@ func (m *manifest) addDirectory(t *testing.T, n *node) {
 	add(client.PutOptions{Name: "encrypted directory", Encrypt: true})
 	files["too large to pack"] = sparse("large", mib)
 	add(client.PutOptions{Name: "directory"})
+}
+
+// addGeneration leaves the objects so far on four seats, and adds a copy of the retained one on five.
+func (m *manifest) addGeneration(t *testing.T, n *node) {
+	n.run("swarm", "grow", "--seats", "5")
+	n.run("pin", "convert", "retained")
+	m.Pins = n.pins()
+	for _, pin := range m.Pins {
+		if pin.Name == "retained" {
+			m.Files[pin.CID] = digestOf(t, bytes.NewReader(content{"retained", 100}.bytes()))
+		}
+	}
+	m.Files["empty"] = digestOf(t, bytes.NewReader(content{"second version", 100}.bytes()))
+}
+
+func (m *manifest) addAccess(t *testing.T, n *node) {
+	token, err := n.api.CreateToken(t.Context(), api.TokenRequest{Name: "reader", Role: "read"})
+	must(t, err)
+	share, err := n.api.Share(t.Context(), "directory/notes.txt", client.ShareOptions{Expires: "never"})
+	must(t, err)
+	m.Token, m.Link = token.Token, strings.TrimPrefix(share.URL, n.url)
+}
+
+// addVersions adds a second bucket, with a locked version under a delete marker, and a key for it.
+func (m *manifest) addVersions(t *testing.T, e *endpoint) {
+	bucket, key, data := new(lockedBucket), new("locked"), content{"locked", 300}.bytes()
+	_, err := e.CreateBucket(t.Context(), &s3.CreateBucketInput{Bucket: bucket, ObjectLockEnabledForBucket: new(true)})
+	must(t, err)
+	out, err := e.PutObject(t.Context(), &s3.PutObjectInput{
+		Bucket: bucket, Key: key, Body: bytes.NewReader(data), ChecksumAlgorithm: types.ChecksumAlgorithmCrc32,
+		ObjectLockMode: "COMPLIANCE", ObjectLockRetainUntilDate: new(time.Now().AddDate(50, 0, 0)),
+	})
+	must(t, err)
+	_, err = e.DeleteObject(t.Context(), &s3.DeleteObjectInput{Bucket: bucket, Key: key})
+	must(t, err)
+	_, err = e.PutBucketLifecycleConfiguration(t.Context(), &s3.PutBucketLifecycleConfigurationInput{
+		Bucket: bucket, LifecycleConfiguration: &types.BucketLifecycleConfiguration{Rules: []types.LifecycleRule{{
+			Status: "Enabled", Filter: &types.LifecycleRuleFilter{Prefix: new("logs/")}, Expiration: &types.LifecycleExpiration{Days: new(int32(30))},
+		}}},
+	})
+	must(t, err)
+	reader, err := e.node.api.CreateS3Key(t.Context(), api.S3KeyRequest{Name: "reader", Access: "read", Buckets: []string{lockedBucket}})
+	must(t, err)
+	m.Locked = &lockedVersion{Key: *key, ID: *out.VersionId, Digest: digestOf(t, bytes.NewReader(data)), Reader: reader}
 }
 
 func (m *manifest) addBucket(t *testing.T, e *endpoint) {

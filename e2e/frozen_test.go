@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/aws/aws-sdk-go-v2/credentials"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/avidp2p/avidp2p/api"
@@ -22,6 +23,7 @@ import (
 const (
 	frozenFolder = "testdata/frozen"
 	manifestName = "manifest.json"
+	lockedBucket = "locked"
 )
 
 // manifest lies in a sample beside the homes. It says what the first node wrote,
@@ -29,14 +31,26 @@ const (
 type manifest struct {
 	Swarm string
 	Nodes []string
-	// Stripes counts the shares on each node.
+	// Stripes counts the shares on each node. Where they differ, Shares has them by name.
 	Stripes int64
+	Shares  map[string]int64
 	Pins    []api.Pin
 	// Files are by CID and path, Keys by their name in Bucket.
 	Files  map[string]string
 	Bucket string
 	Keys   map[string]string
+	// The rest is there from format level 2 on. Token may read, and Link is the path of a shared file.
+	Token, Link string
+	Locked      *lockedVersion
 }
+
+// lockedVersion lies in lockedBucket, under a delete marker.
+type lockedVersion struct {
+	Key, ID, Digest string
+	Reader          api.S3Key
+}
+
+func (m manifest) sharesOn(n *node) int64 { return m.Stripes + m.Shares[n.name] }
 
 func digestOf(t *testing.T, r io.Reader) string {
 	t.Helper()
@@ -65,8 +79,8 @@ func checkSample(t *testing.T, sample string) {
 	c.each(func(n *node) {
 		// A rebuild would hide that the node could not read its own data.
 		scrub, err := n.api.Scrub(t.Context())
-		if status := n.status(); err != nil || scrub.Checked != m.Stripes || scrub.Damaged > 0 || status.Rebuilt > 0 {
-			t.Errorf("%s had %d shares, but scrubs as %+v (%v) and rebuilt %d", n.name, m.Stripes, scrub, err, status.Rebuilt)
+		if status := n.status(); err != nil || scrub.Checked != m.sharesOn(n) || scrub.Damaged > 0 || status.Rebuilt > 0 {
+			t.Errorf("%s had %d shares, but scrubs as %+v (%v) and rebuilt %d", n.name, m.sharesOn(n), scrub, err, status.Rebuilt)
 		}
 	})
 	m.checkPins(t, c[0])
@@ -76,10 +90,16 @@ func checkSample(t *testing.T, sample string) {
 	gateway := c[0].startS3("--peer", c[1].status().Addresses[0])
 	m.checkData(t, c[0], gateway)
 
+	if m.Locked != nil {
+		m.checkAccess(t, c[0])
+		m.Locked.check(t, gateway)
+	}
 	// Old shares must also serve to rebuild a lost one, and new writes to join them.
 	c[1].wipe()
 	c[1].start("--peer", c[0].status().Addresses[0])
-	c[1].await("rebuilt", func(s api.Status) bool { return s.State == api.Ready && s.Stripes == c[0].status().Stripes })
+	c[1].await("rebuilt", func(s api.Status) bool {
+		return s.State == api.Ready && s.Stripes-m.sharesOn(c[1]) == c[0].status().Stripes-m.sharesOn(c[0])
+	})
 	c[2].stop()
 	m.checkData(t, c[0], gateway)
 	c[1].read(c[0].put(content{"new", kib}, ""))
@@ -139,5 +159,34 @@ func (m manifest) checkData(t *testing.T, writer *node, gateway *endpoint) {
 		out, err := gateway.GetObject(t.Context(), &s3.GetObjectInput{Bucket: &m.Bucket, Key: &key})
 		must(t, err)
 		compare(key, want, out.Body)
+	}
+}
+
+func (m manifest) checkAccess(t *testing.T, writer *node) {
+	for path, token := range map[string]string{"/v1/pins": "Bearer " + m.Token, m.Link: ""} {
+		if r, err := writer.request(http.MethodGet, path, nil, "Authorization", token); err != nil || r.status != http.StatusOK {
+			t.Errorf("GET %s: %d %s (%v)", path, r.status, r.body, err)
+		}
+	}
+}
+
+func (v lockedVersion) check(t *testing.T, gateway *endpoint) {
+	bucket := new(lockedBucket)
+	asReader := func(o *s3.Options) {
+		o.Credentials = credentials.NewStaticCredentialsProvider(v.Reader.AccessKey, v.Reader.SecretKey, "")
+	}
+	out, err := gateway.GetObject(t.Context(), &s3.GetObjectInput{Bucket: bucket, Key: &v.Key, VersionId: &v.ID}, asReader)
+	must(t, err)
+	defer out.Body.Close()
+	if got := digestOf(t, out.Body); got != v.Digest || out.ObjectLockMode != "COMPLIANCE" {
+		t.Errorf("the locked version has the digest %s and the lock %q", got, out.ObjectLockMode)
+	}
+	listed, err := gateway.ListObjectVersions(t.Context(), &s3.ListObjectVersionsInput{Bucket: bucket})
+	if must(t, err); len(listed.Versions) != 1 || len(listed.DeleteMarkers) != 1 {
+		t.Errorf("the bucket has %d versions and %d delete markers", len(listed.Versions), len(listed.DeleteMarkers))
+	}
+	rules, err := gateway.GetBucketLifecycleConfiguration(t.Context(), &s3.GetBucketLifecycleConfigurationInput{Bucket: bucket})
+	if must(t, err); len(rules.Rules) != 1 {
+		t.Errorf("the bucket has %d lifecycle rules", len(rules.Rules))
 	}
 }
