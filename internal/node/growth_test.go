@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -70,4 +71,38 @@ func TestGrowthMovesRecordsAndRetiresTheEmptyGeneration(t *testing.T) {
 	if _, err := tooLate.Put(ctx, codeOf(t, encoding.Standard, 4), kzgfree.Data, payload); !errors.Is(err, stripe.ErrRetired) {
 		t.Fatalf("a stripe for the retired generation: %v", err)
 	}
+}
+
+func TestAnOldGenerationThatIsDownHoldsUpOnlyItsOwnStripes(t *testing.T) {
+	t.Parallel()
+	nodes := startNodes(t, 7, 4, DefaultLimits)
+	n, payload := nodes[0], randomBytes(1, 5000)
+	old := pin(t, n, encoding.Standard, payload, time.Time{})
+	_, err := n.members.Grow(t.Context(), 7)
+	must(t, err)
+	eventually(t, func() error {
+		if !n.members.Current().Superseded(0) {
+			return errors.New("the swarm is still growing")
+		}
+		return nil
+	})
+	d := n.members.Current()
+	seats := d.Group(d.Generation(0).GroupOf(old.Root)).Seats
+	holders := slices.DeleteFunc(slices.Clone(nodes[1:]), func(b *box) bool { return !slices.Contains(seats, b.key) })
+	holders[0].down(t)
+	holders[1].down(t)
+
+	must(t, n.Ready())
+	fresh := pin(t, n, encoding.Standard, payload, time.Time{})
+	mustRead(t, n, fresh.Root, 0, payload)
+	must(t, n.Writer.Unpin(t.Context(), fresh.ID))
+	must(t, n.Writer.Unpin(t.Context(), old.ID))
+
+	holders[0].up(t, "")
+	eventually(t, func() error {
+		if stripes := holders[0].store.Totals().Stripes; stripes > 0 {
+			return fmt.Errorf("a seat that was down keeps %d stripes", stripes)
+		}
+		return nil
+	})
 }

@@ -47,14 +47,15 @@ type Source struct{ parts Parts }
 // New returns the source of a node's status.
 func New(parts Parts) *Source { return &Source{parts} }
 
-// Ready returns nil if enough seats answer, and have working disks, to read and write.
+// Ready returns nil if enough seats answer, and have working disks, to read and write. It goes by
+// the active generation: what an older one cannot serve shows in Health.
 func (s *Source) Ready() error {
 	d, err := s.parts.Client.Formed()
 	if err != nil {
 		return err
 	}
 	reports := s.parts.Client.Survey(context.Background())
-	if reports.Weakest(d, health.Absent) >= 0 {
+	if !slices.ContainsFunc(slices.Collect(d.Active().GroupIDs()), func(g swarm.GroupID) bool { return reports.Margin(d, g, health.Absent) < 0 }) {
 		return nil
 	}
 	faults := faultsOf(d, reports)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -102,15 +103,31 @@ func (u *unpinDelivery) toAll(ctx context.Context, d *swarm.Descriptor) error {
 		holders := slices.SortedFunc(slices.Values(d.Group(g).Seats), func(a, b sign.PublicKey) int { return bytes.Compare(a[:], b[:]) })
 		if name := fmt.Sprintf("%x", holders); !alike[name] || d.Covers(g, u.unpin.Writer()) {
 			alike[name] = true
-			group.Go(func() error {
-				if _, err := quorum.Gather(ctx, u.client, quorum.Group(g), "unpinned on", u.tell); !errors.Is(err, quorum.ErrRetired) {
-					return err
-				}
-				return nil
-			})
+			group.Go(func() error { return u.toGroup(ctx, d, g) })
 		}
 	}
 	return group.Wait()
+}
+
+// toGroup does without a quorum of a superseded group that has too many seats down. Such a group
+// keeps no seals, so no listing goes by it, and its seats find the unpin in their peers' journals.
+// Else one retained pin could hold every removal to the margin of the oldest generation, for years.
+func (u *unpinDelivery) toGroup(ctx context.Context, d *swarm.Descriptor, g swarm.GroupID) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var beyond atomic.Bool
+	_, err := quorum.Gather(ctx, u.client, quorum.Group(g), "unpinned on", func(ctx context.Context, to quorum.Target) (struct{}, error) {
+		none, err := u.tell(ctx, to)
+		if d.Superseded(g) && u.client.Peers.Where(to.Seats, quorum.Peer.Doubtful).Len() > d.Thresholds(g).Faults {
+			beyond.Store(true)
+			cancel()
+		}
+		return none, err
+	})
+	if beyond.Load() || errors.Is(err, quorum.ErrRetired) {
+		return nil
+	}
+	return err
 }
 
 // unpinDelivery tells each node once, since it keeps one tombstone for all its groups.
