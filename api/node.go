@@ -32,6 +32,8 @@ type Status struct {
 	KeysExported *bool `json:"keys_exported,omitempty"`
 	// FormerWriters names the node's other archives, if it has imported keys.
 	FormerWriters []string `json:"former_writers,omitempty"`
+	// S3Conversion is set while the node's buckets have something in an older generation.
+	S3Conversion *S3Conversion `json:"s3_conversion,omitempty"`
 	// Trouble says why the node cannot store just now, if it cannot.
 	Trouble string `json:"trouble,omitempty"`
 

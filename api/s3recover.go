@@ -11,8 +11,8 @@ type S3RecoverOptions struct {
 
 // S3Recovery is what a recovery has found and done.
 type S3Recovery struct {
-	// Locks counts those whose versions are in their buckets now. A version whose lock was
-	// extended has several.
+	// Locks counts those whose versions are in their buckets now. A version that was
+	// converted, or whose lock was extended, has several.
 	Locks int `json:"locks"`
 	// Restored counts the versions that the buckets lacked.
 	Restored int `json:"restored"`

@@ -32,6 +32,8 @@ type Settings struct {
 	S3Class   string
 	S3Gamma   float64
 	S3Encrypt bool
+	// S3ConvertRate is 0 for no limit.
+	S3ConvertRate int64
 
 	Class string
 	Gamma float64
@@ -58,7 +60,7 @@ func defaultSettings() Settings {
 		Relay: true, Gossip: true,
 		APIListen: "127.0.0.1:7400",
 		S3Domains: []string{"localhost"},
-		S3Class:   "standard", S3Gamma: 1.8, S3Encrypt: true,
+		S3Class:   "standard", S3Gamma: 1.8, S3Encrypt: true, S3ConvertRate: 32 << 20,
 		Class: "standard", Gamma: 1.8,
 		Reserve:       1 << 30,
 		ScrubInterval: 7 * 24 * time.Hour, ScrubRate: 32 << 20,
@@ -97,6 +99,7 @@ func (s *Settings) fields() []field {
 		{"s3_class", "Storage class of what is written through S3.", text{&s.S3Class, classes}},
 		{"s3_gamma", "Storage overhead when s3_class is regenerating.", gamma{&s.S3Gamma}},
 		{"s3_encrypt", "Encrypt what is written through S3, so that seats cannot read it.", toggle{&s.S3Encrypt}},
+		{"s3_convert_rate", "Limit on storing S3 objects again, after the swarm has grown or for a lifecycle transition. 0: none.", size{&s.S3ConvertRate, "/s"}},
 
 		{"class", "Storage class of a pin that names none: standard, compact or regenerating.\nWith 4 seats the first two outlive one lost disk, and regenerating outlives two. See `avidp2p plan`.", text{&s.Class, classes}},
 		{"gamma", "Storage overhead of a regenerating pin that names none.", gamma{&s.Gamma}},

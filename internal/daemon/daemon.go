@@ -204,7 +204,7 @@ func (d *Daemon) newS3(home config.Home, objects *object.Service, keys config.Ar
 	return s3.New(s3.Options{
 		Store: w, Objects: objects, AccessKey: keys.S3AccessKey, SecretKey: keys.S3SecretKey, Identity: keys.Age,
 		Class: class, Gamma: settings.S3Gamma, Encrypt: settings.S3Encrypt, CacheDir: filepath.Join(home.CacheDir(), "s3", keys.String()), Log: d.log,
-		Domains: settings.S3Domains, Hosts: d.ownNames(settings, settings.S3Listen), PrivateReads: settings.PrivateReads,
+		Domains: settings.S3Domains, Hosts: d.ownNames(settings, settings.S3Listen), PrivateReads: settings.PrivateReads, ConvertRate: settings.S3ConvertRate,
 	})
 }
 
@@ -219,11 +219,17 @@ func (d *Daemon) serveS3(socket net.Listener, server *s3.Server) {
 	})
 }
 
-// withBuckets makes gc first unpin what S3 clients have deleted.
+// withBuckets makes gc first unpin what S3 clients have deleted, and adds their conversion to the status.
 type withBuckets struct {
 	*node.Node
 	buckets *s3.Server
 	log     *slog.Logger
+}
+
+func (n withBuckets) Status() api.Status {
+	status := n.Node.Status()
+	status.S3Conversion = n.buckets.Conversion()
+	return status
 }
 
 func (n withBuckets) GC(ctx context.Context) (api.GC, error) {

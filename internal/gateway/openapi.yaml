@@ -658,10 +658,19 @@ components:
       properties:
         force: {type: boolean, description: "Replace a catalog that cannot be loaded, even if it may only be out of reach, or no lock is found."}
         free: {type: boolean, description: "Give up the data of a catalog or of entries that could not be read."}
+    S3Conversion:
+      type: object
+      description: What a gateway's buckets still have in older generations. It is left out when that is nothing.
+      properties:
+        bytes_left: {type: integer, description: "The bytes of objects, versions and parts."}
+        locks_left: {type: integer, description: "The versions under a compliance lock whose new copy is not locked yet."}
+        catalog_left: {type: boolean, description: "The list of keys, or the room kept for deletions, is not converted yet."}
+        failed: {type: integer, description: "The pieces and locks that the last attempt had to leave. The gateway tries again."}
+        error: {type: string, description: "Why it left the first."}
     S3Recovery:
       type: object
       properties:
-        locks: {type: integer, description: "Those whose versions are there now. A version whose lock was extended has several."}
+        locks: {type: integer, description: "Those whose versions are there now. A version that was converted, or whose lock was extended, has several."}
         restored: {type: integer, description: "The versions that the buckets lacked, or that the archive has."}
         ignored: {type: integer, description: "Locks that are forged, that the swarm does not hold, or that these keys do not open."}
         failed: {type: integer, description: "Locks that could not be read or restored for now."}
@@ -694,6 +703,7 @@ components:
         groups: {type: integer, description: "Counts those in which this node holds or is learning a seat."}
         keys_exported: {type: boolean, description: "False until `keys export` has saved every key that the node's pins and buckets depend on."}
         former_writers: {type: array, items: {type: string}, description: "Names the node's other archives, if it has imported keys."}
+        s3_conversion: {$ref: "#/components/schemas/S3Conversion"}
         trouble: {type: string, description: "Says why the node cannot store just now, if it cannot."}
         tolerates: {type: integer, description: "How many more seats the weakest group can lose. Every seat in faults counts as lost already. Below zero, data may be at risk."}
         available: {type: boolean, description: "True if enough seats answer, with working disks, to read and write."}

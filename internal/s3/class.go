@@ -28,7 +28,11 @@ var classes = map[types.StorageClass]encoding.Class{
 
 // requestedClass returns "" for STANDARD.
 func requestedClass(request *fasthttp.RequestCtx) (types.StorageClass, error) {
-	switch name := types.StorageClass(strings.ToUpper(header(request, storageClassHeader))); {
+	return parseClass(header(request, storageClassHeader))
+}
+
+func parseClass(text string) (types.StorageClass, error) {
+	switch name := types.StorageClass(strings.ToUpper(text)); {
 	case name == "", name == types.StorageClassStandard, name == types.StorageClassIntelligentTiering:
 		return "", nil
 	case name == types.StorageClassGlacier, name == types.StorageClassDeepArchive:

@@ -10,16 +10,29 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/avidp2p/avidp2p/internal/task"
 )
 
 // ruleRunner applies lifecycle rules.
-type ruleRunner struct{ *bucketStore }
+type ruleRunner struct {
+	*bucketStore
+	data *catalog.Converter
+	// moving admits one pass of the transitions at a time.
+	moving task.Lock
+}
 
-// expire applies the lifecycle rules of every bucket once.
+// expire applies the rules that delete, once.
 //
 // A search of a snapshot only proposes keys. The transaction that deletes looks at the rules and
 // the versions again, so a write or a change of the rules that came first is honoured.
 func (b ruleRunner) expire(ctx context.Context) error {
+	return b.eachBucket(ctx, func(bucket string, now time.Time) error {
+		return errors.Join(b.expireVersions(ctx, bucket, now), b.abortUploads(ctx, bucket, now))
+	})
+}
+
+// eachBucket calls apply for those that have rules. One that fails holds up no other.
+func (b ruleRunner) eachBucket(ctx context.Context, apply func(bucket string, now time.Time) error) error {
 	view, err := b.catalog.Peek()
 	if err != nil {
 		return err
@@ -44,7 +57,7 @@ func (b ruleRunner) expire(ctx context.Context) error {
 	}
 	var all []error
 	for _, bucket := range buckets {
-		if err := errors.Join(b.expireVersions(ctx, bucket, now), b.abortUploads(ctx, bucket, now)); err != nil {
+		if err := apply(bucket, now); err != nil {
 			all = append(all, fmt.Errorf("the lifecycle rules of %s: %w", bucket, err))
 		}
 	}

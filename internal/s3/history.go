@@ -24,8 +24,9 @@ type history struct {
 	view        catalog.View
 	bucket, key string
 	settings    bucketFields
-	// now is the time of the changes, if bucketStore has opened the history for some.
-	now time.Time
+	// now and generation are the time and the swarm's generation, if the history is to be saved.
+	now        time.Time
+	generation int
 	// edits has nil for a version that is removed.
 	edits map[string]*version
 	// object is the view's entry under objectPrefix, once objectRead is set.
@@ -263,7 +264,7 @@ func (v *version) id() string {
 func (h *history) saveVersion(txn *catalog.Txn, id string, latest bool, now time.Time) (weight int) {
 	v, at := h.edits[id], versionKey(h.bucket, h.key, id)
 	current := latest && !v.Marker
-	if v != nil && v.unenforced() {
+	if v != nil && (v.unenforced() || v.outdated(now, h.generation)) {
 		txn.Put(lockTaskPrefix+at, nil, nil)
 	} else if h.settings.Locking {
 		txn.Delete(lockTaskPrefix + at)

@@ -32,13 +32,14 @@ type rule struct {
 	ID     string
 	Status string
 	// Prefix is the older form of a filter.
-	Prefix      *string         `cbor:",omitempty"`
-	Filter      *filter         `cbor:",omitempty"`
-	Expiration  *expiration     `cbor:",omitempty"`
-	Noncurrent  *noncurrent     `xml:"NoncurrentVersionExpiration" cbor:",omitempty"`
-	Abort       *abort          `xml:"AbortIncompleteMultipartUpload" cbor:",omitempty"`
-	Transitions []expiration    `xml:"Transition" cbor:"-"`
-	Other       unknownElements `xml:",any" cbor:"-"`
+	Prefix                *string                `cbor:",omitempty"`
+	Filter                *filter                `cbor:",omitempty"`
+	Expiration            *expiration            `cbor:",omitempty"`
+	Noncurrent            *noncurrent            `xml:"NoncurrentVersionExpiration" cbor:",omitempty"`
+	Abort                 *abort                 `xml:"AbortIncompleteMultipartUpload" cbor:",omitempty"`
+	Transitions           []transition           `xml:"Transition" cbor:",omitempty"`
+	NoncurrentTransitions []noncurrentTransition `xml:"NoncurrentVersionTransition" cbor:",omitempty"`
+	Other                 unknownElements        `xml:",any" cbor:"-"`
 }
 
 type filter struct {
@@ -62,6 +63,20 @@ type expiration struct {
 type noncurrent struct {
 	Days  *int32          `xml:"NoncurrentDays" cbor:",omitempty"`
 	Keep  *int32          `xml:"NewerNoncurrentVersions" cbor:",omitempty"`
+	Other unknownElements `xml:",any" cbor:"-"`
+}
+
+type transition struct {
+	Days  *int32          `cbor:",omitempty"`
+	Date  *string         `cbor:",omitempty"`
+	Class string          `xml:"StorageClass"`
+	Other unknownElements `xml:",any" cbor:"-"`
+}
+
+type noncurrentTransition struct {
+	Days  *int32          `xml:"NoncurrentDays" cbor:",omitempty"`
+	Keep  *int32          `xml:"NewerNoncurrentVersions" cbor:",omitempty"`
+	Class string          `xml:"StorageClass"`
 	Other unknownElements `xml:",any" cbor:"-"`
 }
 
@@ -99,7 +114,8 @@ func parseLifecycle(body []byte) (lifecycle, error) {
 }
 
 // lifecycleGroups are the elements that hold other elements, and no text.
-var lifecycleGroups = strings.Fields("LifecycleConfiguration Rule Filter And Tag Expiration NoncurrentVersionExpiration AbortIncompleteMultipartUpload")
+var lifecycleGroups = strings.Fields("LifecycleConfiguration Rule Filter And Tag Expiration NoncurrentVersionExpiration " +
+	"Transition NoncurrentVersionTransition AbortIncompleteMultipartUpload")
 
 // losesACondition finds what decoding would pass over: the first of two prefixes, text in a
 // filter, and an element in a prefix or a tag. Each would leave a rule that selects too much.
@@ -138,19 +154,11 @@ func (r rule) check() error {
 	if r.Status != "Enabled" && r.Status != "Disabled" || r.Prefix != nil && r.Filter != nil {
 		return errMalformedXML
 	}
-	for _, transition := range r.Transitions {
-		if _, err := transition.date(); err != nil {
-			return err
-		}
-	}
-	if len(r.Transitions) > 0 {
-		return notImplemented("Transition in " + inRule)
-	}
-	if err := cmp.Or(r.Other.refuse(inRule), r.Filter.check(), r.Expiration.check(), r.Noncurrent.check(), r.Abort.check()); err != nil {
+	if err := cmp.Or(r.Other.refuse(inRule), r.Filter.check(), r.Expiration.check(), r.Noncurrent.check(), r.Abort.check(), r.checkTransitions()); err != nil {
 		return err
 	}
 	switch {
-	case r.Expiration == nil && r.Noncurrent == nil && r.Abort == nil:
+	case r.Expiration == nil && r.Noncurrent == nil && r.Abort == nil && !r.hasTransitions():
 		return invalidRequest("a lifecycle rule needs at least one action")
 	case !r.selection().byKeyAlone() && (r.Abort != nil || r.Expiration != nil && aws.ToBool(r.Expiration.Markers)):
 		return invalidRequest("uploads and delete markers have no tags and no size: give them a rule that filters by prefix alone")
@@ -198,11 +206,11 @@ func checkDays(days int32) error {
 	return nil
 }
 
-func (e *expiration) date() (time.Time, error) {
-	if e.Date == nil {
+func ruleDate(text *string) (time.Time, error) {
+	if text == nil {
 		return time.Time{}, nil
 	}
-	date, err := time.Parse(time.RFC3339, *e.Date)
+	date, err := time.Parse(time.RFC3339, *text)
 	if err != nil || !date.Equal(date.Truncate(day)) {
 		return date, invalidArgument("the date of a lifecycle rule is a midnight in UTC, such as 2030-01-31T00:00:00Z")
 	}
@@ -213,7 +221,7 @@ func (e *expiration) check() error {
 	if e == nil {
 		return nil
 	}
-	_, err := e.date()
+	_, err := ruleDate(e.Date)
 	if e.Days != nil {
 		err = checkDays(*e.Days)
 	}
@@ -229,12 +237,52 @@ func (n *noncurrent) check() error {
 		return nil
 	case len(n.Other) > 0:
 		return n.Other.refuse(inRule)
-	case n.Keep != nil && (*n.Keep < 1 || *n.Keep > maxKeptVersions):
-		return invalidArgument("NewerNoncurrentVersions lies between 1 and %d", maxKeptVersions)
 	case n.Keep != nil && n.Days == nil:
-		return nil
+		return checkKept(n.Keep)
 	}
-	return checkDays(aws.ToInt32(n.Days))
+	return cmp.Or(checkKept(n.Keep), checkDays(aws.ToInt32(n.Days)))
+}
+
+func (r rule) hasTransitions() bool { return len(r.Transitions)+len(r.NoncurrentTransitions) > 0 }
+
+func (r rule) checkTransitions() error {
+	for _, t := range r.Transitions {
+		_, err := ruleDate(t.Date)
+		if count(t.Days != nil, t.Date != nil) != 1 {
+			err = errMalformedXML
+		}
+		if err := cmp.Or(t.Other.refuse(inRule), err, checkTransition(t.Days, t.Class)); err != nil {
+			return err
+		}
+	}
+	for _, t := range r.NoncurrentTransitions {
+		var err error
+		if t.Days == nil && t.Keep == nil {
+			err = errMalformedXML
+		}
+		if err := cmp.Or(t.Other.refuse(inRule), err, checkKept(t.Keep), checkTransition(t.Days, t.Class)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkTransition(days *int32, class string) error {
+	switch {
+	case class == "":
+		return errMalformedXML
+	case aws.ToInt32(days) < 0:
+		return invalidArgument("a transition counts whole days, from 0")
+	}
+	_, err := parseClass(class)
+	return err
+}
+
+func checkKept(keep *int32) error {
+	if keep != nil && (*keep < 1 || *keep > maxKeptVersions) {
+		return invalidArgument("NewerNoncurrentVersions lies between 1 and %d", maxKeptVersions)
+	}
+	return nil
 }
 
 func (a *abort) check() error {

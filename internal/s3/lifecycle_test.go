@@ -150,8 +150,14 @@ func TestRulesThatWouldNotRunAreRefused(t *testing.T) {
 	g := start(t)
 	const expire = `<Expiration><Days>1</Days></Expiration>`
 	for rule, want := range map[string]string{
-		expire + `<Transition><Days>1</Days><StorageClass>GLACIER</StorageClass></Transition>`:             "NotImplemented",
-		expire + `<NoncurrentVersionTransition/>`:                                                          "NotImplemented",
+		expire + `<Transition><Days>1</Days><StorageClass>TAPE</StorageClass></Transition>`:                "InvalidStorageClass",
+		`<Transition><Days>1</Days></Transition>`:                                                          "MalformedXML",
+		`<Transition><StorageClass>GLACIER</StorageClass></Transition>`:                                    "MalformedXML",
+		`<Transition><Days>-1</Days><StorageClass>GLACIER</StorageClass></Transition>`:                     "InvalidArgument",
+		`<Transition><Date>20220927</Date><StorageClass>GLACIER</StorageClass></Transition>`:               "InvalidArgument",
+		`<Transition><Days>1</Days><Days>9</Days><StorageClass>GLACIER</StorageClass></Transition>`:        "MalformedXML",
+		`<Transition><Days>1</Days><StorageClass>GLACIER</StorageClass><Tier/></Transition>`:               "NotImplemented",
+		expire + `<NoncurrentVersionTransition/>`:                                                          "MalformedXML",
 		expire + `<Filter><Suffix>.tmp</Suffix></Filter>`:                                                  "NotImplemented",
 		expire + `<Filter><And><Prefix>a</Prefix><Not/></And></Filter>`:                                    "NotImplemented",
 		`<Expiration><Days>1</Days><ExpiredObjectAllVersions>true</ExpiredObjectAllVersions></Expiration>`: "NotImplemented",

@@ -18,7 +18,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 )
 
-// This file says what lifecycle rules mean. expire.go applies them.
+// This file says what lifecycle rules mean. expire.go and transition.go apply them.
 
 const day = 24 * time.Hour
 
@@ -77,7 +77,7 @@ func (l lifecycle) expiry(v version) due {
 		case e.Days != nil:
 			return daysAfter(v.Millis, *e.Days), true
 		case e.Date != nil:
-			date, err := e.date()
+			date, err := ruleDate(e.Date)
 			return date, err == nil
 		default:
 			return time.Time{}, v.Marker && aws.ToBool(e.Markers)
@@ -97,6 +97,50 @@ func (l lifecycle) removal(v version, newer int) due {
 			return daysAfter(v.Since, *n.Days), true
 		}
 	})
+}
+
+// classDue returns the class that a version should have: that of the transition which fell due last,
+// or else its own. newer is as for removal. A version that is about to be removed stays as it is.
+func (l lifecycle) classDue(v version, newer int, now time.Time) types.StorageClass {
+	latest := v.Since == 0
+	if v.Marker || latest && l.expiry(v).passed(now) || !latest && l.removal(v, newer).passed(now) && v.checkRemovable(now, false) == nil {
+		return v.Class
+	}
+	var last time.Time
+	class := v.Class
+	consider := func(at time.Time, name string) {
+		if parsed, err := parseClass(name); err == nil && !now.Before(at) && !at.Before(last) {
+			last, class = at, parsed
+		}
+	}
+	for _, r := range l.Rules {
+		switch {
+		case !r.selects(v.key, v.item):
+		case latest:
+			for _, t := range r.Transitions {
+				if t.Date == nil {
+					consider(transitionAfter(v.Millis, t.Days, now), t.Class)
+				} else if date, err := ruleDate(t.Date); err == nil {
+					consider(date, t.Class)
+				}
+			}
+		default:
+			for _, t := range r.NoncurrentTransitions {
+				if newer >= int(aws.ToInt32(t.Keep)) {
+					consider(transitionAfter(v.Since, t.Days, now), t.Class)
+				}
+			}
+		}
+	}
+	return class
+}
+
+// transitionAfter takes no days to mean at once, though now is rounded down to a second.
+func transitionAfter(millis int64, days *int32, now time.Time) time.Time {
+	if aws.ToInt32(days) == 0 {
+		return time.UnixMilli(min(millis, now.UnixMilli()))
+	}
+	return daysAfter(millis, *days)
 }
 
 func (l lifecycle) abortion(key string, upload item) due {

@@ -65,6 +65,11 @@ const (
 	// maxVersionBytes, counted in that way, holds the largest version that requests can make, and
 	// fits a transaction together with inline data.
 	maxVersionBytes = 3800 << 10
+	// gc spends at most collectTransitions on moving objects to other classes.
+	collectTransitions = 30 * time.Second
+	// The gateway looks for a new generation every convertEvery. After failures it waits ever longer,
+	// up to maxConvertPause.
+	convertEvery, maxConvertPause = 500 * time.Millisecond, 5 * time.Minute
 	// locksAtOnce are read or made side by side.
 	locksAtOnce = 16
 	// An export keeps a version of up to exportedInMemory bytes in memory while it checks it, and one

@@ -38,6 +38,8 @@ type lockFields struct {
 	// Enforced is the time until which the seats keep the version, and Record its lock record.
 	Enforced int64       `cbor:"le,omitempty"`
 	Record   kzgfree.CID `cbor:"lr,omitzero"`
+	// Generation is the oldest in which that lock holds anything.
+	Generation int `cbor:"lg,omitempty"`
 }
 
 func (l lockFields) until() time.Time { return time.UnixMilli(l.Until).UTC() }
@@ -45,6 +47,12 @@ func (l lockFields) until() time.Time { return time.UnixMilli(l.Until).UTC() }
 func (l lockFields) retained(now time.Time) bool { return l.Mode != "" && now.Before(l.until()) }
 
 func (l lockFields) unenforced() bool { return l.Mode == compliance && l.Enforced < l.Until }
+
+// outdated reports whether the seats keep only a former copy of the version: one in a generation
+// before the active one, or in the class that it had before a transition.
+func (l lockFields) outdated(now time.Time, active int) bool {
+	return l.Mode == compliance && l.retained(now) && (l.Generation < active || l.Record == kzgfree.CID{})
+}
 
 func errLocked(format string, args ...any) error {
 	return apiError(http.StatusForbidden, "AccessDenied", "the version is protected by object lock: "+format, args...)

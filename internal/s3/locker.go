@@ -66,13 +66,17 @@ func (l *locker) finishTask(ctx context.Context, task string) error {
 	}
 	bucket, name, _ := strings.Cut(strings.TrimPrefix(task, lockTaskPrefix+"v"), "/")
 	key, id, _ := strings.Cut(name, "\x00")
+	now, err := l.buckets.now()
+	if err != nil {
+		return err
+	}
 	var open bool
-	err := l.buckets.catalog.Update(func(txn *catalog.Txn) error {
+	err = l.buckets.catalog.Update(func(txn *catalog.Txn) error {
 		f, err := lookUp(txn.View, bucket, key, id)
 		if err != nil && s3Error(err).StatusCode() >= http.StatusInternalServerError {
 			return err
 		}
-		if open = err == nil && f.unenforced(); !open {
+		if open = err == nil && (f.unenforced() || f.outdated(now, l.buckets.swarm.Generation())); !open {
 			txn.Delete(task)
 		}
 		return nil
@@ -80,29 +84,48 @@ func (l *locker) finishTask(ctx context.Context, task string) error {
 	if err != nil || !open {
 		return err
 	}
-	return l.lock(ctx, bucket, key, id)
+	if err := l.lock(ctx, bucket, key, id); !errors.Is(err, errUnconverted) {
+		return err
+	}
+	return nil
 }
 
+var errUnconverted = fault.Unavailable.Errorf("its lock waits for its data to be converted")
+
+// lock makes the seats keep a version's present copy until its date. The lock on a former copy
+// cannot be lifted, so the version is never without one.
 func (l *locker) lock(ctx context.Context, bucket, key, id string) error {
 	at, locks := versionKey(bucket, key, id), l.buckets.catalog.Locks()
 	defer l.begin(lockTaskPrefix + at)()
+	now, err := l.buckets.now()
+	if err != nil {
+		return err
+	}
 	held, release, err := l.buckets.holdVersion(bucket, key, id)
 	if err != nil {
 		return err
 	}
 	defer release()
-	if !held.unenforced() {
+	active, generation := l.buckets.swarm.Generation(), locks.Generation(held.data)
+	switch {
+	case held.unenforced():
+	case !held.outdated(now, active):
 		return nil
+	case generation < active:
+		return errUnconverted
 	}
 	record := held.Record
-	if record != (kzgfree.CID{}) {
+	anew := record == (kzgfree.CID{}) || held.Generation < generation
+	if !anew {
 		err = locks.Extend(ctx, at, record, held.until())
 	}
 	// The record of a lock that has ended may be gone.
-	if record == (kzgfree.CID{}) || fault.NotFound.Is(err) {
+	if anew || fault.NotFound.Is(err) {
 		kept := held.content()
-		kept.ID, kept.Tags, kept.Class = id, held.Tags, held.Class
+		kept.ID, kept.Tags, kept.Class, kept.Generation = id, held.Tags, held.Class, generation
 		record, err = locks.Lock(ctx, catalog.Entry{Key: at, Meta: kept.encode(), Data: held.data}, held.until())
+	} else {
+		generation = held.Generation
 	}
 	if err != nil {
 		return err
@@ -110,11 +133,15 @@ func (l *locker) lock(ctx context.Context, bucket, key, id string) error {
 	l.endsAt(held.until())
 	return l.buckets.changeEach(bucket, []string{key}, func(_ *catalog.Txn, h *history) error {
 		v, err := h.find(id)
-		if v != nil && err == nil && v.Enforced < held.Until {
-			v.Enforced, v.Record = held.Until, record
-			h.set(*v)
+		if v == nil || err != nil || held.Until < min(v.Enforced, v.Until) { // a longer lock has overtaken this one
+			return err
 		}
-		return err
+		v.Enforced, v.Record, v.Generation = max(v.Enforced, held.Until), record, generation
+		if v.Class != held.Class && !v.data.Packed() { // a transition has moved the data meanwhile
+			v.Record = kzgfree.CID{}
+		}
+		h.set(*v)
+		return nil
 	})
 }
 

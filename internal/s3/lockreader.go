@@ -57,12 +57,13 @@ func (t *tally) note(c claim, err error) {
 type claim struct {
 	root           kzgfree.CID
 	until, created int64
+	generation     int
 }
 
 // bestFirst puts the longest lock first, so that a version never shows a shorter one than it has.
 // Of equally long ones it prefers that of the latest copy.
 func bestFirst(a, b claim) int {
-	return cmp.Or(cmp.Compare(b.until, a.until), cmp.Compare(b.created, a.created))
+	return cmp.Or(cmp.Compare(b.until, a.until), cmp.Compare(b.generation, a.generation), cmp.Compare(b.created, a.created))
 }
 
 // fatal ends a walk of the locks.
@@ -108,6 +109,7 @@ func (r lockReader) survey(ctx context.Context) (map[string][]claim, error) {
 			r.note(c, err)
 			return ctx.Err()
 		}
+		c.generation = v.Generation
 		mu.Lock()
 		defer mu.Unlock()
 		versions[v.ID] = append(versions[v.ID], c)
@@ -155,7 +157,7 @@ func (r lockReader) readLock(ctx context.Context, c claim) (version, error) {
 	v.attributes = recorded.content()
 	v.ID, v.Tags, v.Class = recorded.ID, recorded.Tags, recorded.Class
 	until := c.until
-	v.lockFields = lockFields{Mode: compliance, Until: until, Enforced: until, Record: c.root}
+	v.lockFields = lockFields{Mode: compliance, Until: until, Enforced: until, Record: c.root, Generation: min(recorded.Generation, r.swarm.Generation())}
 	return v, nil
 }
 

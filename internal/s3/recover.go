@@ -110,7 +110,7 @@ func (r *recovery) restore(ctx context.Context, locked version, contested bool) 
 	commit := func(proven bool) error {
 		for relieved := true; ; {
 			err := r.catalog.Update(func(txn *catalog.Txn) (err error) {
-				missing, err = restoreVersion(txn, locked, data, proven, now)
+				missing, err = restoreVersion(txn, locked, data, proven, now, r.swarm.Generation())
 				return err
 			})
 			if fault.TooLarge.Is(err) && relieved {

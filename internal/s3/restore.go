@@ -15,7 +15,7 @@ import (
 
 // restoreVersion enters a locked version with its adopted data, and reports whether the catalog
 // lacked it.
-func restoreVersion(txn *catalog.Txn, locked version, data catalog.Data, proven bool, now time.Time) (missing bool, _ error) {
+func restoreVersion(txn *catalog.Txn, locked version, data catalog.Data, proven bool, now time.Time, generation int) (missing bool, _ error) {
 	bucket, err := readBucket(txn.View, locked.bucket)
 	if err != nil && s3Error(err).BaseError().Code != "NoSuchBucket" {
 		return false, err
@@ -26,7 +26,7 @@ func restoreVersion(txn *catalog.Txn, locked version, data catalog.Data, proven 
 		bucket.Locking, bucket.Versioning = true, types.BucketVersioningStatusEnabled
 		txn.Put(bucketPrefix+locked.bucket, bucket.encode(), nil)
 	}
-	h := &history{view: txn.View, bucket: locked.bucket, key: locked.key, settings: bucket.bucketFields}
+	h := &history{view: txn.View, bucket: locked.bucket, key: locked.key, settings: bucket.bucketFields, generation: generation}
 	old, err := h.find(locked.ID)
 	if err != nil {
 		return false, err

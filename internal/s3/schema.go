@@ -21,6 +21,8 @@ import (
 const (
 	bucketPrefix    = "b"
 	lifecyclePrefix = "l"
+	// relockedKey names the generation in which all compliance locks have been made again.
+	relockedKey = "g"
 	// A task is work that a request has begun and that must be finished.
 	taskPrefix      = "q"
 	lockTaskPrefix  = taskPrefix + "l"

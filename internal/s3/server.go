@@ -48,6 +48,10 @@ type Options struct {
 	// encrypted.
 	Encrypt bool
 
+	// ConvertRate limits the bytes a second that are stored again, in a new generation or another
+	// class. Zero is no limit.
+	ConvertRate int64
+
 	// Domains are the names under which BUCKET.NAME addresses a bucket. Under these
 	// themselves, under Hosts and under an IP address, the bucket is in the path.
 	Domains, Hosts []string
@@ -98,7 +102,7 @@ func New(o Options) (*Server, error) {
 	if o.Class == 0 {
 		o.Class = encoding.Standard
 	}
-	if seats := o.Store.Seats(); seats > 0 {
+	if seats := o.Store.Seats(); seats > 0 && o.Store.Generation() == 0 { // a growth must not keep the gateway from starting
 		if _, err := encoding.Choose(o.Class, seats, o.Gamma); err != nil {
 			return nil, err
 		}
@@ -120,7 +124,7 @@ func New(o Options) (*Server, error) {
 			bucketStore: buckets, gate: &gatekeeper{buckets, o.AccessKey, o.PrivateReads}, encrypt: o.Encrypt,
 			heartbeats: &heartbeats{heartbeatInterval, o.Store.Congested, semaphore.NewWeighted(allReadAheadBytes)},
 		},
-		upkeep: startUpkeep(buckets, upkeepEvery), hosts: newHostNames(o.Domains, o.Hosts), spool: o.CacheDir,
+		upkeep: startUpkeep(buckets, upkeepEvery, convertEvery, o.ConvertRate), hosts: newHostNames(o.Domains, o.Hosts), spool: o.CacheDir,
 		cancel: cancel, requests: make(chan struct{}, maxRequests), metrics: newMetrics(),
 	}
 	s.sockets.sent, s.sockets.received = s.metrics.bytes.WithLabelValues("sent"), s.metrics.bytes.WithLabelValues("received")

@@ -26,6 +26,8 @@ type Archive struct {
 type ArchivedVersion struct {
 	ID     string
 	Marker bool
+	// Class is the storage class, as S3 shows it.
+	Class string
 	// Until is the end of its retention, or before any date if it has none.
 	Until time.Time
 }
@@ -34,7 +36,7 @@ type ArchivedVersion struct {
 func OpenArchive(o catalog.Options, bucket string, now func() time.Time) *Archive {
 	ctx, cancel := context.WithCancel(context.Background())
 	b := openBuckets(ctx, o, now)
-	return &Archive{buckets: b, bucket: bucket, cancel: cancel, upkeep: startUpkeep(b, o.TidyEvery)}
+	return &Archive{buckets: b, bucket: bucket, cancel: cancel, upkeep: startUpkeep(b, o.TidyEvery, o.TidyEvery, 0)}
 }
 
 // Close stops all work.
@@ -109,7 +111,7 @@ func (a *Archive) Versions(key string) (versions []ArchivedVersion, _ error) {
 			if err != nil {
 				return nil, err
 			}
-			versions, id = append(versions, ArchivedVersion{v.ID, v.Marker, v.until()}), v.ID
+			versions, id = append(versions, ArchivedVersion{v.ID, v.Marker, string(v.storageClass()), v.until()}), v.ID
 		}
 		more = p.truncated
 	}
@@ -135,6 +137,10 @@ func (a *Archive) Get(ctx context.Context, key, id string) ([]byte, error) {
 
 // Collect is that of a Server.
 func (a *Archive) Collect(ctx context.Context) error { return a.upkeep.collect(ctx) }
+
+// Convert does now what the archive does by itself after the swarm has grown. It returns nil if
+// nothing is left in older generations but the locks on former copies.
+func (a *Archive) Convert(ctx context.Context) error { return a.upkeep.converter.convert(ctx) }
 
 // Recover is that of a Server.
 func (a *Archive) Recover(ctx context.Context, options api.S3RecoverOptions) (report api.S3Recovery, _ error) {

@@ -1,7 +1,9 @@
 package s3
 
 import (
+	"cmp"
 	"context"
+	"iter"
 	"log/slog"
 	"time"
 
@@ -100,7 +102,7 @@ func (b *bucketStore) change(bucket, key string, edit func(*catalog.Txn, *histor
 		if err != nil {
 			return err
 		}
-		h.now = now
+		h.now, h.generation = now, b.swarm.Generation()
 		v, err := edit(txn, h)
 		if err != nil {
 			return err
@@ -144,6 +146,27 @@ func (b *bucketStore) amend(bucket, key, id string, edit func(*history, *version
 	})
 }
 
+// eachVersion yields a bucket's versions and markers in one snapshot, by key and then newest first.
+// It passes over those that cannot be decoded. An error is the last that it yields.
+func (b *bucketStore) eachVersion(ctx context.Context, bucket string) iter.Seq2[version, error] {
+	return func(yield func(version, error) bool) {
+		view, err := b.catalog.Peek()
+		if err != nil {
+			yield(version{}, err)
+			return
+		}
+		for entry, err := range versionsFrom(view, bucket, "", "", "") {
+			if err = cmp.Or(err, ctx.Err()); err != nil {
+				yield(version{}, err)
+				return
+			}
+			if v, err := decodeVersion(entry); err == nil && !yield(v, nil) {
+				return
+			}
+		}
+	}
+}
+
 // changeEach runs edit on the histories of distinct keys, as many to a transaction as fit.
 func (b *bucketStore) changeEach(bucket string, keys []string, edit func(*catalog.Txn, *history) error) error {
 	for more := true; more; more = len(keys) > 0 {
@@ -156,7 +179,7 @@ func (b *bucketStore) changeEach(bucket string, keys []string, edit func(*catalo
 			found, err := readBucket(txn.View, bucket)
 			weight := 0
 			for done = 0; err == nil && done < len(keys); done++ {
-				h := &history{view: txn.View, bucket: bucket, key: keys[done], settings: found.bucketFields, now: now}
+				h := &history{view: txn.View, bucket: bucket, key: keys[done], settings: found.bucketFields, now: now, generation: b.swarm.Generation()}
 				if err = edit(txn, h); err != nil {
 					break
 				}

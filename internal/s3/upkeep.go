@@ -8,27 +8,33 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/s3/catalog"
+	"github.com/avidp2p/avidp2p/internal/task"
 	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 // upkeep is what a gateway does unasked: it finishes the tasks of requests that failed halfway,
-// applies lifecycle rules, and unpins the locks that have ended.
+// applies lifecycle rules, unpins the locks that have ended, and converts to a new generation.
 type upkeep struct {
 	*bucketStore
-	rules ruleRunner
-	jobs  sync.WaitGroup
+	rules     ruleRunner
+	converter *converter
+	jobs      sync.WaitGroup
 }
 
 // startUpkeep starts jobs that run until the store's context ends.
-func startUpkeep(b *bucketStore, every time.Duration) *upkeep {
-	u := &upkeep{bucketStore: b, rules: ruleRunner{b}}
+func startUpkeep(b *bucketStore, every, watchEvery time.Duration, convertRate int64) *upkeep {
+	data := catalog.NewConverter(b.catalog, convertRate)
+	u := &upkeep{bucketStore: b, rules: ruleRunner{b, data, task.NewLock()}, converter: &converter{bucketStore: b, data: data, running: task.NewLock()}}
 	for what, job := range map[string]func(context.Context) error{
 		"could not finish the work of an S3 request": u.finishTasks,
 		"could not apply S3 lifecycle rules":         u.rules.expire,
+		"could not move S3 objects to another class": u.rules.transition,
 		"could not unpin S3 locks that have ended":   func(ctx context.Context) error { return b.locker.unlockEnded(ctx, false) },
 	} {
 		u.jobs.Go(func() { u.repeat(every, what, job) })
 	}
+	u.jobs.Go(func() { u.converter.watch(watchEvery) })
 	return u
 }
 
@@ -54,12 +60,23 @@ func (u *upkeep) collect(ctx context.Context) error {
 			return err
 		}
 	}
-	return errors.Join(u.finishTasks(ctx), u.rules.expire(ctx), u.locker.unlockEnded(ctx, true), u.catalog.Collect(ctx))
+	return errors.Join(u.finishTasks(ctx), u.rules.expire(ctx), u.locker.unlockEnded(ctx, true), u.transitionBriefly(ctx), u.catalog.Collect(ctx))
+}
+
+// transitionBriefly leaves to the background what takes long, since someone waits for free space.
+func (u *upkeep) transitionBriefly(ctx context.Context) error {
+	brief, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer time.AfterFunc(collectTransitions, cancel).Stop()
+	if err := u.rules.transition(brief); brief.Err() == nil {
+		return err
+	}
+	return ctx.Err()
 }
 
 // finishTasks tries each task once. One that fails holds up no other.
-func (u *upkeep) finishTasks(ctx context.Context) error {
-	view, err := u.catalog.Peek()
+func (b *bucketStore) finishTasks(ctx context.Context) error {
+	view, err := b.catalog.Peek()
 	if err != nil {
 		return err
 	}
@@ -69,9 +86,9 @@ func (u *upkeep) finishTasks(ctx context.Context) error {
 			return err
 		}
 		if upload, ok := strings.CutPrefix(entry.Key, partsTaskPrefix); ok {
-			failed.add(u.finishParts(upload))
+			failed.add(b.finishParts(upload))
 		} else {
-			failed.add(u.locker.finishTask(ctx, entry.Key))
+			failed.add(b.locker.finishTask(ctx, entry.Key))
 		}
 	}
 	return failed.first

@@ -63,7 +63,7 @@ func TestOneLockThatCannotBeUnpinnedHoldsUpNoOther(t *testing.T) {
 	same(t, len(g.pins(catalog.LockSpace)), 0)
 }
 
-// export returns the versions in an archive by their keys, and its report.
+// export returns the versions in an archive by KEY@ID, and its report.
 func (g *gateway) export() (versions map[string][]byte, report api.S3Recovery) {
 	var archive bytes.Buffer
 	check(g.t, g.server.Export(ctx, &archive))
@@ -74,11 +74,10 @@ func (g *gateway) export() (versions map[string][]byte, report api.S3Recovery) {
 			all[file.Name] = all[file.Linkname]
 		}
 		if name, ok := strings.CutPrefix(file.Name, "buckets/"+*bucket+"/"); ok {
-			key, _, _ := strings.Cut(name, "@")
-			if versions[key] != nil {
-				g.t.Errorf("%s is in the archive twice", key)
+			if versions[name] != nil {
+				g.t.Errorf("%s is in the archive twice", name)
 			}
-			versions[key] = all[file.Name]
+			versions[name] = all[file.Name]
 		}
 	}
 	check(g.t, json.NewDecoder(files).Decode(&report))
@@ -106,7 +105,8 @@ func TestAVersionThatVanishesStopsNoExport(t *testing.T) {
 		g.server.spool = c.spool
 		versions, report := g.export()
 		same(t, fmt.Sprint(len(versions), report.Restored, report.Ignored), fmt.Sprint(c.written, c.written, 3-c.written))
-		for key, data := range versions {
+		for name, data := range versions {
+			key, _, _ := strings.Cut(name, "@")
 			same(t, bytes.Equal(data, want[key]), true)
 		}
 	}

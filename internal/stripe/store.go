@@ -34,6 +34,8 @@ type Store interface {
 	Seats() int
 	// Growing returns the n of a generation that is not active yet, or 0.
 	Growing() int
+	// Generation counts the times that Seats has risen, since the swarm began.
+	Generation() int
 	// Level returns the swarm's format level.
 	Level() int
 	// Time returns a time that the seats' clocks agree on, in whole seconds.

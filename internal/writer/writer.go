@@ -130,6 +130,9 @@ func (w *Writer) Growing() int {
 // Writing returns the generations that were active when the uploads under way began.
 func (w *Writer) Writing() []swarm.GenerationID { return w.abandoned.writing() }
 
+// Generation implements stripe.Store.
+func (w *Writer) Generation() int { return int(w.reader.client.Members.Current().Active().ID) }
+
 // Key returns the public half of the writer's key.
 func (w *Writer) Key() sign.PublicKey { return w.pins.writer }
 

@@ -82,7 +82,7 @@ func (b *batch) add(ch change) {
 // record describes the step to the next state.
 func (b *batch) record() record {
 	next := &b.next
-	r := record{Version: version, Pin: b.pack.Pin, changeSet: encodeChanges(b.changes, b.pack)}
+	r := record{Version: version, Pin: b.pack.Pin, Generation: uint8(b.pack.Generation), changeSet: encodeChanges(b.changes, b.pack)}
 	if cut := b.checkpoint; cut != nil {
 		next.log = slices.Clone(next.log[cut.covers+1-next.first:])
 		next.first, next.runs = cut.covers+1, cut.runs
@@ -90,6 +90,7 @@ func (b *batch) record() record {
 		for _, run := range cut.runs {
 			r.Checkpoint.Runs = append(r.Checkpoint.Runs, run.blob.place)
 		}
+		r.RunGenerations = generationsOf(r.Checkpoint.Runs)
 	}
 	next.log = append(slices.Clip(next.log), logged{pack: b.pack, changes: b.changes, uses: tally{}})
 	r.Seq, r.First = next.last(), next.first
@@ -108,7 +109,7 @@ func (b *batch) finish() {
 		uses.count(b.displaced[i], -1)
 	}
 	next.uses = next.uses.Copy()
-	next.live += next.add(uses)
+	next.live, next.census = next.live+next.add(uses), next.census.with(uses)
 	if b.checkpoint != nil {
 		next.index = replay(next.runs, next.log)
 	}

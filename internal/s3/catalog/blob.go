@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -22,13 +23,35 @@ func (b *blob) is(other *blob) bool {
 	return b == other || b.Pin == other.Pin && b.Pin != avid.PinID{}
 }
 
+// code returns the code of a class at this moment, and a generation that is no later than the code's.
+func (c *Catalog) code(class encoding.Class) (_ encoding.Code, generation int, _ error) {
+	generation = c.opts.Store.Generation()
+	code, err := c.opts.Objects.Code(class, c.gammaOf(class))
+	return code, generation, err
+}
+
+func (c *Catalog) gammaOf(class encoding.Class) float64 {
+	if class == encoding.Regenerating {
+		return c.opts.Gamma
+	}
+	return 0
+}
+
+// generationOf is for a stripe whose blob has no record of it. It takes all older ones for the first.
+func (c *Catalog) generationOf(header *kzgfree.Header) int {
+	if generation := c.opts.Store.Generation(); header.Seats() >= c.opts.Store.Seats() {
+		return generation
+	}
+	return 0
+}
+
 // seal completes a blob's pin and gives the caller its first reference. The
 // blob is known before its pin can be listed, so no sweep takes it for an orphan.
-func (c *Catalog) seal(ctx context.Context, upload stripe.Upload, b *blob, name string, kind kzgfree.Kind) error {
+func (c *Catalog) seal(ctx context.Context, upload stripe.Upload, b *blob, name string, class encoding.Class, kind kzgfree.Kind) error {
 	c.mu.Lock()
 	c.ref(b)
 	c.mu.Unlock()
-	_, err := upload.Seal(ctx, stripe.Label{Space: Space, Root: b.Root, Name: name, Size: b.Size, Class: c.code.Class(), Kind: kind})
+	_, err := upload.Seal(ctx, stripe.Label{Space: Space, Root: b.Root, Name: name, Size: b.Size, Class: class, Kind: kind})
 	if err != nil {
 		c.mu.Lock()
 		delete(c.held, b.Pin)

@@ -35,6 +35,7 @@ const (
 	logPin     = "log"
 	runPin     = "checkpoint"
 	dataPin    = "data"
+	packPin    = "pack"
 	reservePin = "reserve"
 )
 
@@ -85,7 +86,6 @@ type Catalog struct {
 	startedOver bool
 
 	// These are set before err first becomes nil.
-	code encoding.Code
 	head *head
 	// inherited is the value of the head that this term starts from.
 	inherited    kzgfree.CID
@@ -129,8 +129,9 @@ type state struct {
 	// log holds the records from number first on, and is never empty once loaded.
 	log   []logged
 	first uint64
-	// live sums that of all uses.
-	live int64
+	// live and census sum up all uses.
+	live   int64
+	census census
 }
 
 // logged is a record that no checkpoint covers yet.

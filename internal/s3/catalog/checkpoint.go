@@ -69,7 +69,8 @@ func (c *Catalog) warn(message string, err error) {
 
 // checkpoint replaces the log with a run, from a snapshot and so while updates
 // go on. The run swallows each earlier one that is not twice as long, so an
-// entry is rewritten a logarithmic number of times. With whole set it swallows all.
+// entry is rewritten a logarithmic number of times. With whole set it swallows all, which
+// also leaves nothing of the log or the runs in an older generation.
 func (c *Catalog) checkpoint(ctx context.Context, whole bool) error {
 	return c.checkpointing.run(ctx, func(ctx context.Context) error {
 		s, err := c.current()
@@ -77,7 +78,11 @@ func (c *Catalog) checkpoint(ctx context.Context, whole bool) error {
 			return err
 		}
 		count, kept := s.entries.Len(), len(s.runs)
-		if count == 0 && (!whole || kept <= 1) {
+		write, converts := c.writeBlob, s.before(c.opts.Store.Generation())
+		if converts {
+			write = c.writeChecked
+		}
+		if count == 0 && (!whole || kept <= 1 && !converts) {
 			return nil
 		}
 		for kept > 0 && (whole || s.runs[kept-1].Changes < 2*count) {
@@ -95,7 +100,7 @@ func (c *Catalog) checkpoint(ctx context.Context, whole bool) error {
 		runs := slices.Clip(s.runs[:kept])
 		if next.Changes > 0 {
 			frames := newFrameReader(newIndex([]*run{next}).changes(""), c.tuning.batchBytes)
-			next.blob, err = c.writeBlob(ctx, frames, 0, runPin, newSalt())
+			next.blob, err = write(ctx, frames, 0, runPin, newSalt())
 			frames.stop()
 			if err != nil {
 				return err

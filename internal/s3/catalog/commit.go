@@ -1,9 +1,11 @@
 package catalog
 
 import (
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -170,12 +172,16 @@ func (c *Catalog) settled() {
 
 // writeRecord stores a batch under a sealed pin. The caller must unref b.pack.
 func (c *Catalog) writeRecord(b *batch, name string) error {
+	code, generation, err := c.code(c.opts.Class)
+	if err != nil {
+		return err
+	}
 	upload, err := c.opts.Store.Begin(c.ctx, time.Time{})
 	if err != nil {
 		return err
 	}
 	defer upload.Abort()
-	b.pack.Pin = upload.ID()
+	b.pack.Pin, b.pack.Generation = upload.ID(), generation
 	r := b.record()
 	if c.opts.Store.Level() >= newestVersion {
 		r.Version = newestVersion
@@ -183,8 +189,14 @@ func (c *Catalog) writeRecord(b *batch, name string) error {
 	b.next.log[len(b.next.log)-1].record = r
 	payload := c.keys.sealRecord(b.payload, b.pack.Salt, r)
 	b.pack.Size = int64(len(payload))
-	if b.pack.Root, err = upload.Put(c.ctx, c.code, kzgfree.Data, payload); err != nil {
+	b.pack.Root, err = upload.Put(c.ctx, code, kzgfree.Data, payload)
+	if errors.Is(err, stripe.ErrRetired) { // this gateway has only now heard of a growth
+		if code, _, err = c.code(c.opts.Class); err == nil {
+			b.pack.Root, err = upload.Put(c.ctx, code, kzgfree.Data, payload)
+		}
+	}
+	if err != nil {
 		return err
 	}
-	return c.seal(c.ctx, upload, b.pack, name, kzgfree.Data)
+	return c.seal(c.ctx, upload, b.pack, name, code.Class(), kzgfree.Data)
 }

@@ -1,8 +1,10 @@
 package catalog
 
 import (
+	"bytes"
 	"context"
 	"crypto/cipher"
+	"crypto/sha256"
 	"errors"
 	"io"
 	"time"
@@ -68,21 +70,53 @@ func (c *Catalog) writeBlob(ctx context.Context, r io.Reader, size int64, name s
 }
 
 func (c *Catalog) writeBlobIn(ctx context.Context, class encoding.Class, r io.Reader, size int64, name string, salt []byte) (*blob, error) {
+	generation := c.opts.Store.Generation()
 	upload, err := c.opts.Store.Begin(ctx, time.Time{})
 	if err != nil {
 		return nil, err
 	}
 	defer upload.Abort()
-	options := object.WriteOptions{Class: class, Size: size}
-	if class == encoding.Regenerating {
-		options.Gamma = c.opts.Gamma
-	}
+	options := object.WriteOptions{Class: class, Gamma: c.gammaOf(class), Size: size}
 	label, err := c.opts.Objects.Write(ctx, upload, cipher.StreamReader{S: c.keys.stream(salt, 0), R: r}, options)
 	if err != nil {
 		return nil, err
 	}
-	b := &blob{place: place{Pin: upload.ID(), Root: label.Root, Size: label.Size, Salt: salt}}
-	return b, c.seal(ctx, upload, b, name, label.Kind)
+	b := &blob{place: place{Pin: upload.ID(), Root: label.Root, Size: label.Size, Salt: salt, Generation: generation}}
+	return b, c.seal(ctx, upload, b, name, label.Class, label.Kind)
+}
+
+// writeChecked is writeBlob for the copy of something that is to go. It reads the copy back.
+func (c *Catalog) writeChecked(ctx context.Context, r io.Reader, size int64, name string, salt []byte) (*blob, error) {
+	written, read := sha256.New(), sha256.New()
+	b, err := c.writeBlob(ctx, io.TeeReader(r, written), size, name, salt)
+	if err != nil {
+		return nil, err
+	}
+	reader, err := c.Read(ctx, Data{{b, 0, b.Size}})
+	if err == nil {
+		_, err = reader.WriteTo(read)
+		reader.Close()
+	}
+	if err == nil && !bytes.Equal(written.Sum(nil), read.Sum(nil)) {
+		err = errors.New("it differs; test this machine's memory")
+	}
+	if err != nil {
+		c.releaser(b)()
+		return nil, fault.Unavailable.Errorf("the copy %s could not be read back, so the original stays: %w", b.Root, err)
+	}
+	return b, nil
+}
+
+// readWhole returns held data that is small enough for memory.
+func (c *Catalog) readWhole(ctx context.Context, data Data) ([]byte, error) {
+	reader, err := c.Read(ctx, data)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.Close()
+	whole := make([]byte, data.Size())
+	_, err = io.ReadFull(reader, whole)
+	return whole, err
 }
 
 // Reader reads data in order. The parts of a multipart object are often single

@@ -71,6 +71,11 @@ func (d Data) SameBytes(other Data) bool {
 	})
 }
 
+// Packed reports whether all of the bytes lie in packs, which have no class of their own.
+func (d Data) Packed() bool {
+	return !slices.ContainsFunc(d, func(e extent) bool { return !e.blob.Pack })
+}
+
 // Encrypted reports whether the seats can read none of the bytes.
 func (d Data) Encrypted() bool {
 	return !slices.ContainsFunc(d, func(e extent) bool { return e.blob.loose == nil && len(e.blob.Salt) == 0 })

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/codec"
@@ -32,8 +33,35 @@ type place struct {
 	Root kzgfree.CID
 	Size int64
 	Salt []byte // nil if it is not encrypted
-	// Pack marks a log stripe.
+	// Pack marks a blob that holds the data of many entries: a log stripe, or a copy of some.
 	Pack bool
+	// Generation is the swarm's when the blob was begun, so no stripe of it lies in an older one.
+	// It is stored beside a list of places, whose own form is fixed.
+	Generation int `cbor:"-"`
+}
+
+// generations has a byte for each place of a list, or none if all would be zero.
+type generations []byte
+
+func generationsOf(places []place) (all generations) {
+	for i, p := range places {
+		if p.Generation > 0 {
+			if all == nil {
+				all = make(generations, len(places))
+			}
+			all[i] = byte(p.Generation) // each has more seats than the last, so there are few
+		}
+	}
+	return all
+}
+
+func (all generations) fit(places []place) bool { return len(all) == 0 || len(all) == len(places) }
+
+// into gives the places their generations, which must fit.
+func (all generations) into(places []place) {
+	for i, generation := range all {
+		places[i].Generation = int(generation)
+	}
 }
 
 func (p place) valid() bool { return p.Size > 0 && (len(p.Salt) == saltSize || len(p.Salt) == 0) }
@@ -49,6 +77,9 @@ type record struct {
 	Links []kzgfree.CID `cbor:"links,omitempty"`
 	// Checkpoint is set in the record that raises First.
 	Checkpoint *checkpoint `cbor:"checkpoint,omitempty"`
+	// Generation is that of the record's own stripe, and RunGenerations those of the checkpoint's runs.
+	Generation     uint8       `cbor:"gen,omitempty"`
+	RunGenerations generations `cbor:"rungens,omitempty"`
 	changeSet
 }
 
@@ -63,8 +94,9 @@ type frame struct {
 }
 
 type changeSet struct {
-	Blobs   []place        `cbor:"blobs,omitempty"`
-	Changes []storedChange `cbor:"changes,omitempty"`
+	Blobs       []place        `cbor:"blobs,omitempty"`
+	Generations generations    `cbor:"gens,omitempty"`
+	Changes     []storedChange `cbor:"changes,omitempty"`
 }
 
 type storedChange struct {
@@ -115,11 +147,16 @@ func encodeChanges(changes []change, self *blob) changeSet {
 			stored.Data = append(stored.Data, storedExtent{Blob: index[e.blob.Pin], Offset: e.offset, Length: e.length})
 		}
 	}
+	set.Generations = generationsOf(set.Blobs)
 	return set
 }
 
 // decode undoes encodeChanges.
 func (set changeSet) decode(self *blob) ([]change, error) {
+	if !set.Generations.fit(set.Blobs) {
+		return nil, errors.New("the blobs and their generations differ in number")
+	}
+	set.Generations.into(set.Blobs)
 	blobs := []*blob{self}
 	for _, p := range set.Blobs {
 		if !p.valid() {
@@ -200,11 +237,11 @@ func parseRecord(data []byte) (record, error) {
 	if r.Checkpoint == nil {
 		return r, nil
 	}
-	for i, run := range r.Checkpoint.Runs {
-		if i >= maxRuns || !run.valid() {
-			return record{}, fmt.Errorf("record %d has an impossible checkpoint", r.Seq)
-		}
+	runs := r.Checkpoint.Runs
+	if len(runs) > maxRuns || !r.RunGenerations.fit(runs) || slices.ContainsFunc(runs, func(p place) bool { return !p.valid() }) {
+		return record{}, fmt.Errorf("record %d has an impossible checkpoint", r.Seq)
 	}
+	r.RunGenerations.into(runs)
 	return r, nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
@@ -184,8 +185,8 @@ func TestStartRemovesOrphansAndNothingElse(t *testing.T) {
 			check(t, err)
 		}
 		upload := must(store.Begin(ctx, time.Time{}))
-		root := must(upload.Put(ctx, c.code, kzgfree.Data, []byte("the user's")))
-		users := must(upload.Seal(ctx, stripe.Label{Root: root, Class: c.code.Class(), Kind: kzgfree.Data}))
+		root := must(upload.Put(ctx, must(encoding.Choose(c.Class(), 4, 0)), kzgfree.Data, []byte("the user's")))
+		users := must(upload.Seal(ctx, stripe.Label{Root: root, Class: c.Class(), Kind: kzgfree.Data}))
 
 		c = start(t, store.Crash(), small)
 		pending, release, err := c.Write(ctx, bytes.NewReader(noise(2, 9000)), 9000)

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 
@@ -107,12 +108,18 @@ type use struct {
 	Extents int64
 	// Live is about what rewriting those extents would write.
 	Live int64
-	// PackSize is zero unless the blob is a log stripe.
+	// PackSize is zero unless the blob is a pack.
 	PackSize int64
+	// Bytes sums the lengths of the extents, and Generation is the blob's.
+	Bytes      int64
+	Generation int
 }
 
 func (u use) plus(v use) use {
-	return use{Extents: u.Extents + v.Extents, Live: u.Live + v.Live, PackSize: max(u.PackSize, v.PackSize)}
+	return use{
+		Extents: u.Extents + v.Extents, Live: u.Live + v.Live, Bytes: u.Bytes + v.Bytes,
+		PackSize: max(u.PackSize, v.PackSize), Generation: max(u.Generation, v.Generation),
+	}
 }
 
 func (u *use) addEncoded(value []byte) error {
@@ -130,12 +137,25 @@ func (t tally) count(entry *Entry, sign int64) {
 		return
 	}
 	for _, e := range entry.Data {
-		u := use{Extents: sign, Live: sign * (e.length + int64(entry.weight()))}
+		u := use{Extents: sign, Live: sign * (e.length + int64(entry.weight())), Bytes: sign * e.length, Generation: e.blob.Generation}
 		if e.blob.Pack {
 			u.PackSize = e.blob.Size
 		}
 		t[e.blob.Pin] = t[e.blob.Pin].plus(u)
 	}
+}
+
+// census counts the bytes that entries have in each generation, or what one layer adds to that.
+type census map[int]int64
+
+// with returns a copy that has some changes of use.
+func (c census) with(t tally) census {
+	sum := census{}
+	maps.Copy(sum, c)
+	for _, u := range t {
+		sum[u.Generation] += u.Bytes
+	}
+	return sum
 }
 
 // add needs uses to itself. It returns the change of live bytes.

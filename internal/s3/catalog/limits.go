@@ -92,6 +92,16 @@ const (
 	maxRepackExtents = 100_000
 	// In the background, looking at every key takes at most one part in this many of the time.
 	scanShare = 50
+	// One step of a conversion copies objects of up to stepBytes together, or up to longStepBytes of
+	// a single one. The second bounds what a crash undoes, and yet spares an object of 10,000 parts
+	// the rewriting of its entry for each.
+	stepBytes, longStepBytes = 4 << 20, 1 << 30
+	// stepBlobs bounds the blobs of one step.
+	stepBlobs = 256
+	// The copies that are under way have at most copyingBytes in memory.
+	copyingBytes = 16 << 20
+	// paceBytes is the most that a limited conversion does in a burst.
+	paceBytes = 1 << 20
 	// maxGather bounds the wait for writers that are expected to return.
 	maxGather = 100 * time.Millisecond
 )

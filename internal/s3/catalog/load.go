@@ -8,7 +8,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
@@ -61,9 +60,6 @@ func (c *Catalog) load() (err error) {
 		}
 		c.head = &head{ctx: c.ctx, term: term, turn: make(turn, 1), replaced: func() { c.stop(ErrReplaced) }}
 		c.inherited, c.hasInherited = term.Head()
-	}
-	if c.code, err = encoding.Choose(c.opts.Class, c.opts.Store.Seats(), c.opts.Gamma); err != nil {
-		return err
 	}
 	if !c.hasInherited {
 		if c.inherited, err = c.create(); err != nil {
@@ -148,7 +144,7 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 	if err != nil {
 		return state{}, err
 	}
-	s := state{index: newIndex(nil), first: last.First}
+	s := state{index: newIndex(nil), first: last.First, census: census{}}
 	var latest *checkpoint
 	for seq := last.First; seq <= last.Seq; seq++ {
 		if l.records[seq] == nil {
@@ -174,11 +170,15 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 				return state{}, err
 			}
 			s.runs, s.live = append(s.runs, r), s.live+r.Live
+			for generation, bytes := range r.Census {
+				s.census[generation] += bytes
+			}
 		}
 	}
 	for seq := last.First; seq <= last.Seq; seq++ {
 		r := l.records[seq]
 		pack := &blob{place: r.stripe}
+		pack.Generation = int(r.Generation)
 		changes, err := r.decode(pack)
 		if err != nil {
 			return state{}, unreadable(pack.Root, err)
@@ -193,6 +193,7 @@ func (l *loader) read(head kzgfree.CID) (state, error) {
 			uses.count(old, -1)
 		}
 		s.log, s.live = append(s.log, logged{pack, changes, uses, r.record}), s.live+s.add(uses)
+		s.census = s.census.with(uses)
 	}
 	return s, nil
 }

@@ -50,8 +50,11 @@ func (l *localCopy) openRun(ctx context.Context, p place, before []*run) (*run, 
 	t, note := l.tables.Open(r.name())
 	var err error
 	if t != nil {
-		r.summary, err = codec.Unmarshal[summary](note, len(note))
-	} else {
+		if r.summary, err = codec.Unmarshal[summary](note, len(note)); err != nil {
+			t.Close()
+		}
+	}
+	if t == nil || err != nil {
 		t, r.summary, err = l.fetchTable(ctx, r, before)
 	}
 	r.table.Store(t)

@@ -3,7 +3,6 @@ package catalog
 import (
 	"context"
 	"errors"
-	"io"
 	"slices"
 	"time"
 
@@ -34,7 +33,7 @@ type Locks struct{ c *Catalog }
 func (c *Catalog) Locks() Locks { return Locks{c} }
 
 // Lock has the seats keep an entry until a date, and returns the CID of its lock record. The
-// data must be held. Only what lies in log stripes is stored again, since those hold other
+// data must be held. Only what lies in packs is stored again, since those hold other
 // entries' data too.
 func (l Locks) Lock(ctx context.Context, entry Entry, until time.Time) (_ kzgfree.CID, err error) {
 	if entry.Data, err = l.unpack(ctx, entry.Data); err != nil {
@@ -50,16 +49,33 @@ func (l Locks) Lock(ctx context.Context, entry Entry, until time.Time) (_ kzgfre
 	set := encodeChanges([]change{{entry.Key, &entry}}, self)
 	payload = l.c.keys.sealRecord(payload, self.Salt, record{Version: newestVersion, Seq: 1, First: 1, changeSet: set})
 
-	encoded, err := kzgfree.Commit(l.c.code, kzgfree.Data, payload)
+	code, _, err := l.c.code(l.c.opts.Class)
+	if err != nil {
+		return kzgfree.CID{}, err
+	}
+	encoded, err := kzgfree.Commit(code, kzgfree.Data, payload)
 	if err != nil {
 		return kzgfree.CID{}, err
 	}
 	header := encoded.Header()
 	encoded.Release()
 	return header.CID(), l.retain(ctx, header, set.Blobs, until, func(upload stripe.Upload) error {
-		_, err := upload.Put(ctx, l.c.code, kzgfree.Data, payload)
+		_, err := upload.Put(ctx, code, kzgfree.Data, payload)
 		return err
 	})
+}
+
+// Generation returns the oldest generation in which a new lock on some data would hold anything.
+func (l Locks) Generation(data Data) int {
+	oldest, room := l.c.opts.Store.Generation(), int64(MaxInline)
+	for _, e := range data {
+		if e.blob.Pack && e.length <= room { // as in unpack
+			room -= e.length
+		} else {
+			oldest = min(oldest, e.blob.Generation)
+		}
+	}
+	return oldest
 }
 
 // Extend locks the entry of a lock record again, until a later date, and stores nothing. It is
@@ -95,23 +111,18 @@ func (l Locks) retain(ctx context.Context, root *kzgfree.Header, data []place, u
 	return err
 }
 
-// unpack returns the same bytes, with up to MaxInline of those in log stripes read into memory.
+// unpack returns the same bytes, with up to MaxInline of those in packs read into memory.
 func (l Locks) unpack(ctx context.Context, data Data) (Data, error) {
 	data, room := slices.Clone(data), int64(MaxInline)
 	for i, e := range data {
 		if !e.blob.Pack || e.length > room {
 			continue
 		}
-		reader, err := l.c.Read(ctx, Data{e})
+		copied, err := l.c.readWhole(ctx, Data{e})
 		if err != nil {
 			return nil, err
 		}
-		copied := &blob{loose: make([]byte, e.length)}
-		_, err = io.ReadFull(reader, copied.loose)
-		if reader.Close(); err != nil {
-			return nil, err
-		}
-		data[i], room = extent{copied, 0, e.length}, room-e.length
+		data[i], room = extent{&blob{loose: copied}, 0, e.length}, room-e.length
 	}
 	return data, nil
 }
@@ -198,8 +209,8 @@ func (l Locks) pinAgain(ctx context.Context, p place) (*blob, error) {
 	if err := l.c.opts.Objects.Add(ctx, upload, p.Root); err != nil {
 		return nil, err
 	}
-	b := &blob{place: place{Pin: upload.ID(), Root: p.Root, Size: p.Size, Salt: p.Salt}}
-	if err := l.c.seal(ctx, upload, b, dataPin, header.Kind()); err != nil {
+	b := &blob{place: place{Pin: upload.ID(), Root: p.Root, Size: p.Size, Salt: p.Salt, Generation: l.c.generationOf(header)}}
+	if err := l.c.seal(ctx, upload, b, dataPin, header.Class(), header.Kind()); err != nil {
 		return nil, unpinnable(err)
 	}
 	return b, nil

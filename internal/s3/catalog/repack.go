@@ -3,7 +3,6 @@ package catalog
 import (
 	"cmp"
 	"context"
-	"io"
 	"maps"
 	"slices"
 	"time"
@@ -119,16 +118,11 @@ func (c *Catalog) empty(ctx context.Context, pack *blob, keys []string) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	reader, err := c.Read(ctx, Data{{pack, 0, pack.Size}})
+	whole, err := c.readWhole(ctx, Data{{pack, 0, pack.Size}})
 	if err != nil {
 		return err
 	}
-	copied := &blob{loose: make([]byte, pack.Size)}
-	_, err = io.ReadFull(reader, copied.loose)
-	reader.Close()
-	if err != nil {
-		return err
-	}
+	copied := &blob{loose: whole}
 	return c.Update(func(txn *Txn) error {
 		for _, key := range keys {
 			entry, err := txn.Get(key)

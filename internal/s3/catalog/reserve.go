@@ -31,13 +31,21 @@ func (c *Catalog) reserveWanted() int {
 // inheritPiece keeps a piece that an earlier term pinned, which spares each start the upload of a
 // new one. If that term's gateway still unpins it, the reserve is only smaller.
 func (c *Catalog) inheritPiece(ctx context.Context, pin stripe.Pin) {
+	generation := 0
+	if c.opts.Store.Generation() > 0 {
+		header, err := c.opts.Store.Header(ctx, pin.Root)
+		if err != nil {
+			return
+		}
+		generation = c.generationOf(header)
+	}
 	_ = c.reserving.run(ctx, func(context.Context) error { // if ctx has ended, so does the sweep
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		// Once this term has tended the reserve, the piece may be one that it is giving up.
 		if !c.tended && c.fullAt.IsZero() && c.held[pin.ID] == 0 && len(c.reserve) < c.reserveWanted() {
 			if _, dead := c.dead[pin.ID]; !dead {
-				piece := &blob{place: place{Pin: pin.ID, Root: pin.Root, Size: pin.Size}}
+				piece := &blob{place: place{Pin: pin.ID, Root: pin.Root, Size: pin.Size, Generation: generation}}
 				c.ref(piece)
 				c.reserve = append(c.reserve, piece)
 			}
@@ -59,8 +67,7 @@ func (c *Catalog) tendReserve(ctx context.Context) error {
 		}
 		c.mu.Unlock()
 		for len(c.reserve) < wanted && time.Since(c.fullAt) >= c.tuning.tidyEvery {
-			size := c.tuning.pieceBytes
-			piece, err := c.writeBlob(ctx, io.LimitReader(rand.Reader, size), size, reservePin, nil)
+			piece, err := c.writePiece(ctx)
 			if isFull(err) {
 				c.fullAt = time.Now()
 				break
@@ -73,6 +80,11 @@ func (c *Catalog) tendReserve(ctx context.Context) error {
 		}
 		return nil
 	})
+}
+
+func (c *Catalog) writePiece(ctx context.Context) (*blob, error) {
+	size := c.tuning.pieceBytes
+	return c.writeBlob(ctx, io.LimitReader(rand.Reader, size), size, reservePin, nil)
 }
 
 // makingRoom repeats work that frees space, and gives up a piece each time that

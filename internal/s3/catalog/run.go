@@ -24,9 +24,10 @@ type run struct {
 // summary is the note of a run's table.
 type summary struct {
 	_ struct{} `cbor:",toarray"`
-	// Changes counts the run's, and Live sums their effect on uses.
+	// Changes counts the run's, and Live and Census sum their effect on uses.
 	Changes int
 	Live    int64
+	Census  census
 }
 
 func (r *run) name() string { return hex.EncodeToString(r.blob.Pin[:]) }
@@ -52,13 +53,15 @@ func (w *runWriter) addChange(ch change) error {
 
 // addUses writes the sums of the uses in memory and in some tables.
 func (w *runWriter) addUses(x index, tables []*table.Table) error {
+	w.Census = census{}
 	for row, err := range overlay(x.uses, tables, useSection, "") {
 		sum := row.top
 		for i := 0; i < len(row.below) && err == nil; i++ {
 			err = sum.addEncoded(row.below[i])
 		}
-		if err == nil && (sum.Extents != 0 || sum.Live != 0) {
+		if err == nil && (sum.Extents != 0 || sum.Live != 0 || sum.Bytes != 0) {
 			w.Live += sum.Live
+			w.Census[sum.Generation] += sum.Bytes
 			err = w.Add([]byte(useSection+row.key), codec.Marshal(sum))
 		}
 		if err != nil {

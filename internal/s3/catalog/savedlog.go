@@ -26,8 +26,9 @@ type savedUpkeep struct {
 	_    struct{} `cbor:",toarray"`
 	Head kzgfree.CID
 	// Swept is in Unix seconds, and 0 if pins were left to be unpinned.
-	Swept   int64
-	Reserve []place
+	Swept       int64
+	Reserve     []place
+	Generations generations
 }
 
 type savedRecord struct {
@@ -48,6 +49,7 @@ func (c *Catalog) leftOver() (log []logged, note savedUpkeep) {
 	for _, piece := range c.reserve {
 		note.Reserve = append(note.Reserve, piece.place)
 	}
+	note.Generations = generationsOf(note.Reserve)
 	return slices.Clone(c.state.log), note
 }
 
@@ -97,8 +99,9 @@ func (s savedLog) close() {
 // resumeUpkeep needs the lock. Whatever another gateway has left meanwhile without a commit waits
 // for the next sweep. If it has unpinned a piece of the reserve, that is only smaller.
 func (c *Catalog) resumeUpkeep(note savedUpkeep) {
-	if swept := time.Unix(note.Swept, 0); note.Head == c.inherited && time.Since(swept) < sweepEvery && !swept.After(time.Now()) {
+	if swept := time.Unix(note.Swept, 0); note.Head == c.inherited && note.Generations.fit(note.Reserve) && time.Since(swept) < sweepEvery && !swept.After(time.Now()) {
 		c.swept = swept
+		note.Generations.into(note.Reserve)
 		for _, piece := range note.Reserve {
 			c.reserve = append(c.reserve, &blob{place: piece})
 		}

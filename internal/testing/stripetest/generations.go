@@ -20,6 +20,13 @@ func (s *Store) Growing() int {
 	return s.growing
 }
 
+// Generation implements stripe.Store.
+func (s *Store) Generation() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.growths
+}
+
 // Prepare starts a generation that takes nothing until Grow.
 func (w *swarm) Prepare(seats int) {
 	w.mu.Lock()
@@ -32,6 +39,7 @@ func (w *swarm) Grow(seats int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.generations, w.growing = append(w.generations, seats), 0
+	w.growths++
 	w.conditions = append(w.conditions, slices.Repeat([]string{stripe.Intact}, seats-len(w.conditions))...)
 }
 

@@ -50,6 +50,7 @@ type swarm struct {
 	// generations holds the seats of each that takes stripes, and growing those of one that is preparing.
 	generations []int
 	growing     int
+	growths     int
 }
 
 type held struct {
