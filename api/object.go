@@ -65,6 +65,8 @@ type Listing struct {
 // Check is the health of one object.
 type Check struct {
 	CID string `json:"cid"`
+	// Seats is the number of seats that its root is stored on.
+	Seats int `json:"seats"`
 	// Stripes counts the object's distinct stripes.
 	Stripes int64 `json:"stripes"`
 	// Degraded counts the readable stripes of which some seat is not ok.
@@ -126,7 +128,7 @@ type Certified struct {
 	Stripes int64 `json:"stripes"`
 	// Size is the object's length. For a directory it is what its writer states.
 	Size int64 `json:"size"`
-	// Each stripe has so many Seats, of which at least Signers have signed.
+	// Each stripe has at least so many Seats, of which at least Signers have signed.
 	Seats     int  `json:"seats"`
 	Signers   int  `json:"signers"`
 	Directory bool `json:"directory"`

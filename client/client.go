@@ -80,8 +80,8 @@ func (c *Client) request(ctx context.Context, method, path string, query url.Val
 	return request, err
 }
 
-// do turns every status but 2xx into an error.
-func (c *Client) do(request *http.Request) (*http.Response, error) {
+// roundTrip turns every status but 2xx into an error.
+func (c *Client) roundTrip(request *http.Request) (*http.Response, error) {
 	response, err := c.http.Do(request)
 	if err != nil {
 		return nil, c.lost(request.Context(), err)

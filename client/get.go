@@ -20,7 +20,7 @@ const maxFruitless = 2
 
 // Stat describes what ref names. Here and below, ref is whatever Resolve takes.
 func (c *Client) Stat(ctx context.Context, ref string) (api.Object, error) {
-	path, err := c.route(ctx, "/v1/objects", ref)
+	ctx, path, err := c.route(ctx, "/v1/objects", ref)
 	if err != nil {
 		return api.Object{}, err
 	}
@@ -41,7 +41,10 @@ func (c *Client) Find(ctx context.Context, ref, text string) iter.Seq2[api.Entry
 
 // entries pages through a route that answers with a listing, and takes one more parameter.
 func (c *Client) entries(ctx context.Context, prefix, ref, parameter, value string) iter.Seq2[api.Entry, error] {
-	resolve := sync.OnceValues(func() (string, error) { return c.route(ctx, prefix, ref) })
+	resolve := sync.OnceValues(func() (path string, err error) {
+		ctx, path, err = c.route(ctx, prefix, ref)
+		return path, err
+	})
 	return pages(func(after string) ([]api.Entry, string, error) {
 		path, err := resolve()
 		if err != nil {
@@ -65,7 +68,7 @@ func (c *Client) GetRange(ctx context.Context, ref string, offset, length int64)
 }
 
 func (c *Client) getRange(ctx context.Context, ref string, offset, length int64, resumed bool) (io.ReadCloser, error) {
-	path, err := c.route(ctx, blobsPath, ref)
+	ctx, path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
 	}
@@ -84,7 +87,7 @@ func (c *Client) getRange(ctx context.Context, ref string, offset, length int64,
 // Open gives random access to a file, for as long as ctx lasts. Each ReadAt is one
 // request, and several may run at once. To read from start to end, Get is faster.
 func (c *Client) Open(ctx context.Context, ref string) (*io.SectionReader, error) {
-	ref, err := c.Resolve(ctx, ref)
+	ctx, ref, err := c.Follow(ctx, ref)
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +194,7 @@ func (d *download) Close() error {
 // GetTar returns a folder with all that is below it as a tar stream, which the
 // caller must close.
 func (c *Client) GetTar(ctx context.Context, ref string) (io.ReadCloser, error) {
-	path, err := c.route(ctx, blobsPath, ref)
+	ctx, path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
 	}
@@ -205,7 +208,7 @@ func (c *Client) GetTar(ctx context.Context, ref string) (io.ReadCloser, error) 
 //
 // A gateway that is too old for this answers with ErrMalformed.
 func (c *Client) GetPartialTar(ctx context.Context, ref string) (io.ReadCloser, error) {
-	path, err := c.route(ctx, blobsPath, ref)
+	ctx, path, err := c.route(ctx, blobsPath, ref)
 	if err != nil {
 		return nil, err
 	}

@@ -15,7 +15,7 @@ import (
 // GetStream is Get for a file, and GetTar for a folder, but waits out an outage. The caller must
 // close the result.
 func (c *Client) GetStream(ctx context.Context, ref string, o Transfer) (io.ReadCloser, error) {
-	ref, object, err := c.locate(ctx, ref)
+	ctx, ref, object, err := c.locate(ctx, ref)
 	if err != nil {
 		return nil, err
 	}

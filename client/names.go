@@ -48,19 +48,24 @@ func (c *Client) Versions(ctx context.Context, name string) ([]api.Pin, error) {
 // Every method that takes a reference resolves it. Resolve it yourself if several calls must
 // read the same version.
 func (c *Client) Resolve(ctx context.Context, ref string) (string, error) {
+	resolved, _, err := c.resolve(ctx, ref)
+	return resolved, err
+}
+
+// resolve also returns the pin, if the reference was a name.
+func (c *Client) resolve(ctx context.Context, ref string) (_ string, pin api.Pin, err error) {
 	root, path, ok := cutCID(ref)
 	if !ok {
 		if c.token == "" {
-			return "", newError(fault.Malformed, "%.80q is not a CID, and looking up a name needs the API token", ref)
+			return "", pin, newError(fault.Malformed, "%.80q is not a CID, and looking up a name needs the API token", ref)
 		}
-		pin, rest, err := c.finder(ctx).ToRead(ref)
-		if err != nil {
-			return "", asError(err)
+		if pin, path, err = c.finder(ctx).ToRead(ref); err != nil {
+			return "", pin, asError(err)
 		}
-		root, path = pin.CID, rest
+		root = pin.CID
 	}
-	root, path, err := checkPath(root, path)
-	return strings.TrimSuffix(root+"/"+path, "/"), err
+	root, path, err = checkPath(root, path)
+	return strings.TrimSuffix(root+"/"+path, "/"), pin, err
 }
 
 // PruneOptions says which versions a prune keeps. Set KeepLast, KeepWithin or both: a version

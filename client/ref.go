@@ -80,13 +80,14 @@ func route(prefix, ref string) (string, error) {
 	return prefix + "/" + root + "/" + strings.ReplaceAll(url.PathEscape(path), "%2F", "/"), nil
 }
 
-// route is the function of that name for a reference that may be a name.
-func (c *Client) route(ctx context.Context, prefix, ref string) (string, error) {
-	ref, err := c.Resolve(ctx, ref)
+// route is the function of that name for a reference that may be a name. Its context is Follow's.
+func (c *Client) route(ctx context.Context, prefix, ref string) (context.Context, string, error) {
+	ctx, ref, err := c.Follow(ctx, ref)
 	if err != nil {
-		return "", err
+		return ctx, "", err
 	}
-	return route(prefix, ref)
+	path, err := route(prefix, ref)
+	return ctx, path, err
 }
 
 // rootRoute is route for the calls that take only a whole object.

@@ -2,6 +2,7 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -34,7 +35,7 @@ type MissingEntry = tree.Entry
 // GetFile saves a file at path, which appears only once it is whole and on disk. After a failure,
 // what has arrived stays in a hidden folder beside it. The same call checks that, and fetches the rest.
 func (c *Client) GetFile(ctx context.Context, ref, path string, o GetOptions) (err error) {
-	ref, object, err := c.locate(ctx, ref)
+	ctx, ref, object, err := c.locate(ctx, ref)
 	if err != nil {
 		return err
 	}
@@ -63,13 +64,13 @@ func (c *Client) GetFile(ctx context.Context, ref, path string, o GetOptions) (e
 }
 
 // locate resolves a name once, since a later version may appear during the transfer.
-func (c *Client) locate(ctx context.Context, ref string) (string, api.Object, error) {
-	ref, err := c.Resolve(ctx, ref)
+func (c *Client) locate(ctx context.Context, ref string) (context.Context, string, api.Object, error) {
+	ctx, ref, err := c.Follow(ctx, ref)
 	if err != nil {
-		return "", api.Object{}, err
+		return ctx, "", api.Object{}, err
 	}
 	object, err := c.Stat(ctx, ref)
-	return ref, object, err
+	return ctx, ref, object, err
 }
 
 func (t *transfer) endRestore(err error, kept string) error {
@@ -83,7 +84,7 @@ func (t *transfer) endRestore(err error, kept string) error {
 // that name before all is on disk. After a failure, what has arrived stays in a hidden folder. The
 // same call checks that, and fetches the rest.
 func (c *Client) GetDir(ctx context.Context, ref, dir string, o GetOptions) (err error) {
-	if ref, err = c.Resolve(ctx, ref); err != nil {
+	if ctx, ref, err = c.Follow(ctx, ref); err != nil {
 		return err
 	}
 	restore, err := tree.OpenRestore(ctx, dir, o.Overwrite, []byte(ref))
@@ -108,7 +109,7 @@ func (c *Client) GetDir(ctx context.Context, ref, dir string, o GetOptions) (err
 
 // rest returns a folder's tar stream, without what the caller has.
 func (c *Client) rest(ctx context.Context, ref, format string, have tree.Have) (io.ReadCloser, error) {
-	path, err := c.route(ctx, restoresPath, ref)
+	ctx, path, err := c.route(ctx, restoresPath, ref)
 	if err != nil {
 		return nil, err
 	}
@@ -132,8 +133,11 @@ func (t *transfer) unpack(ref string, restore *tree.Restore, body io.ReadCloser)
 		}
 		before := t.advances.Load()
 		if err == nil {
-			err = restore.Unpack(t.ctx, body, arrived, t.outageAtFirstLoss())
-			body.Close()
+			outage, converted := t.outageAtFirstLoss(), t.convertedAtFirstLoss()
+			err = restore.Unpack(t.ctx, body, arrived, func(missing error) error { return cmp.Or(outage(missing), converted(missing)) })
+			if body.Close(); errors.Is(err, errConverted) {
+				continue
+			}
 		}
 		if err == nil {
 			// Seats may have been away for just a moment. Only a stream that brings nothing shows

@@ -40,6 +40,9 @@ func showCheck(out *output, c api.Check) error {
 		verdict = fmt.Sprintf("%d degraded", c.Degraded)
 	}
 	out.line("%s, %s; %s", count(c.Stripes, "stripe"), verdict, margin(c.Tolerates))
+	if c.Seats > 0 { // which an older daemon does not say
+		out.line("stored on %d seats", c.Seats)
+	}
 	if c.Partial {
 		out.line("there are more stripes, but those that list them cannot be read")
 	}

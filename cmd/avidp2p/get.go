@@ -46,11 +46,11 @@ folder whose name ends in .incomplete, and the exit code is not 0.`,
 			if err != nil {
 				return err
 			}
-			ref, err := c.Resolve(command.Context(), args[0])
+			ctx, ref, err := c.Follow(command.Context(), args[0])
 			if err != nil {
 				return err
 			}
-			return download(command.Context(), c, ref, to, asTar, wait)
+			return download(ctx, c, ref, to, asTar, wait)
 		},
 	}
 	to.addFlags(command)

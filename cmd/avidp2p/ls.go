@@ -21,7 +21,7 @@ func newLs(g *globals) *cobra.Command {
 		Args:              takes("CID or NAME"),
 		ValidArgsFunction: g.completeCID,
 	}, func(ctx context.Context, c *client.Client, args []string) (api.Listing, error) {
-		ref, err := c.Resolve(ctx, args[0])
+		ctx, ref, err := c.Follow(ctx, args[0])
 		if err != nil {
 			return api.Listing{}, err
 		}

@@ -138,6 +138,66 @@ func TestCertificatesVerifyAtEveryLevel(t *testing.T) {
 	}
 }
 
+func TestEveryGenerationIsCertified(t *testing.T) {
+	w := newWorld(t, "a")
+	change := func(edit func(*swarm.Draft)) {
+		draft := w.swarm.Draft()
+		edit(draft)
+		w.swarm = must(draft.Sign(key("a")))
+	}
+	put := func(data string) kzgfree.CID {
+		return must(w.objects.Put(t.Context(), strings.NewReader(data), object.PutOptions{})).Root
+	}
+	old := put("old")
+	before := w.certify(old)
+	change(func(d *swarm.Draft) { d.Level = swarm.NewestLevel })
+	change(func(d *swarm.Draft) { must(0, d.Grow(6, func(sign.PublicKey) bool { return true })) })
+	change(func(d *swarm.Draft) { d.SetStage(1, swarm.Inheriting) })
+	change(func(d *swarm.Draft) { d.SetStage(1, swarm.Opened) })
+	w.store.Grow(6)
+	young := put("new")
+	type ref struct {
+		_      struct{} `cbor:",toarray"`
+		CID    kzgfree.CID
+		Length int64
+	}
+	both := codec.Marshal(struct {
+		Version  int   `cbor:"v"`
+		Height   int   `cbor:"height"`
+		Children []ref `cbor:"children"`
+	}{1, 1, []ref{{CID: old, Length: 3}, {CID: young, Length: 3}}})
+	mixed := must(must(w.store.Begin(t.Context(), time.Time{})).Put(t.Context(), must(w.objects.Code(0, 0)), kzgfree.Index, both))
+	seats := map[kzgfree.CID]int{old: 4, young: 6, mixed: 4}
+	w.store.SignWith(func(id avid.Instance) (receipts []avid.Receipt) {
+		gen, _ := w.swarm.GenerationFor(map[bool]int{true: 4, false: 6}[id.CID == old])
+		group := avid.Group{Swarm: w.swarm.ID(), Seats: w.swarm.Group(gen.GroupOf(id.CID)).Seats}
+		for seat := range gen.Thresholds().Quorum {
+			receipts = append(receipts, group.Sign(w.keys[group.Seats[seat]], seat, avid.Done, id))
+		}
+		return receipts
+	})
+	want := func(certificate []byte, seats int) {
+		t.Helper()
+		if got, err := Verify(bytes.NewReader(certificate), w.swarm.ID()); err != nil || got.Seats != seats || got.Signers != encoding.Quorum(seats) {
+			t.Errorf("want %d seats: %+v, %v", seats, got, err)
+		}
+	}
+	for root, n := range seats {
+		want(w.certify(root), n)
+	}
+	short := parse(w.certify(young))
+	short.stripe().Done = short.stripe().Done[:3]
+	w.wantInvalid("the old generation's quorum", short.bytes(), "3 of the 5")
+
+	change(func(d *swarm.Draft) { d.SetStage(0, swarm.Closed) })
+	change(func(d *swarm.Draft) { d.Retire(0) })
+	want(before, 4)
+	want(w.certify(young), 6)
+	late := parse(before)
+	late.Lineage = w.swarm.Lineage()
+	w.wantInvalid("an epoch without its generation", late.bytes(), "no group of so many")
+}
+
 func TestEveryByteCounts(t *testing.T) {
 	w := newWorld(t, "a")
 	good := w.certify(w.putTree(false, 5).Root)

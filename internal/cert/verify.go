@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/object"
@@ -38,7 +39,7 @@ func verify(r *bufio.Reader, id sign.SwarmID) (api.Certified, error) {
 	if err != nil {
 		return api.Certified{}, err
 	}
-	e := &evidence{swarm: d, headers: map[kzgfree.CID]*kzgfree.Header{}, lists: map[kzgfree.CID][]byte{}, read: map[kzgfree.CID]bool{}, signers: d.Seats()}
+	e := &evidence{swarm: d, headers: map[kzgfree.CID]*kzgfree.Header{}, lists: map[kzgfree.CID][]byte{}, read: map[kzgfree.CID]bool{}, seats: encoding.MaxSeats, signers: encoding.MaxSeats}
 	if err := e.readParts(r); err != nil {
 		return api.Certified{}, err
 	}
@@ -56,7 +57,7 @@ func verify(r *bufio.Reader, id sign.SwarmID) (api.Certified, error) {
 	kind := e.headers[first.Root].Kind()
 	return api.Certified{
 		CID: first.Root.String(), Swarm: id.String(), Epoch: d.Epoch(), Stripes: stripes.Load(), Size: size,
-		Seats: d.Seats(), Signers: e.signers, Directory: kind.Base() == kzgfree.Directory, Encrypted: kind.IsEncrypted(),
+		Seats: e.seats, Signers: e.signers, Directory: kind.Base() == kzgfree.Directory, Encrypted: kind.IsEncrypted(),
 	}, nil
 }
 
@@ -84,9 +85,10 @@ type evidence struct {
 	swarm   *swarm.Descriptor
 	headers map[kzgfree.CID]*kzgfree.Header
 	// A payload in lists is checked when it is read.
-	lists   map[kzgfree.CID][]byte
-	read    map[kzgfree.CID]bool
-	signers int // the fewest of any stripe
+	lists map[kzgfree.CID][]byte
+	read  map[kzgfree.CID]bool
+	// These are the fewest of any stripe.
+	seats, signers int
 }
 
 func (e *evidence) readParts(r io.Reader) error {
@@ -122,7 +124,7 @@ func (e *evidence) addStripe(s signedStripe) error {
 	if err := s.check(e.swarm, h); err != nil {
 		return err
 	}
-	e.signers = min(e.signers, len(s.Done))
+	e.seats, e.signers = min(e.seats, h.Seats()), min(e.signers, len(s.Done))
 	return addOnce(e.headers, h.CID(), h)
 }
 

@@ -45,6 +45,18 @@ func (g *Gateway) rootOf(r *http.Request, text string) (kzgfree.CID, error) {
 	return root, err
 }
 
+// againByName repeats a read by name whose object has gone before its first byte. A conversion may
+// have replaced the pin since the name was looked up.
+func againByName(read handler) handler {
+	return func(w *reply, r *http.Request) error {
+		err := read(w, r)
+		if _, notCID := kzgfree.ParseCID(r.PathValue("cid")); notCID != nil && !w.started && (fault.NotFound.Is(err) || fault.Invalid.Is(err)) {
+			return read(w, r)
+		}
+		return err
+	}
+}
+
 // unlessMarked keeps the status 400 for text that is no CID and need not be a name either.
 func unlessMarked(text string, err error) error {
 	if strings.HasPrefix(text, names.Prefix) {

@@ -963,6 +963,7 @@ components:
       type: object
       properties:
         cid: {type: string}
+        seats: {type: integer, description: The number of seats that its root is stored on.}
         stripes: {type: integer, format: int64, description: "Counts the object's distinct stripes."}
         degraded: {type: integer, format: int64, description: "Counts the readable stripes of which some seat is not ok."}
         unreadable: {type: integer, format: int64, description: "Counts the stripes with too few intact seats to be read now."}

@@ -132,7 +132,7 @@ func (a *assessment) gaps(ctx context.Context, c claim, start int64) (gaps []sto
 	} else if c.height == 0 {
 		return nil, nil
 	}
-	h, err := a.s.header(ctx, c.CID)
+	h, err := a.part(c.ref).headerOf(ctx, c.CID)
 	var x *index
 	if err == nil {
 		x, err = a.s.indexOf(ctx, h)

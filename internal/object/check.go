@@ -47,13 +47,14 @@ func (s *Service) Check(ctx context.Context, root kzgfree.CID) (api.Check, error
 		}
 		t.Partial = t.Partial || g.lists
 		if !g.visited {
-			t.add(api.StripeCheck{CID: g.cid.String(), Needed: encoding.Quorum(s.store.Seats()), Problem: g.err.Error()}, nil)
+			t.add(api.StripeCheck{CID: g.cid.String(), Needed: encoding.Quorum(w.seats), Problem: g.err.Error()}, nil)
 		}
 		return true
 	}
 	if err := w.run(ctx); err != nil {
 		return api.Check{}, err
 	}
+	t.Seats = w.seats
 	for _, node := range t.nodes {
 		t.Nodes = append(t.Nodes, *node)
 	}

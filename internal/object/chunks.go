@@ -40,7 +40,7 @@ func (b *blob) isOwn(ctx context.Context) bool {
 	h := b.header
 	if h == nil {
 		var err error
-		if h, err = b.s.header(ctx, b.top.CID); err != nil {
+		if h, err = b.headerOf(ctx, b.top.CID); err != nil {
 			return false // the read meets that error again
 		}
 	}

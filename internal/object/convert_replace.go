@@ -245,6 +245,7 @@ func (r *replacement) finish(ctx context.Context, final stripe.Pin, older []stri
 	left, found := older, false
 	if remove {
 		left = nil
+		r.s.replaced.Add(1)
 		for _, old := range older { // the oldest first, so that each one left still has its successor
 			err := r.s.store.Unpin(ctx, old.ID)
 			if fault.Retained.Is(err) {

@@ -292,3 +292,33 @@ func TestConvertReadsAndSendsNothingTwice(t *testing.T) {
 	}
 	wantOnly(t, store, 2)
 }
+
+// paging lists one pin on each page.
+type paging struct{ *stripetest.Store }
+
+func (p paging) Pins(ctx context.Context, q stripe.Query) (stripe.Page, error) {
+	q.Limit = 1
+	return p.Store.Pins(ctx, q)
+}
+
+func TestANameIsFoundThoughItsPinMovesToAnEarlierPage(t *testing.T) {
+	t.Parallel()
+	for name := range 8 {
+		store := stripetest.New(4)
+		s := must(New(paging{store}, Options{}))
+		for i := range 8 {
+			put(t, s, []byte{byte(i)}, PutOptions{Name: fmt.Sprint(i)})
+		}
+		store.Grow(7)
+		var pages atomic.Int64
+		store.SetHook(func(_ context.Context, c stripetest.Call) error {
+			if c.Op == stripetest.OpPins && pages.Add(1) == 5 {
+				must(converted(t.Context(), s, ConvertOptions{}))
+			}
+			return nil
+		})
+		if versions := must(s.Versions(t.Context(), fmt.Sprint(name))); len(versions) != 1 {
+			t.Errorf("%d has %d versions", name, len(versions))
+		}
+	}
+}

@@ -72,6 +72,7 @@ type draftNote struct {
 type draftStart struct {
 	Version   uint           `cbor:"v"`
 	Class     encoding.Class `cbor:"class"`
+	Seats     int            `cbor:"seats"`
 	Needed    int            `cbor:"needed"`
 	Encrypted bool           `cbor:"encrypted"`
 	Directory bool           `cbor:"directory"`
@@ -279,7 +280,7 @@ func (d *draft) begin(start draftStart) (err error) {
 	if d.directory = start.Directory; start.Encrypted {
 		d.flag = kzgfree.Encrypted
 	}
-	d.code, err = encoding.NewCode(start.Class, d.s.store.Seats(), start.Needed)
+	d.code, err = encoding.NewCode(start.Class, start.Seats, start.Needed)
 	return err
 }
 

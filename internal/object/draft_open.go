@@ -38,21 +38,17 @@ func (s *Service) OpenUpload(ctx context.Context, o UploadOptions) (api.Upload, 
 	if _, err := (PinOptions{Name: o.Name, RetainUntil: o.RetainUntil}).check(o.Encrypt, s.now()); err != nil {
 		return api.Upload{}, err
 	}
-	reply := api.Upload{
-		Class: code.Class().String(), Seats: code.Seats(), Needed: code.Needed(), LargeBytes: ownObjectBytes,
-		PieceBytes: pieceSize(code, o.Encrypt, false), PackPieceBytes: pieceSize(code, o.Encrypt, true), Stripes: []string{}, Blobs: []api.Blob{},
-	}
 	if err := s.probe(ctx); err != nil || o.Source == "" {
-		return reply, err
+		return describeUpload(code, o.Encrypt), err
 	}
-	// The key is part of the id, so that a draft is never continued for another recipient.
-	id := blake3.Sum256(fmt.Appendf(nil, "%q %q %v %d %t %t %v", o.Source, o.Name, code.Class(), code.Needed(), o.Encrypt, o.Directory, s.keys.recipient))
-	run := rand.Text()
-	d, err := s.enterDraft(ctx, id, run, &draftStart{draftVersion, code.Class(), code.Needed(), o.Encrypt, o.Directory})
+	code, _ = s.grownCode(code, WriteOptions{Class: o.Class, Gamma: o.Gamma}) // of which the probe may have brought news
+	id, run := s.draftID(o, code.Class()), rand.Text()
+	d, err := s.openDraft(ctx, id, run, draftStart{draftVersion, code.Class(), code.Seats(), code.Needed(), o.Encrypt, o.Directory})
 	if err != nil {
 		return api.Upload{}, err
 	}
 	defer d.leave()
+	reply := describeUpload(d.code, o.Encrypt)
 	reply.ID = hex.EncodeToString(id[:]) + "-" + run
 	// A writer without rights is refused here, before it has sent anything.
 	if _, err = d.currentStage(ctx); err == nil && o.Directory {
@@ -67,6 +63,33 @@ func (s *Service) OpenUpload(ctx context.Context, o UploadOptions) (api.Upload, 
 	}
 	d.offerOwn(&reply)
 	return reply, nil
+}
+
+func describeUpload(code encoding.Code, encrypted bool) api.Upload {
+	return api.Upload{
+		Class: code.Class().String(), Seats: code.Seats(), Needed: code.Needed(), LargeBytes: ownObjectBytes,
+		PieceBytes: pieceSize(code, encrypted, false), PackPieceBytes: pieceSize(code, encrypted, true), Stripes: []string{}, Blobs: []api.Blob{},
+	}
+}
+
+// draftID leaves the seats out, so that an upload is found again after the swarm has grown. It has
+// the key, so that a draft is never continued for another recipient.
+func (s *Service) draftID(o UploadOptions, class encoding.Class) stripe.DraftID {
+	var gamma float64
+	if class == encoding.Regenerating {
+		gamma = cmp.Or(o.Gamma, s.gamma)
+	}
+	return blake3.Sum256(fmt.Appendf(nil, "%q %q %v %g %t %t %v", o.Source, o.Name, class, gamma, o.Encrypt, o.Directory, s.keys.recipient))
+}
+
+// openDraft goes on in an older generation only if something is stored there, which need not be sent again.
+func (s *Service) openDraft(ctx context.Context, id stripe.DraftID, run string, start draftStart) (*draft, error) {
+	d, err := s.enterDraft(ctx, id, run, &start)
+	if err != nil || d.code.Seats() >= start.Seats || !d.endIf(func() bool { return d.busy == 1 && len(d.stripes)+len(d.blobs) == 0 }) {
+		return d, err
+	}
+	d.leave()
+	return s.enterDraft(ctx, id, run, &start)
 }
 
 // pieceSize returns the plaintext in each piece but the last. A plain piece is a stripe as Put

@@ -107,7 +107,7 @@ func (s *Service) PutPiece(ctx context.Context, upload string, o PieceOptions, r
 	if err != nil && d.ctx.Err() != nil {
 		return api.Piece{}, errResend("the gateway has given this upload up")
 	}
-	return piece, err
+	return piece, d.endIfRetired(err)
 }
 
 func isBlobID(id string) bool {

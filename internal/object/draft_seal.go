@@ -37,7 +37,7 @@ func (s *Service) SealUpload(ctx context.Context, upload string, o PinOptions, r
 	defer d.sealing.Unlock()
 	pin, err := d.seal(ctx, o, r)
 	if err != nil {
-		return stripe.Pin{}, err
+		return stripe.Pin{}, d.endIfRetired(err)
 	}
 	s.sealed.add(upload, pin, len(upload)+len(pin.Name)+entryBytes)
 	d.finishRun(run)

@@ -174,12 +174,14 @@ func TestTheStalestDraftMakesRoom(t *testing.T) {
 }
 
 func TestDraftVectors(t *testing.T) {
-	wantHex(t, "start", codec.Marshal(draftNote{Start: &draftStart{draftVersion, code4.Class(), 3, true, false}}),
-		"a1 657374617274 a5 6176 01 65636c617373 01 666e6565646564 03 696469726563746f7279 f4 69656e63727970746564 f5")
+	wantHex(t, "start", codec.Marshal(draftNote{Start: &draftStart{draftVersion, code4.Class(), code4.Seats(), 3, true, false}}),
+		"a1 657374617274 a6 6176 01 65636c617373 01 657365617473 04 666e6565646564 03 696469726563746f7279 f4 69656e63727970746564 f5")
 	hash := kzgfree.CID{7}
 	wantHex(t, "intent", codec.Marshal(draftNote{Blob: "b", Index: 2, Intent: &intent{[]byte{1}, "s", hash, true}}),
 		"a3 64626c6f62 6162 65696e646578 02 66696e74656e74 a4 6468617368 5820 CID 646c617374 f5 657374616d70 6173 66686561646572 4101", hash)
 	wantHex(t, "stored", codec.Marshal(draftNote{Stored: &ref{CID: hash, Length: 5}}), "a1 6673746f726564 82 5820 CID 05", hash)
+	wantHex(t, "copied", codec.Marshal(recodeNote{place{Blob: hash, Chunk: 6, Offset: 12}, ref{CID: hash, Length: 5}}),
+		"a2 626174 83 5820 CID 06 0c 64636f7079 82 5820 CID 05", hash, hash)
 
 	keys, hi := keyring{secret: "AGE-SECRET-KEY-1"}, blake3.Sum256([]byte("hi"))
 	wantHex(t, "digests", must(keys.marshalDigests([]digests{{arrived(ref{CID: hash}), 2, hi[:]}})),

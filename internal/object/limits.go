@@ -23,6 +23,9 @@ const (
 	dirFlushBytes = 16 << 20
 )
 
+// defaultGamma is what encoding.Choose takes a gamma of 0 for.
+const defaultGamma = 1.8
+
 // These bound what a writer can make a reader do.
 const (
 	// Two levels are enough for maxStripes; the rest is room to grow.

@@ -24,7 +24,7 @@ type blockKey struct {
 func (o *Object) bytesAt(ctx context.Context, at blockKey) ([]byte, error) {
 	b := o.part(o.dir.Listing)
 	if at.inTable {
-		b.top = claim{ref: *o.dir.Table, height: anyHeight}
+		b = o.table()
 	}
 	size, err := b.top.size()
 	if err != nil {

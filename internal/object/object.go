@@ -34,6 +34,7 @@ type Object struct {
 
 	s    *Service
 	kind kzgfree.Kind // of the root
+	root *kzgfree.Header
 	// A file's bytes start at offset in this blob.
 	blob   *blob
 	offset int64
@@ -54,7 +55,7 @@ func (s *Service) Open(ctx context.Context, cid kzgfree.CID) (*Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	o := &Object{CID: cid, Encrypted: h.Kind().IsEncrypted(), Class: h.Class(), Seats: h.Seats(), s: s, kind: h.Kind()}
+	o := &Object{CID: cid, Encrypted: h.Kind().IsEncrypted(), Class: h.Class(), Seats: h.Seats(), s: s, kind: h.Kind(), root: h}
 	switch h.Kind().Base() {
 	case kzgfree.Data, kzgfree.Index:
 		x, err := s.indexAt(ctx, h, 0)
@@ -80,12 +81,12 @@ func (s *Service) Open(ctx context.Context, cid kzgfree.CID) (*Object, error) {
 // part returns a blob that must be encrypted if and only if the root is. Else a
 // plain directory could make a gateway decrypt for readers without the token.
 func (o *Object) part(r ref) *blob {
-	return &blob{s: o.s, root: o.CID, top: claim{r, o.kind & kzgfree.Encrypted, anyHeight}}
+	return &blob{s: o.s, root: o.CID, parent: o.root, top: claim{r, o.kind & kzgfree.Encrypted, anyHeight}}
 }
 
 // table returns the table of a directory that has one.
 func (o *Object) table() *blob {
-	return &blob{s: o.s, root: o.CID, top: claim{ref: *o.dir.Table, height: anyHeight}}
+	return &blob{s: o.s, root: o.CID, parent: o.root, top: claim{ref: *o.dir.Table, height: anyHeight}}
 }
 
 // Range returns a reader of length bytes of a file, once the first of them is at

@@ -51,7 +51,7 @@ func (s *Service) writeTree(ctx context.Context, up stripe.Upload, r io.Reader, 
 		return label, err
 	}
 	defer t.end()
-	pack := t.stream(t.flag, packSize(t.code), 0)
+	pack := t.streamCutBy(packSize, 0)
 	pack.use = parked
 	contents := &tarContents{t: t, in: tree.NewReader(&source{r: r, size: max(o.Size, 0)})}
 	if contents.pack, err = pack.sink(); err != nil {

@@ -177,9 +177,10 @@ func (r *recoder) blob(ctx context.Context, from *blob, chunk int) (ref, kzgfree
 	if copied, ok, err := r.log.regainBlob(ctx, r.up, key); ok || err != nil {
 		return copied.top, copied.kind, err
 	}
-	// Readers skip the tags of a ciphertext that this writer has stored. A copy of someone else's,
-	// whose tags nobody has checked, must not pass for that.
-	if from.top.flag != 0 && !from.isOwn(ctx) {
+	// Readers skip the tags of a ciphertext that this writer has stored, and count on the form of its
+	// listings. A copy of someone else's, which nobody has checked for that, must not pass for one.
+	isListing := r.from.IsDir && from.top.ref == r.from.dir.Listing
+	if (from.top.flag != 0 || isListing) && !from.isOwn(ctx) {
 		ctx = stripe.WithForeignData(ctx)
 	}
 	stored, err := r.log.regain(ctx, r.up, from.top.CID, chunk)

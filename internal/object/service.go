@@ -8,6 +8,7 @@ package object
 
 import (
 	"cmp"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -71,6 +72,8 @@ type Service struct {
 	locking [16]chan struct{}
 	// converting is held for the conversion of one pin, so that all of them need room for one object.
 	converting task.Lock
+	// replaced counts the times that a conversion was about to remove old pins.
+	replaced atomic.Int64
 }
 
 // New returns a Service on top of store.
@@ -108,5 +111,11 @@ func (s *Service) Code(class encoding.Class, gamma float64) (encoding.Code, erro
 			return encoding.Code{}, fault.Malformed.Errorf("class %v has no gamma: leave it out, or choose class regenerating", class)
 		}
 	}
-	return encoding.Choose(cmp.Or(class, s.class), s.store.Seats(), cmp.Or(gamma, s.gamma))
+	seats := s.store.Seats()
+	code, err := encoding.Choose(cmp.Or(class, s.class), seats, cmp.Or(gamma, s.gamma))
+	// A setting that was fine must not stop every put, or the daemon, because the swarm has grown.
+	if err != nil && gamma == 0 && cmp.Or(class, s.class) == encoding.Regenerating && s.store.Generation() > 0 {
+		return nearestCode(seats, cmp.Or(s.gamma, defaultGamma))
+	}
+	return code, err
 }

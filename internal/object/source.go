@@ -7,6 +7,7 @@ import (
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
+	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -62,12 +63,15 @@ func below(ctx context.Context, src Source, root kzgfree.CID, err error) error {
 	return fault.Invalid.Errorf("object %s is incomplete (%w): it is being unpinned, or its writer must store it again", root, err)
 }
 
-// header is the store's Header, without asking again for a stripe read lately.
-func (s *Service) header(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error) {
-	if h, ok := s.checked.get(cid); ok {
+// headerOf is the store's Header, without asking again for a stripe read lately.
+func (b *blob) headerOf(ctx context.Context, cid kzgfree.CID) (*kzgfree.Header, error) {
+	if h, ok := b.s.checked.get(cid); ok {
 		return h, nil
 	}
-	return s.store.Header(ctx, cid)
+	if b.parent != nil {
+		ctx = stripe.WithParent(ctx, b.parent)
+	}
+	return b.s.store.Header(ctx, cid)
 }
 
 func (s *Service) remember(h *kzgfree.Header) { s.checked.add(h.CID(), h, 2*len(h.Bytes())) }
@@ -95,6 +99,8 @@ type blob struct {
 	top  claim
 	// header is that of the top stripe, if the caller has it.
 	header *kzgfree.Header
+	// parent, if set, is that of the root, in whose generation the stripes most likely are.
+	parent *kzgfree.Header
 }
 
 // leaf is a data stripe and its place in a blob. Its header may be unknown, and
@@ -111,7 +117,7 @@ func (b *blob) leafAt(ctx context.Context, offset int64) (leaf, error) {
 	for at.height != 0 {
 		var err error
 		if at.header == nil {
-			if at.header, err = b.s.header(ctx, at.CID); err != nil {
+			if at.header, err = b.headerOf(ctx, at.CID); err != nil {
 				return leaf{}, b.explain(ctx, err)
 			}
 		}
@@ -188,7 +194,7 @@ func (b *blob) readLeaf(ctx context.Context, at leaf, offset, length int) (*pool
 // findHeader gives a leaf its header, and checks that the two agree.
 func (b *blob) findHeader(ctx context.Context, at *leaf) (err error) {
 	if at.header == nil {
-		if at.header, err = b.s.header(ctx, at.CID); err != nil {
+		if at.header, err = b.headerOf(ctx, at.CID); err != nil {
 			return b.explain(ctx, err)
 		}
 	}

@@ -2,6 +2,8 @@ package object
 
 import (
 	"cmp"
+
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -18,6 +20,8 @@ type stream struct {
 	total  int64 // the exact length to come, or 0 if unknown
 	use    use
 	fanOut int
+	// cut, if set, gives chunk for a code.
+	cut func(encoding.Code) int
 	// uponSend, if set, is told of each data stripe that leaves, and where it starts.
 	uponSend func(offset int64, f *future)
 
@@ -33,6 +37,13 @@ func (t *transfer) stream(flag kzgfree.Kind, chunk int, total int64) *stream {
 	return s
 }
 
+// streamCutBy returns a stream whose stripes' length depends on the code.
+func (t *transfer) streamCutBy(cut func(encoding.Code) int, total int64) *stream {
+	s := t.stream(t.flag, cut(t.code), total)
+	s.cut = cut
+	return s
+}
+
 func (s *stream) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0; {
 		if s.buffer.used == s.buffer.size {
@@ -42,7 +53,9 @@ func (s *stream) Write(p []byte) (int, error) {
 		}
 		n, err := s.buffer.add(rest)
 		if rest = rest[n:]; err == nil && s.buffer.used == s.chunk {
-			err = s.send()
+			if err = s.t.followGrowth(); err == nil && s.buffer.used == s.chunk {
+				err = s.send()
+			}
 		}
 		if err != nil {
 			return 0, err
@@ -127,6 +140,9 @@ func (s *stream) list(height int) {
 
 // finish sends the rest, and returns the root to come and its kind.
 func (s *stream) finish() (*future, kzgfree.Kind, error) {
+	if err := s.t.followGrowth(); err != nil {
+		return nil, 0, err
+	}
 	delete(s.t.streams, s)
 	if s.buffer.used > 0 || s.sent == 0 {
 		if err := s.send(); err != nil {

@@ -28,23 +28,22 @@ func (s *Service) CodeFor(old encoding.Code, class encoding.Class, gamma float64
 			return code, nil
 		}
 	}
-	if code, ok := nearestRegenerating(seats, factor(old)); ok {
-		return code, nil
-	}
-	// Of the other classes, only this one is sure to fit where the object did.
-	return encoding.Choose(encoding.Compact, seats, 0)
+	return nearestCode(seats, factor(old))
 }
 
 func factor(code encoding.Code) float64 { return float64(code.Seats()) / float64(code.Needed()) }
 
-func nearestRegenerating(seats int, gamma float64) (best encoding.Code, ok bool) {
+// nearestCode returns the regenerating code whose factor is nearest to gamma. On so many seats that
+// there is none it returns compact, the only class that is sure to take no more disk.
+func nearestCode(seats int, gamma float64) (encoding.Code, error) {
+	best, err := encoding.Choose(encoding.Compact, seats, 0)
 	for needed := seats; needed > 0; needed-- {
 		code, err := encoding.NewCode(encoding.Regenerating, seats, needed)
-		if err == nil && (!ok || math.Abs(factor(code)-gamma) < math.Abs(factor(best)-gamma)) {
-			best, ok = code, true
+		if err == nil && (best.Class() == encoding.Compact || math.Abs(factor(code)-gamma) < math.Abs(factor(best)-gamma)) {
+			best = code
 		}
 	}
-	return best, ok
+	return best, err
 }
 
 var errOtherCode = errors.New("a stripe has another code")

@@ -35,6 +35,8 @@ type transfer struct {
 	stripes  atomic.Int64
 	// streams holds those that are not finished. Only the writing goroutine uses it.
 	streams map[*stream]bool
+	// asked is set if the code was chosen for these options, and may be chosen again.
+	asked *WriteOptions
 }
 
 // future is a stripe on its way to the swarm.
@@ -55,10 +57,11 @@ func (s *Service) transfer(ctx context.Context, up stripe.Upload, o WriteOptions
 	if err != nil {
 		return nil, err
 	}
-	if o.Encrypt {
-		return s.transferIn(ctx, up, code, kzgfree.Encrypted), nil
+	t := s.transferIn(ctx, outrun{up, s, o}, code, 0)
+	if t.asked = &o; o.Encrypt {
+		t.flag = kzgfree.Encrypted
 	}
-	return s.transferIn(ctx, up, code, 0), nil
+	return t, nil
 }
 
 func (s *Service) transferIn(ctx context.Context, up stripe.Upload, code encoding.Code, flag kzgfree.Kind) *transfer {
@@ -195,7 +198,7 @@ func (t *transfer) object(r io.Reader, size int64) (root *future, label stripe.L
 	if size > 0 && t.flag != 0 {
 		total = cipherLength(size)
 	}
-	k, err := t.stream(t.flag, t.code.StripeSize(), total).sink()
+	k, err := t.streamCutBy(encoding.Code.StripeSize, total).sink()
 	if err == nil {
 		err = k.copy(&source{r: r, size: size}, size)
 	}

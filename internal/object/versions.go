@@ -11,23 +11,40 @@ import (
 // name, or whose name this node cannot decrypt, is no version of anything.
 //
 // Seats cannot compare encrypted names, so this lists all of the user's pins.
-func (s *Service) Versions(ctx context.Context, name string) (versions []stripe.Pin, _ error) {
-	for query := (stripe.Query{}); name != ""; {
-		page, err := s.Pins(ctx, query)
-		if err != nil {
-			return nil, err
-		}
-		for _, pin := range page.Pins {
-			if pin.Name == name {
-				versions = append(versions, pin)
-			}
-		}
-		if query.After = page.Next; page.Next == "" {
-			break
-		}
+func (s *Service) Versions(ctx context.Context, name string) ([]stripe.Pin, error) {
+	if name == "" {
+		return nil, nil
+	}
+	replaced := s.replaced.Load()
+	versions, pages, err := s.listVersions(ctx, name)
+	// A conversion can move a version from a page that is yet to come to one that has been read. It
+	// does so once, so one of two listings has that version.
+	if err == nil && pages > 1 && s.replaced.Load() != replaced {
+		first := versions
+		versions, _, err = s.listVersions(ctx, name)
+		second := versions
+		versions = append(versions, filter(first, func(p stripe.Pin) bool {
+			return !slices.ContainsFunc(second, func(v stripe.Pin) bool { return v.Origin() == p.Origin() })
+		})...)
+	}
+	if err != nil {
+		return nil, err
 	}
 	sortVersions(versions)
 	return versions, nil
+}
+
+func (s *Service) listVersions(ctx context.Context, name string) (versions []stripe.Pin, pages int, _ error) {
+	for query := (stripe.Query{}); ; {
+		page, err := s.Pins(ctx, query)
+		if err != nil {
+			return nil, 0, err
+		}
+		versions, pages = append(versions, filter(page.Pins, func(p stripe.Pin) bool { return p.Name == name })...), pages+1
+		if query.After = page.Next; page.Next == "" {
+			return versions, pages, nil
+		}
+	}
 }
 
 // sortVersions gives every machine the same order, or two prunes could each keep what the other removes.

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -33,6 +34,7 @@ type walker struct {
 	skip func(gap) bool
 
 	size   int64
+	seats  int // of the root
 	flag   kzgfree.Kind
 	visits *errgroup.Group
 	seen   map[kzgfree.CID]seenStripe
@@ -60,7 +62,8 @@ func (w *walker) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	walking, cancel := context.WithCancelCause(ctx)
+	w.seats = h.Seats()
+	walking, cancel := context.WithCancelCause(stripe.WithParent(ctx, h))
 	defer cancel(nil)
 	visits, visiting := errgroup.WithContext(walking)
 	visits.SetLimit(walkWidth)

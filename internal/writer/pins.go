@@ -20,6 +20,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/wire/method"
 )
 
+// A page is asked for so often while pins on it keep ending.
+const listingTries = 5
+
 // pins lists and removes the writer's sealed pins.
 type pins struct {
 	signer
@@ -105,9 +108,9 @@ func (p *pins) askSeals(ctx context.Context, req wire.Seals, fits func(rules.Sea
 	})
 }
 
-// liveSeals merges a quorum's replies, in order, and leaves out unpinned pins. It reports
-// whether there were any.
-func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) (_ []rules.Seal, anyEnded bool, _ error) {
+// liveSeals merges a quorum's replies, in order, and leaves out unpinned pins. It returns
+// those too.
+func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) (_ []rules.Seal, allEnded []avid.PinID, _ error) {
 	listing, records := rules.NewListing(replies), ownRecords[record.Tombstone]{signer: p.signer}
 	for batch := range slices.Chunk(listing.Partial(), wire.MaxBatch) {
 		found, thresholds, err := quorum.GatherUntil(ctx, p.client, p.home(), "listed by", func(ctx context.Context, to quorum.Target) ([]rules.Tombstone, error) {
@@ -121,17 +124,17 @@ func (p *pins) liveSeals(ctx context.Context, replies [][]rules.Seal) (_ []rules
 			return settled
 		})
 		if err != nil {
-			return nil, false, err
+			return nil, nil, err
 		}
 		ended, _ := rules.Ended(batch, found, thresholds, p.now())
 		listing.Remove(ended)
-		anyEnded = anyEnded || len(ended) > 0
+		allEnded = append(allEnded, ended...)
 	}
 	seals := listing.Seals()
 	if p.client.Members.Current().IsPurged(p.writer) { // which leaves no tombstones
 		seals = slices.DeleteFunc(seals, func(seal rules.Seal) bool { return rules.CheckEnded(seal.Body().Grant, p.now()) == nil })
 	}
-	return seals, anyEnded, nil
+	return seals, allEnded, nil
 }
 
 // Pins implements stripe.Store.
@@ -158,9 +161,11 @@ func (p *pins) page(ctx context.Context, q stripe.Query) (_ []rules.Seal, next s
 		body := seal.Body()
 		return string(body.Space) == q.Space && (q.Root == nil || *q.Root == body.Root) && bytes.Compare(record.SealOrder(seal), after) > 0
 	}
-	// A pin that has ended since some seats answered may have been replaced by a twin, which those
-	// answers lack. The twin was at a quorum before that unpin was signed, so asking again finds it.
-	for again := q.Space == ""; ; again = false {
+	// A pin that has ended since some seats answered may have been replaced by a twin or a copy, which
+	// those answers lack. That was at a quorum before the unpin was signed, so asking again finds it.
+	// A conversion replaces one pin after another, so the next answers may have lost the next.
+	known := map[avid.PinID]bool{}
+	for try := 1; ; try++ {
 		replies, err := p.askSeals(ctx, req, fits)
 		if err != nil {
 			return nil, "", err
@@ -169,7 +174,12 @@ func (p *pins) page(ctx context.Context, q stripe.Query) (_ []rules.Seal, next s
 		if last, more := rules.CutPage(replies, q.Limit); more {
 			next = base64.RawURLEncoding.EncodeToString(record.SealOrder(last))
 		}
-		if seals, ended, err := p.liveSeals(ctx, replies); err != nil || !ended || !again {
+		seals, ended, err := p.liveSeals(ctx, replies)
+		before := len(known)
+		for _, pin := range ended {
+			known[pin] = true
+		}
+		if err != nil || len(known) == before || q.Space != "" || try == listingTries {
 			return seals, next, err
 		}
 	}

@@ -69,7 +69,7 @@ func (u *upload) Put(ctx context.Context, code encoding.Code, kind kzgfree.Kind,
 			return kzgfree.CID{}, errClosed
 		}
 		if !slices.Contains(s.generations, code.Seats()) {
-			return kzgfree.CID{}, fault.Unavailable.Errorf("stripetest: retired")
+			return kzgfree.CID{}, stripe.ErrRetired
 		}
 		s.counters.Puts++
 		if s.stripes[cid] == nil {

@@ -18,10 +18,13 @@ export const timeOfDay = (time) => new Date(time).toLocaleTimeString(undefined, 
 
 export const preciseMoment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'medium' });
 
+// A pin and its converted copies have one origin, and are one version.
+export const originOf = (pin) => pin.origin ?? pin.pin;
+
 // A Date has only milliseconds, so closer times go by the digits after those.
 export function newestFirst(a, b) {
   const fraction = ({ created }) => Number(created.match(/\.\d+/)?.[0] ?? 0);
-  return new Date(b.created) - new Date(a.created) || fraction(b) - fraction(a);
+  return new Date(b.created) - new Date(a.created) || fraction(b) - fraction(a) || (b.copy ?? 0) - (a.copy ?? 0);
 }
 
 // Every CID starts the same, so only its end tells it from others.

@@ -1,6 +1,6 @@
 import { downloadLink, itemOf, pinTags, unpinButton } from './actions.js';
 import { blank, detail, h, icon, named, notice, refresh } from './dom.js';
-import { count, day, moment, newestFirst, pinName, size } from './format.js';
+import { count, day, moment, newestFirst, originOf, pinName, size } from './format.js';
 import { listing } from './listing.js';
 import { live } from './live.js';
 import { pageOf, versionsOf } from './place.js';
@@ -12,13 +12,15 @@ import { uploader, uploads } from './upload.js';
 // list is whole, a later version may be among the pins that it lacks.
 function byName(pins, whole) {
   const groups = Map.groupBy(pins, (pin) => pin.name || pin);
-  return [...groups.values()].map((versions) => ({ ...versions[0], versions: versions.length, unsure: !whole && versions[0].name !== '' }));
+  return [...groups.values()].map((versions) => ({
+    ...versions[0], pins: versions.length, versions: new Set(versions.map(originOf)).size, unsure: !whole && versions[0].name !== '',
+  }));
 }
 
 function row(pin, reload) {
-  const several = pin.versions > 1 || pin.unsure;
+  const several = pin.pins > 1 || pin.unsure;
   const versions = several && h('a.tag', { href: versionsOf(pin.name), 'aria-label': `Versions of ${pin.name}` },
-    icon('clock'), pin.unsure ? 'all versions' : count(pin.versions, 'version'));
+    icon('clock'), pin.unsure ? 'all versions' : pin.versions > 1 ? count(pin.versions, 'version') : count(pin.pins, 'pin'));
   return [
     h('div.name', icon(pin.directory ? 'directory' : 'file'),
       h('div', h('a', { href: pageOf(pin) }, named(pinName(pin))), h('span.tags', versions, pinTags(pin)), detail(day(pin.created), size(pin.size)))),
