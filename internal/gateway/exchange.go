@@ -3,7 +3,7 @@ package gateway
 import (
 	"bytes"
 	"cmp"
-	_ "embed" // for problem.html
+	_ "embed" // for pages.html
 	"encoding/json"
 	"errors"
 	"html/template"
@@ -111,10 +111,11 @@ type statusError struct {
 
 func (e statusError) Unwrap() error { return e.error }
 
-//go:embed problem.html
-var problemHTML string
+//go:embed pages.html
+var pagesHTML string
 
-var problemTemplate = template.Must(template.New("problem").Parse(problemHTML))
+// pages are what a browser gets for a folder, and for an error.
+var pages = template.Must(template.New("").Parse(pagesHTML))
 
 // sendProblem replaces whatever the handler had prepared with an error.
 func (w *reply) sendProblem(err error, closing bool) {
@@ -142,7 +143,7 @@ func (w *reply) sendProblem(err error, closing bool) {
 	problem := api.Problem{Title: http.StatusText(status), Status: status, Kind: kind.String(), Detail: fault.Printable(err.Error())}
 	if w.forPeople {
 		var page bytes.Buffer
-		_ = problemTemplate.Execute(&page, problem) // it takes any strings
+		_ = pages.ExecuteTemplate(&page, "problem", problem) // it takes any strings
 		_ = w.send(status, "text/html; charset=utf-8", page.Bytes())
 		return
 	}

@@ -3,8 +3,6 @@ package gateway
 import (
 	"bytes"
 	"cmp"
-	_ "embed" // for folder.html
-	"html/template"
 	"net/http"
 	"net/url"
 	"path"
@@ -16,11 +14,6 @@ import (
 	"github.com/avidp2p/avidp2p/internal/tree"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
-
-//go:embed folder.html
-var folderHTML string
-
-var folderTemplate = template.Must(template.New("folder").Parse(folderHTML))
 
 type folderPage struct {
 	Title, Size       string
@@ -53,7 +46,7 @@ func serveFolder(w *reply, r *http.Request, o *object.Object, in scope, format s
 		return sendJSON(w, http.StatusOK, listing)
 	}
 	var page bytes.Buffer
-	if err := folderTemplate.Execute(&page, describeFolder(r, o, in, listing)); err != nil {
+	if err := pages.ExecuteTemplate(&page, "folder", describeFolder(r, o, in, listing)); err != nil {
 		return err
 	}
 	return w.send(http.StatusOK, "text/html; charset=utf-8", page.Bytes())

@@ -66,31 +66,40 @@ func TestFolders(t *testing.T) {
 func TestEveryLinkOfAListingWorks(t *testing.T) {
 	f := start(t)
 	link := decode[api.Link](f.do("POST /v1/links/"+f.putFolder("&encrypt"), nil).is(http.StatusOK))
-	seen, files := map[string]bool{}, map[string]bool{}
+	files := map[string]bool{}
+	crawl(func(target *url.URL) []byte {
+		got := f.do("GET "+target.String(), nil, "Authorization", "", "Accept", "text/html").is(http.StatusOK)
+		if got.header.Get("Vary") == "" {
+			files[string(got.body)] = true
+			return nil
+		}
+		if bytes.Contains(got.body, []byte("<b>")) {
+			t.Errorf("a name became markup: %s", got.body)
+		}
+		return got.body
+	}, strings.Replace(link.URL, "?", "/sub/?limit=2&", 1), link.URL)
+	for _, name := range append(oddNames, "") {
+		if !files[name] {
+			t.Errorf("no link leads to %q", name)
+		}
+	}
+}
+
+// crawl opens the starts, and once each whatever the pages that open returns link to.
+func crawl(open func(*url.URL) (page []byte), starts ...string) {
+	seen := map[string]bool{}
 	var follow func(target *url.URL)
 	follow = func(target *url.URL) {
 		if seen[target.String()] {
 			return
 		}
 		seen[target.String()] = true
-		got := f.do("GET "+target.String(), nil, "Authorization", "", "Accept", "text/html").is(http.StatusOK)
-		if got.header.Get("Vary") == "" {
-			files[string(got.body)] = true
-			return
-		}
-		if bytes.Contains(got.body, []byte("<b>")) {
-			t.Errorf("a name became markup: %s", got.body)
-		}
-		for _, match := range regexp.MustCompile(`href="([^"]*)"`).FindAllSubmatch(got.body, -1) {
+		for _, match := range regexp.MustCompile(`href="([^"]*)"`).FindAllSubmatch(open(target), -1) {
 			follow(must(target.Parse(html.UnescapeString(string(match[1])))))
 		}
 	}
-	follow(must(url.Parse(strings.Replace(link.URL, "?", "/sub/?limit=2&", 1))))
-	follow(must(url.Parse(link.URL)))
-	for _, name := range append(oddNames, "") {
-		if !files[name] {
-			t.Errorf("no link leads to %q", name)
-		}
+	for _, start := range starts {
+		follow(must(url.Parse(start)))
 	}
 }
 

@@ -50,14 +50,20 @@ func TestMetrics(t *testing.T) {
 		slices.Sort(all)
 		return slices.Compact(all)
 	}
+	manual := string(must(os.ReadFile("../../docs/monitoring.md")))
 	served := names(`# TYPE (avidp2p_\w+)`, page)
 	// The S3 server brings its own counters, and a generation's bytes need seats. Tests in e2e see those.
-	documented := slices.DeleteFunc(names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../docs/monitoring.md")))), func(name string) bool {
+	documented := slices.DeleteFunc(names(`(avidp2p_\w+)`, manual), func(name string) bool {
 		return strings.HasPrefix(name, "avidp2p_s3_") && name != "avidp2p_s3_available" ||
 			strings.HasPrefix(name, "avidp2p_generation_") && strings.HasSuffix(name, "_bytes")
 	})
 	if !slices.Equal(documented, served) {
 		t.Errorf("docs/monitoring.md has %q\nand the gateway %q", documented, served)
+	}
+	for _, route := range new(Gateway).routes() {
+		if !strings.Contains(manual, "`"+route.operation+"`") {
+			t.Errorf("docs/monitoring.md lacks the operation %s", route.operation)
+		}
 	}
 	for _, name := range names(`(avidp2p_\w+)`, string(must(os.ReadFile("../../packaging/alerts.yml")))) {
 		if !slices.Contains(served, name) {

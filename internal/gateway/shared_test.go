@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"html"
 	"io"
 	"maps"
 	"net/http"
@@ -122,23 +121,14 @@ func TestALinkToAFileOpensNothingElse(t *testing.T) {
 func TestALinkToAFolderOpensAllBelowItAndNoMore(t *testing.T) {
 	eachKindOfGateway(t, func(f *fixture, cid string, trip map[string]string) {
 		link := f.share("cid=" + cid + "&path=PRIVATE/trip/").URL
-		seen, reached := map[string]bool{}, map[string]string{}
-		var follow func(target *url.URL)
-		follow = func(target *url.URL) {
-			if seen[target.String()] {
-				return
-			}
-			seen[target.String()] = true
+		reached := map[string]string{}
+		crawl(func(target *url.URL) []byte {
 			got := f.visit(target.String(), "Accept", "text/html").is(http.StatusOK)
 			if got.header.Get("Vary") == "" && target.Query().Get("format") != "tar" {
 				reached[strings.TrimPrefix(target.Path, link)] = string(got.body)
 			}
-			for _, match := range regexp.MustCompile(`href="([^"]*)"`).FindAllSubmatch(got.body, -1) {
-				follow(must(target.Parse(html.UnescapeString(string(match[1])))))
-			}
-		}
-		follow(must(url.Parse(strings.TrimSuffix(link, "/") + "?limit=1")))
-		follow(must(url.Parse(link)))
+			return got.body
+		}, strings.TrimSuffix(link, "/")+"?limit=1", link)
 		if !maps.Equal(reached, trip) {
 			f.Errorf("a browser reaches %q", reached)
 		}
