@@ -2,6 +2,8 @@ package moves
 
 import (
 	"maps"
+	"math"
+	"sync"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/health"
@@ -33,12 +35,66 @@ type history struct {
 	cannotStore spell
 	// stalled lasts while the node has a seat to fill and its figures stay the same.
 	stalled spell
+	lesson  lesson
+	// overdue counts the times that the node was dropped as a learner for taking too long.
+	overdue int
 	// unchanged lasts while they stay the same.
 	unchanged spell
 	figures   [4]int64
 	// groups holds every group that the node may have shares of. It is nil if that is
 	// not known, and then the node may have shares of any.
 	groups map[swarm.GroupID]bool
+}
+
+// lesson lasts while a node is a learner of any seat. Its figures are its own word, and a liar can
+// keep them moving for ever. So it also has a deadline, which goes by what the other seats hold.
+type lesson struct {
+	// sizes has the estimated bytes of each seat that it has had to fill.
+	sizes map[swarm.GroupID]int64
+	// spent is the time for which it has had a seat left to fill, and no excuse.
+	spent    time.Duration
+	behindAt time.Time // of the last survey, if that found it so
+}
+
+func (l *lesson) note(behind bool, now time.Time) {
+	if behind && !l.behindAt.IsZero() {
+		l.spent += max(now.Sub(l.behindAt), 0)
+	}
+	if l.behindAt = now; !behind {
+		l.behindAt = time.Time{}
+	}
+}
+
+// late doubles the time allowed whenever the node has run out of it. So a move ends even
+// if all learners are honest, and slower than slowestFill.
+func (h history) late(least time.Duration) bool {
+	allowed := least.Seconds()
+	for _, size := range h.lesson.sizes {
+		allowed += float64(size) / slowestFill
+	}
+	return h.lesson.spent.Seconds() > math.Ldexp(allowed, h.overdue)
+}
+
+func (p *Planner) observeLessons(s Survey, now time.Time) {
+	sizes, behind := map[sign.PublicKey]map[swarm.GroupID]int64{}, map[sign.PublicKey]bool{}
+	space := sync.OnceValue(s.space)
+	for g := range swarm.GroupID(s.Groups()) {
+		for _, l := range s.Group(g).Learners {
+			if sizes[l.Node] == nil {
+				sizes[l.Node] = map[swarm.GroupID]int64{}
+				maps.Copy(sizes[l.Node], p.history[l.Node].lesson.sizes)
+			}
+			sizes[l.Node][g] = max(space().ofSeat[g], 0)
+			behind[l.Node] = behind[l.Node] || health.Passing(s.learnerFault(l.Node, g)) && s.margin(g, health.Passing) >= 0
+		}
+	}
+	for node, h := range p.history {
+		h.lesson.note(behind[node], now)
+		if h.lesson.sizes = sizes[node]; sizes[node] == nil {
+			h.lesson = lesson{}
+		}
+		p.history[node] = h
+	}
 }
 
 func (h history) mayHaveShares(g swarm.GroupID) bool { return h.groups == nil || h.groups[g] }
@@ -80,6 +136,7 @@ func (p *Planner) observe(s Survey, now time.Time) {
 		}
 	}
 	p.history = next
+	p.observeLessons(s, now)
 }
 
 // maxDoublings makes the longest pause 1,024 times the first: 17 hours for a minute.

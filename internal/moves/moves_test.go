@@ -238,6 +238,49 @@ func TestDrainGoesAroundASuccessorThatNeverFills(t *testing.T) {
 	}
 }
 
+func TestALearnerCannotClaimProgressForEver(t *testing.T) {
+	const seatBytes = 2 * 3600 * slowestFill
+	w := newWorld(t, 6, 1)
+	leaver := w.d.Group(0).Seats[0]
+	for _, holder := range w.d.Group(0).Seats {
+		w.says[holder] = alter(func(r *health.Report) { r.Used = seatBytes })
+	}
+	w.drain(leaver)
+	w.edit((*swarm.Draft).Plan)
+	liar := w.d.Group(0).Learners[0].Node
+	// Now and then it says that it is full, which for so short a time is no reason to drop it.
+	w.says[liar] = alter(func(r *health.Report) {
+		if r.Used, r.Full = w.now.Unix(), w.now.Minute()%30 == 0; !r.Full {
+			r.Filled = nil
+		}
+	})
+	if w.run(175, time.Minute); w.d.Group(0).Learners[0].Node != liar {
+		t.Fatal("a learner that may only be slow was dropped")
+	}
+	if w.run(45, time.Minute); w.seats(leaver) > 0 || w.seats(liar) > 0 {
+		t.Errorf("the leaver has %d seats, and the liar %d", w.seats(leaver), w.seats(liar))
+	}
+}
+
+func TestADrainEndsThoughEveryLearnerIsLate(t *testing.T) {
+	w := newWorld(t, 6, 1)
+	leaver := w.d.Group(0).Seats[0]
+	for i := range 6 {
+		began := w.now
+		w.says[node(i)] = alter(func(r *health.Report) {
+			if len(r.Filled) == 0 {
+				began = w.now
+			} else if w.seats(node(i)) == 0 && w.now.Sub(began) < 40*time.Hour {
+				r.Filled, r.Missing = nil, w.now.Unix()
+			}
+		})
+	}
+	w.drain(leaver)
+	if w.run(600, time.Hour); w.seats(leaver) > 0 {
+		t.Error("learners take turns for ever")
+	}
+}
+
 func TestOneNodeCannotCauseEpochsWithoutEnd(t *testing.T) {
 	const rounds = 24 * 60
 	count := 0

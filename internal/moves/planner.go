@@ -26,6 +26,10 @@ type Timing struct {
 // Replacing it throws its work away, so a reboot must not be enough.
 const stalledAfter = 20
 
+// A learner that claims progress has lateAfter times Dead, and the time that its seats take at
+// slowestFill bytes a second.
+const lateAfter, slowestFill = 120, 128 << 10
+
 // Planner decides the admin's next epoch from one survey after another. A new one
 // can take over at any time. It is not safe for concurrent use.
 type Planner struct {
@@ -104,6 +108,12 @@ func (p *Planner) Issued(step Step, now time.Time) {
 	p.dropping.charge(step.Dropped, p.Describe, now)
 	if step.reopened {
 		p.reopening.charge([]sign.PublicKey{{}}, p.Batch, now)
+	}
+	for _, node := range step.Dropped {
+		if h := p.history[node]; h.late(lateAfter * p.Dead) {
+			h.overdue++
+			p.history[node] = h
+		}
 	}
 }
 
@@ -212,11 +222,12 @@ func (p *Planner) obstructions(s Survey, now time.Time) (planInput, map[swarm.Gr
 	return input, hopeless
 }
 
-// hopeless reports whether a learner should make way. One that is merely silent or
-// stalled does so only where it holds up a leaving or a benched node. None does in a group
+// hopeless reports whether a learner should make way. One that is merely silent, stalled
+// or late does so only where it holds up a leaving or a benched node. None does in a group
 // with too many faults: no other could do better there, and what it has copied may be needed.
 func (p *Planner) hopeless(s Survey, g swarm.GroupID, l swarm.Learner, now time.Time) bool {
 	past, holder := p.history[l.Node], s.Group(g).Seats[l.Seat]
-	stalled := past.stalled.lasted(stalledAfter*p.Dead, now) && health.Passing(s.learnerFault(l.Node, g)) && (s.leaving(holder) || p.due(holder))
+	slow := past.stalled.lasted(stalledAfter*p.Dead, now) || past.late(lateAfter*p.Dead)
+	stalled := slow && health.Passing(s.learnerFault(l.Node, g)) && (s.leaving(holder) || p.due(holder))
 	return (stalled || past.cannotStore.lasted(p.Dead, now)) && s.margin(g, health.Passing) >= 0
 }
