@@ -12,7 +12,9 @@ import (
 )
 
 func TestMetrics(t *testing.T) {
+	var routes []route
 	f := start(t, func(g *Gateway) {
+		routes = g.routes()
 		g.Node.(*fakeNode).status = api.Status{
 			State: api.Rebuilding, Missing: 7, Tolerates: -1, LastScrub: 1234,
 			Traffic: map[string]api.Traffic{"disperse": {Sent: 5, Received: 6}},
@@ -60,7 +62,7 @@ func TestMetrics(t *testing.T) {
 	if !slices.Equal(documented, served) {
 		t.Errorf("docs/monitoring.md has %q\nand the gateway %q", documented, served)
 	}
-	for _, route := range new(Gateway).routes() {
+	for _, route := range routes {
 		if !strings.Contains(manual, "`"+route.operation+"`") {
 			t.Errorf("docs/monitoring.md lacks the operation %s", route.operation)
 		}

@@ -49,6 +49,8 @@ type Report struct {
 	// Accused lists the peers that fail the node's audits, and Unheard those that do not answer it.
 	Accused []sign.PublicKey `cbor:"accused,omitempty"`
 	Unheard []sign.PublicKey `cbor:"unheard,omitempty"`
+	// Evasive lists the peers that have long excused themselves from the node's audits.
+	Evasive []sign.PublicKey `cbor:"evasive,omitempty"`
 	// Bench lists the nodes that the admin's node gives no seats. From any other it means nothing.
 	Bench []Benched `cbor:"bench,omitempty"`
 	// Holds lists the generations before the active one in which the node has stripes, or has
@@ -59,7 +61,7 @@ type Report struct {
 	// SetAside is set if the swarm has several generations, and the node a database that was set aside.
 	SetAside bool `cbor:"set_aside,omitempty"`
 
-	convicted bool
+	convicted, twoFaced bool
 }
 
 // Benched is a node that has been at fault for so long that it gets no seats.
@@ -109,6 +111,9 @@ func (f Fault) String() string {
 	}[f]
 }
 
+// Audited reports whether a seat with this fault is held to its word that it has all the shares that can be had.
+func (f Fault) Audited() bool { return f == Sound || f == Stuck }
+
 // Any counts every fault. A margin that is shown to a user, or that lets shares be
 // given up for good, takes this.
 func Any(f Fault) bool { return f != Sound }
@@ -133,7 +138,7 @@ func (r Reports) FaultOf(node sign.PublicKey, g swarm.GroupID, since uint64) Fau
 		return Failing
 	case report.convicted:
 		return FailingAudits
-	case report.Epoch < since || !filled && !stuck:
+	case report.Epoch < since || !filled && !stuck || report.twoFaced:
 		return Rebuilding
 	case !filled:
 		return Stuck

@@ -58,3 +58,31 @@ func TestWitnessesMustShareAGroup(t *testing.T) {
 		t.Error("all pairs are alike")
 	}
 }
+
+func TestAFaultThatOnlyFellowSeatsAreToldOfCounts(t *testing.T) {
+	g := swarm.Genesis{Seats: 4, Groups: 2}
+	for i := range 4 {
+		g.Members = append(g.Members, swarm.Member{Node: sign.PublicKey{byte(i + 1)}, Name: fmt.Sprint("node", i)})
+	}
+	d, err := swarm.New(ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)), g)
+	if err != nil {
+		t.Fatal(err)
+	}
+	target := []sign.PublicKey{{1}}
+	both, evasive := []swarm.GroupID{0, 1}, Report{Evasive: target}
+	for name, c := range map[string]struct {
+		filled []swarm.GroupID
+		second Report
+		want   Fault
+	}{
+		"one witness":          {both, Report{}, Sound},
+		"two witnesses":        {both, evasive, Rebuilding},
+		"one and an accuser":   {both, Report{Accused: target}, Rebuilding},
+		"it admits to a fault": {both[:1], evasive, Sound},
+	} {
+		r := Reports{{1}: {Epoch: d.Epoch(), Filled: c.filled}, {2}: evasive, {3}: c.second}
+		if r.Convict(d); r.FaultOf(target[0], 0, 0) != c.want {
+			t.Errorf("%s: it is %v", name, r.FaultOf(target[0], 0, 0))
+		}
+	}
+}

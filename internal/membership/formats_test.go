@@ -41,6 +41,7 @@ func TestVectors(t *testing.T) {
 		"3aceaf7c83b02087": codec.Marshal(fixedAccount),
 		"ad93c2a107a9ac6c": codec.Marshal(fixedApplication),
 		"4743f77242b333c4": encodeFaults(moves.Records{{1}: {AtFault: 2, Sound: 3, Strikes: 4, Benched: true, Seats: 5, Replaced: true}, {6}: {}}),
+		"c628333b005a4914": codec.Marshal(health.Report{Evasive: []sign.PublicKey{{1}}}),
 		"97e6c1c9d9a61ae7": codec.Marshal(health.Report{
 			Forgotten: 1, Accused: []sign.PublicKey{{2}}, Unheard: []sign.PublicKey{{3}}, Bench: []health.Benched{{Node: sign.PublicKey{4}, Replaced: true, Wait: 5}},
 		}),

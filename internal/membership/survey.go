@@ -110,7 +110,8 @@ func tidy(r health.Report) health.Report {
 		return cmp.Or(cmp.Compare(a.Group, b.Group), cmp.Compare(a.Index, b.Index))
 	}))
 	r.Accused, r.Unheard, r.Bench = upTo(r.Accused, health.MaxNamed), upTo(r.Unheard, health.MaxNamed), upTo(r.Bench, maxBench)
-	r.Former = upTo(r.Former, maxFormer-formerPerNode*(len(r.Accused)+len(r.Unheard)+len(r.Bench)))
+	r.Evasive = upTo(r.Evasive, health.MaxNamed-len(r.Accused))
+	r.Former = upTo(r.Former, maxFormer-formerPerNode*(len(r.Accused)+len(r.Evasive)+len(r.Unheard)+len(r.Bench)))
 	return r
 }
 

@@ -121,7 +121,7 @@ func TestLargestReportFitsALevelOneNode(t *testing.T) {
 	if size := len(codec.Marshal(a)); size > 8<<10 || !a.valid() || !slices.IsSorted(a.Stuck) || len(a.Former) != maxFormer {
 		t.Errorf("%d bytes, %d former seats", size, len(a.Former))
 	}
-	r.Forgotten, r.Accused, r.Unheard = most, make([]sign.PublicKey, 100), make([]sign.PublicKey, 100)
+	r.Forgotten, r.Accused, r.Evasive, r.Unheard = most, make([]sign.PublicKey, 10), make([]sign.PublicKey, 100), make([]sign.PublicKey, 100)
 	r.Bench = slices.Repeat([]health.Benched{{Replaced: true, Wait: 1<<32 - 1}}, 100)
 	if a.Report = tidy(r); len(codec.Marshal(a)) > 8<<10 || len(a.Former) == 0 {
 		t.Errorf("with all that it can say of others: %d bytes, %d former seats", len(codec.Marshal(a)), len(a.Former))

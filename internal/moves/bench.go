@@ -24,7 +24,7 @@ const (
 	// times as long with each strike. So one that comes and goes soon moves nothing.
 	firstProbationPart, maxStrikes = 8, 6
 	// A node without seats cannot be audited, and looks sound whatever is wrong with it. So
-	// failing audits counts as this many strikes: 32 days by default.
+	// failing or evading audits counts as this many strikes: 32 days by default.
 	auditStrikes = 5
 	// A strike is forgiven after so many of sound service.
 	strikeLife = 30
@@ -129,7 +129,7 @@ func (p *Planner) keepRecords(s Survey, now time.Time) {
 		p.blamed[node] = b
 		if r.Benched && !r.Replaced && (succeeded[node] || seats[node] < r.Seats) {
 			r.Replaced, r.Strikes = true, min(r.Strikes+1, maxStrikes)
-			if s.Reports[node].Convicted() {
+			if report := s.Reports[node]; report.Convicted() || report.TwoFaced() {
 				r.Strikes = max(r.Strikes, auditStrikes)
 			}
 		}

@@ -78,7 +78,7 @@ func (h history) late(least time.Duration) bool {
 func (p *Planner) observeLessons(s Survey, now time.Time) {
 	sizes, behind := map[sign.PublicKey]map[swarm.GroupID]int64{}, map[sign.PublicKey]bool{}
 	space := sync.OnceValue(s.space)
-	for g := range swarm.GroupID(s.Groups()) {
+	for g := range s.GroupIDs() {
 		for _, l := range s.Group(g).Learners {
 			if sizes[l.Node] == nil {
 				sizes[l.Node] = map[swarm.GroupID]int64{}

@@ -27,7 +27,8 @@ import (
 // working line is not accused. So a miss counts only if nothing can excuse it:
 //   - The seat has called itself sound, when the stripe was picked and again just before it was
 //     asked. Between the two it had time to learn of a write that it missed. One that admits to
-//     rebuilding is left alone, and is a fault by its own word.
+//     rebuilding is left alone, and is a fault by its own word. If it keeps doing so, the node's
+//     report calls it evasive, so that it cannot tell others that it is sound.
 //   - Some time later, k other seats still say that they have their shares. So the stripe was not
 //     being unpinned, and it is not one that a hostile writer gave to too few for it to be recovered.
 //   - The seat has no proof that the stripe is a bad encoding.
@@ -47,7 +48,11 @@ type finding struct {
 	api.Audits
 	// mute is set if it gave no report in the last round.
 	mute bool
+	// excuses counts the rounds in which it could not be asked about all its seats, since it last could.
+	excuses int
 }
+
+func (f finding) evasive() bool { return f.excuses >= maxExcuses }
 
 // auditCase is the audit of one peer.
 type auditCase struct {
@@ -57,7 +62,11 @@ type auditCase struct {
 	picked []sample
 	// allowance is the bytes that may still be asked for. A peer that knows no slices leaves it in debt.
 	allowance int
+	// pickedAll is when samples were first picked among all its seats, with no excuse since; or zero.
+	pickedAll time.Time
 }
+
+func (c *auditCase) excuse() { c.excuses, c.pickedAll = min(c.excuses+1, maxExcuses), time.Time{} }
 
 type sample struct {
 	seat *seat.Assignment
@@ -90,6 +99,8 @@ func (au *Auditor) testify(r *health.Report) {
 	for _, peer := range au.peers(au.views.Current()) {
 		if findings[peer].Accused() {
 			r.Accused = append(r.Accused, peer)
+		} else if findings[peer].evasive() {
+			r.Evasive = append(r.Evasive, peer)
 		}
 		if p := au.Client.Peers.Of(peer); p.Doubtful() && p.Quiet(quorum.StallTime) || findings[peer].mute {
 			r.Unheard = append(r.Unheard, peer)
@@ -123,14 +134,24 @@ func (au *Auditor) loop(ctx context.Context) {
 		if round < 2 {
 			wait = min(wait, max(firstAuditDelay, au.noticeTime()))
 		}
-		if !wake.Sleep(ctx, wait+rand.N(wait/16)) {
+		next := time.Now().Add(wait + rand.N(wait/16))
+		// An evasive peer may count as a fault, so it must not wait long for the audit that clears it.
+		for gap := max(evasiveGap, au.noticeTime()); au.anyEvasive() && time.Until(next) > gap && wake.Sleep(ctx, gap); {
+			au.round(ctx, true)
+		}
+		if !wake.Sleep(ctx, time.Until(next)) {
 			return
 		}
-		au.round(ctx)
+		au.round(ctx, false)
 	}
 }
 
-func (au *Auditor) round(ctx context.Context) {
+func (au *Auditor) anyEvasive() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(au.cases)), (*auditCase).evasive)
+}
+
+// round audits every peer. An extra one is only for the evasive peers that no longer have an excuse.
+func (au *Auditor) round(ctx context.Context, extra bool) {
 	peers := au.peers(au.views.Current())
 	maps.DeleteFunc(au.cases, func(peer sign.PublicKey, _ *auditCase) bool { return !slices.Contains(peers, peer) })
 	var group errgroup.Group
@@ -140,8 +161,23 @@ func (au *Auditor) round(ctx context.Context) {
 			au.cases[peer] = &auditCase{peer: peer}
 		}
 		c := au.cases[peer]
+		if extra && !c.evasive() {
+			continue
+		}
 		group.Go(func() error {
-			au.audit(ctx, c, min(max(samplesPerRound/len(peers), 1), samplesPerPeer))
+			seats, all := au.claimedSeats(ctx, c)
+			tested := !c.pickedAll.IsZero() && time.Since(c.pickedAll) >= au.noticeTime()
+			if all || !extra {
+				all = au.audit(ctx, c, seats, min(max(samplesPerRound/len(peers), 1), samplesPerPeer)) && all
+			}
+			switch {
+			case !all:
+				c.excuse()
+			case tested:
+				c.excuses = 0
+			case c.pickedAll.IsZero():
+				c.pickedAll = time.Now()
+			}
 			return nil
 		})
 	}
@@ -155,9 +191,9 @@ func (au *Auditor) round(ctx context.Context) {
 	au.findings = findings
 }
 
-// audit asks a peer for the samples whose time has come, and picks the next ones.
-func (au *Auditor) audit(ctx context.Context, c *auditCase, count int) {
-	seats := au.claimedSeats(ctx, c)
+// audit asks a peer for the samples whose time has come, and picks the next ones among the seats
+// that it claims. It returns false if the peer excused itself when it was asked.
+func (au *Auditor) audit(ctx context.Context, c *auditCase, seats []*seat.Assignment, count int) bool {
 	var due []sample
 	c.picked = slices.DeleteFunc(c.picked, func(s sample) bool {
 		claimed, ripe := slices.Contains(seats, s.seat), time.Since(s.at) >= au.noticeTime()
@@ -167,7 +203,7 @@ func (au *Auditor) audit(ctx context.Context, c *auditCase, count int) {
 		return !claimed || ripe
 	})
 	if len(seats) == 0 {
-		return
+		return true
 	}
 	if c.Doubted() {
 		count = samplesPerPeer
@@ -180,13 +216,13 @@ func (au *Auditor) audit(ctx context.Context, c *auditCase, count int) {
 		}
 	}
 	c.allowance = min(c.allowance, 0) + count*sampleAllowance
-	passed, missed := au.ask(ctx, c, due)
+	passed, missed, excused := au.ask(ctx, c, due)
 	if len(missed) > 0 && wake.Sleep(ctx, au.noticeTime()) {
 		missed = au.unexcused(ctx, c.peer, missed)
 	}
 	// With no stripe left to ask for, there is none left to lack.
 	if ctx.Err() != nil || passed+len(missed) == 0 && len(c.picked) > 0 {
-		return
+		return !excused
 	}
 	c.picked = append(missed, c.picked...) // a share that stays missing is a miss in every round
 	was := c.Accused()
@@ -196,22 +232,26 @@ func (au *Auditor) audit(ctx context.Context, c *auditCase, count int) {
 	} else if was && !c.Accused() {
 		au.Log.Info("a peer passes audits again", "peer", name)
 	}
+	return !excused
 }
 
 // claimedSeats returns the node's seats in those groups in which a peer says that it has all the
-// shares that can be had.
-func (au *Auditor) claimedSeats(ctx context.Context, c *auditCase) (seats []*seat.Assignment) {
+// shares that can be had, and whether those are all the groups of the two.
+func (au *Auditor) claimedSeats(ctx context.Context, c *auditCase) (seats []*seat.Assignment, all bool) {
 	report, err := au.Client.Members.ReportOf(ctx, c.peer)
 	if c.mute = err != nil; c.mute {
-		return nil
+		return nil, false
 	}
-	v, reports := au.views.Current(), health.Reports{c.peer: report}
+	v, reports, shared := au.views.Current(), health.Reports{c.peer: report}, 0
 	for g, a := range v.Assigned {
-		if f := reports.FaultOf(c.peer, g, v.Group(g).View); a.Holder && a.SeatOf(c.peer) >= 0 && (f == health.Sound || f == health.Stuck) {
+		if !a.Holder || a.SeatOf(c.peer) < 0 {
+			continue
+		}
+		if shared++; reports.FaultOf(c.peer, g, v.Group(g).View).Audited() {
 			seats = append(seats, a)
 		}
 	}
-	return seats
+	return seats, len(seats) == shared
 }
 
 // pick returns a random instance that is done here. It chooses among several that follow a random
@@ -227,8 +267,8 @@ func (au *Auditor) pick(a *seat.Assignment) (avid.Instance, bool) {
 	return avid.Instance{}, false
 }
 
-// ask returns how many samples the peer has proved, and those that it has not.
-func (au *Auditor) ask(ctx context.Context, c *auditCase, due []sample) (passed int, missed []sample) {
+// ask returns how many samples the peer has proved, those that it has not, and whether it had an excuse for one.
+func (au *Auditor) ask(ctx context.Context, c *auditCase, due []sample) (passed int, missed []sample, excused bool) {
 	for _, s := range due {
 		header, done := au.doneHere(s.seat.Group, s.id)
 		if !done || c.allowance <= 0 || len(missed) == maxMisses {
@@ -243,15 +283,16 @@ func (au *Auditor) ask(ctx context.Context, c *auditCase, due []sample) (passed 
 			passed++
 		case stripe.Silent:
 			// A peer that reports, and has no time for this, may be fetching it. Or this line is full.
-			if report, err := au.Client.Members.ReportOf(ctx, c.peer); err == nil && !report.Failing && !au.Client.Congested() {
+			report, err := au.Client.Members.ReportOf(ctx, c.peer)
+			if excused = err != nil || report.Failing; !excused && !au.Client.Congested() {
 				missed = append(missed, s)
 			}
-			return passed, missed
+			return passed, missed, excused
 		default:
 			missed = append(missed, s)
 		}
 	}
-	return passed, missed
+	return passed, missed, false
 }
 
 // unexcused returns those of the misses that count.

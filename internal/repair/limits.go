@@ -76,6 +76,8 @@ const (
 	sampleAllowance = 6 << 10
 	// A round asks a peer no further after this many misses.
 	maxMisses = 4
+	// A peer with so many excuses is evasive, and is asked for its report this often.
+	maxExcuses, evasiveGap = 3, 30 * time.Second
 	// A sample is one of so many neighboring instances.
 	pickAmong        = 32
 	parallelAudits   = 8

@@ -46,6 +46,8 @@ func TestCare(t *testing.T) {
 		"refetch":   fetchesWhatItWasAskedFor,
 		"outsource": fetchesWhileItIsAsked,
 		"slander":   accusesAllAlone,
+		"twofaced":  tellsOnlyItsAuditorsOfAFault,
+		"return":    returnsAfterManyAudits,
 		"late":      rebuildsSlowly,
 		"restart":   adminRestarts,
 		"cutoff":    adminIsCutOff,
@@ -107,6 +109,32 @@ func fetchesWhileItIsAsked(a bystander) {
 		serve()
 	})
 	a.expose(m)
+}
+
+// It has dropped its shares. It tells the admin and the gateway that it is sound, and the other seats that it is rebuilding.
+func tellsOnlyItsAuditorsOfAFault(a bystander) {
+	a.fill(6)
+	m := a.victim()
+	drop := dropping(func(kzgfree.CID) bool { return true })
+	a.corrupt(m, func(ctx context.Context, x *exchange, serve func()) {
+		drop(ctx, x, serve)
+		if x.err == nil && x.method.Name == "report" && x.from != a.machines[adminMachine].self && x.from != a.machines[firstGateway].self {
+			rewrite(x, func(report *map[string]cbor.RawMessage) { delete(*report, "filled") }, x.method.Op)
+		}
+	})
+	a.awaitHealth("a seat that evades audits is not found", 6*a.AuditInterval, concerned(api.ConcernRebuilding, m))
+	a.idle(2 * a.ReplaceAfter)
+	a.insistThat(a.seatsOf(m) == 0, "a seat that drops shares is used again", "%s has seats", m.name)
+}
+
+// A node that was off for many rounds of audits is soon called sound again.
+func returnsAfterManyAudits(a bystander) {
+	a.fill(3)
+	m := a.victim()
+	a.alter(m.switchOff)
+	a.idle(4 * a.AuditInterval)
+	a.alter(m.switchOn)
+	a.awaitHealth("an honest seat is at fault", 2*a.AuditInterval, func(h api.Health) bool { return h.State == api.Healthy })
 }
 
 func accusesAllAlone(a bystander) {

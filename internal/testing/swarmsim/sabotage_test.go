@@ -210,13 +210,17 @@ var sabotages = []sabotage{
 	}, "TestCare/slander", []string{"an honest seat is at fault"}},
 
 	{"a seat that admits to rebuilding is audited", []edit{
-		{"internal/repair/audit.go", "(f == health.Sound ||", "(SABOTAGED || f == health.Sound ||"},
+		{"internal/repair/audit.go", "if shared++; reports.FaultOf(", "if shared++; SABOTAGED || reports.FaultOf("},
 	}, "TestCare/late", []string{"an honest seat is accused"}},
+
+	{"a seat may excuse itself from audits for ever", []edit{
+		{"internal/repair/audit.go", "return f.excuses >= maxExcuses", "return f.excuses >= maxExcuses && !SABOTAGED"},
+	}, "TestCare/twofaced", []string{"a seat that evades audits is not found"}},
 
 	{"a miss is forgotten once the share is back", []edit{
 		{"internal/repair/audit.go", "		return !done || !au.heldByQuorum", `
 			if SABOTAGED {
-				if passed, _ := au.ask(ctx, &auditCase{peer: peer, allowance: 1}, []sample{s}); passed > 0 {
+				if passed, _, _ := au.ask(ctx, &auditCase{peer: peer, allowance: 1}, []sample{s}); passed > 0 {
 					return true
 				}
 			}
