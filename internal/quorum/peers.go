@@ -45,6 +45,9 @@ func (p Peer) Doubtful() bool { return p.down || p.Lagging }
 // Quiet reports whether it has answered nothing for so long.
 func (p Peer) Quiet(d time.Duration) bool { return time.Since(p.heard) >= d }
 
+// Frozen reports whether it has stopped answering, so that a call would only wait for its time limit.
+func (p Peer) Frozen() bool { return p.Lagging && p.Quiet(CallTimeout) }
+
 // LiedWithin reports whether its last lie is less than d ago.
 func (p Peer) LiedWithin(d time.Duration) bool { return p.Lies > 0 && time.Since(p.liedAt) < d }
 

@@ -12,7 +12,7 @@ import (
 // Sample asks a seat to prove a random chunk of each of its lines, and returns its condition as
 // package stripe names it. To make the proof, the seat reads the chunk's whole element.
 func (f *Fetch) Sample(ctx context.Context, seat int) string {
-	if p := f.Client.Peers.Of(f.Seats[seat]); p.Lagging && p.Quiet(CallTimeout) {
+	if f.Client.Peers.Of(f.Seats[seat]).Frozen() {
 		return stripe.Silent // or each stripe of an object would wait for it in turn
 	}
 	ctx, cancel := f.Client.Within(ctx, f.Seats[seat], CallTimeout, f.SampleBytes(seat))

@@ -44,7 +44,7 @@ func (c *Client) Vouched(ctx context.Context, seats []sign.PublicKey, cid kzgfre
 // vouches ends by itself. To cancel it when the others have answered would cost its stream.
 func (c *Client) vouches(ctx context.Context, seats []sign.PublicKey, seat int, cid kzgfree.CID, writers []sign.PublicKey) bool {
 	peer := seats[seat]
-	if p := c.Peers.Of(peer); p.Lagging && p.Quiet(CallTimeout) {
+	if c.Peers.Of(peer).Frozen() {
 		return false
 	}
 	ctx, cancel := c.Within(ctx, peer, CallTimeout, 0)

@@ -54,7 +54,7 @@ func routeTo(d *swarm.Descriptor, g swarm.GroupID) wire.Route {
 
 // ask does not wait for a node that has stopped answering, since there are many calls to make.
 func ask[Req, Resp any](ctx context.Context, c *quorum.Client, m rpc.Method[Req, Resp], to sign.PublicKey, req Req) (none Resp, _ error) {
-	if p := c.Peers.Of(to); to != c.Self() && p.Lagging && p.Quiet(quorum.CallTimeout) {
+	if to != c.Self() && c.Peers.Of(to).Frozen() {
 		return none, fault.Unavailable.Errorf("it does not answer")
 	}
 	return quorum.Ask(ctx, c, m, to, req)
