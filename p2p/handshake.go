@@ -79,6 +79,11 @@ func (l *link) finishHandshake(g *handshake) {
 	ctx, cancel := context.WithTimeout(l.host.ctx, handshakeTimeout)
 	defer cancel()
 	run, err := l.callHello(ctx, g.conn)
+	if err == nil && isRelayed(g.conn.RemoteMultiaddr()) {
+		// After a direct connection, one end knows where to dial again. A relayed one leads only
+		// to the relay, so it counts once the peer has said where else it can be found.
+		l.awaitIdentity(ctx, g.conn)
+	}
 
 	l.mu.Lock()
 	g.ok, g.run, g.err = err == nil, run, err
@@ -134,12 +139,17 @@ func (l *link) callHello(ctx context.Context, conn network.Conn) (run uint64, er
 	return 0, fmt.Errorf("%w by hanging up, as it does on a node of another swarm or one that it has not admitted: %w", ErrRefused, err)
 }
 
-// otherSwarm returns the swarm that the peer claims, if that is not this one.
-func (l *link) otherSwarm(ctx context.Context, conn network.Conn) string {
+// awaitIdentity returns once the peerstore has what the peer says of itself, or that has failed.
+func (l *link) awaitIdentity(ctx context.Context, conn network.Conn) {
 	select {
 	case <-l.host.identify.IdentifyWait(conn):
 	case <-ctx.Done():
 	}
+}
+
+// otherSwarm returns the swarm that the peer claims, if that is not this one.
+func (l *link) otherSwarm(ctx context.Context, conn network.Conn) string {
+	l.awaitIdentity(ctx, conn)
 	claim, _ := l.host.p2p.Peerstore().Get(l.id, "ProtocolVersion")
 	text, _ := claim.(string)
 	if swarm, ok := strings.CutPrefix(text, protocolRoot); ok && swarm != l.host.swarm.String() {

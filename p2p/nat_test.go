@@ -11,6 +11,11 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/testing/netlab"
@@ -180,6 +185,28 @@ func TestRelayCarriesCallsAndGossip(t *testing.T) {
 	awaitConnected(t, a, b, second)
 	must(t, first.Close())
 	eventually(t, "the second relay to take over", func() bool { return ping(t, b, key(1)) == nil })
+}
+
+// A hidden node that knew a peer only through a relay would be cut off for good if that failed.
+func TestARelayedPeerIsConnectedOnlyOnceItsAddressIsKnown(t *testing.T) {
+	t.Parallel()
+	all := members(0, 1, 2)
+	relay := start(t, relayConfig(0), all)
+	node := start(t, hidden(1, relay), all)
+	eventually(t, "a relayed address", func() bool { return len(node.Addrs()) > 0 })
+	const own = "/ip4/127.0.0.1/tcp/1"
+	slow := start(t, config(2), all)
+	slow.p2p.SetStreamHandler(identify.ID, func(s network.Stream) {
+		defer s.Close()
+		time.Sleep(200 * time.Millisecond)
+		addr := ma.StringCast(own).Bytes()
+		_, _ = s.Write(append([]byte{byte(2 + len(addr)), 0x12, byte(len(addr))}, addr...)) // a message with only listenAddrs
+	})
+	must(t, slow.AddAddrs(node.Addrs()...))
+	awaitConnected(t, node, slow)
+	if len(node.AddrsOf(key(2))) == 0 {
+		t.Error("the node knows no address of a peer that it calls connected")
+	}
 }
 
 func TestRelayIsForMembers(t *testing.T) {
