@@ -107,6 +107,8 @@ type Host struct {
 	running sync.WaitGroup
 	changed wake.Signal // wakes maintain
 	closer  func() error
+	// punching is read-locked by each dial of a hole punch, and locked while the network closes.
+	punching sync.RWMutex
 
 	mu        sync.Mutex
 	links     map[peer.ID]*link
@@ -250,7 +252,9 @@ func (h *Host) shutDown() error {
 	var errs []error
 	if h.network != nil {
 		// First, so that nothing below waits for a frozen peer.
+		h.punching.Lock()
 		errs = append(errs, h.network.Close())
+		h.punching.Unlock()
 	}
 	for _, service := range slices.Backward(h.services) {
 		errs = append(errs, service.Close())

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/transport"
@@ -82,7 +83,7 @@ func (n *nat) start(serveRelay bool) error {
 	// The service waits until it has an address. One that cannot be dialled
 	// starts it at once, so that it sees the very first relayed connection.
 	addrs := func() []ma.Multiaddr { return append(n.punchAddrs(), ma.StringCast("/p2p-circuit")) }
-	puncher, err := holepunch.NewService(h.guarded(Member), h.identify, addrs, holepunch.DirectDialTimeout(dialTimeout))
+	puncher, err := holepunch.NewService(punchingHost{h.guarded(Member), &h.punching}, h.identify, addrs, holepunch.DirectDialTimeout(dialTimeout))
 	if err != nil {
 		return fmt.Errorf("starting hole punching: %w", err)
 	}
@@ -92,6 +93,21 @@ func (n *nat) start(serveRelay bool) error {
 	}
 	h.spawn(n.keepReachable)
 	return nil
+}
+
+// punchingHost keeps hole punching from dialling while the network closes. Such a dial takes
+// only direct routes, and libp2p crashes if its transports go while it sorts those out.
+type punchingHost struct {
+	host.Host
+	open *sync.RWMutex
+}
+
+func (p punchingHost) Connect(ctx context.Context, info peer.AddrInfo) error {
+	if !p.open.TryRLock() {
+		return errClosed
+	}
+	defer p.open.RUnlock()
+	return p.Host.Connect(ctx, info)
 }
 
 // advertised turns the listening addresses into those that peers are told.

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -13,7 +14,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
 	ma "github.com/multiformats/go-multiaddr"
 
@@ -207,6 +210,30 @@ func TestARelayedPeerIsConnectedOnlyOnceItsAddressIsKnown(t *testing.T) {
 	if len(node.AddrsOf(key(2))) == 0 {
 		t.Error("the node knows no address of a peer that it calls connected")
 	}
+}
+
+// dialFunc is a host that dials by calling it.
+type dialFunc struct {
+	host.Host
+	dial func() error
+}
+
+func (d dialFunc) Connect(context.Context, peer.AddrInfo) error { return d.dial() }
+
+func TestTheTransportsOutlastAHolePunch(t *testing.T) {
+	t.Parallel()
+	h := start(t, hidden(1), members(1))
+	var closed <-chan error
+	must(t, punchingHost{dialFunc{dial: func() error {
+		closed = background(1, h.Close)
+		<-h.ctx.Done()
+		time.Sleep(50 * time.Millisecond) // as a busy machine may pause it
+		if h.network.TransportForDialing(ma.StringCast(loopbackTCP)) == nil {
+			return errors.New("the transports have gone")
+		}
+		return nil
+	}}, &h.punching}.Connect(t.Context(), peer.AddrInfo{}))
+	wantSuccess(t, 1, closed)
 }
 
 func TestRelayIsForMembers(t *testing.T) {
