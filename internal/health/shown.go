@@ -35,9 +35,6 @@ func (n Renewal) recent(now time.Time) bool { return n.before != nil && now.Sub(
 
 // Shown returns the reports as they count for a margin that is shown to people.
 func (r Reports) Shown(d *swarm.Descriptor, renewal Renewal, now time.Time) Reports {
-	if len(d.Generations()) == 1 {
-		return r
-	}
 	shown, newest := make(Reports, len(r)), d.Newest()
 	for node, report := range r {
 		// An epoch takes a moment to reach every node.
@@ -49,6 +46,12 @@ func (r Reports) Shown(d *swarm.Descriptor, renewal Renewal, now time.Time) Repo
 		// A generation that has only just begun has nothing that a seat could lack.
 		if newest.Stage == swarm.Preparing || unaware && newest.ID > renewal.before.Active().ID && report.Missing == 0 {
 			report.Filled = slices.AppendSeq(report.Filled, newest.GroupIDs())
+		}
+		// A node that is ahead of d may know a Closed generation to be retired.
+		for _, gen := range d.Generations() {
+			if gen.Stage == swarm.Closed && report.Epoch > d.Epoch() {
+				report.Filled = slices.AppendSeq(report.Filled, gen.GroupIDs())
+			}
 		}
 		slices.Sort(report.Filled)
 		shown[node] = report

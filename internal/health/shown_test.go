@@ -31,6 +31,8 @@ func TestShownExcusesOnlyAChangeOfStage(t *testing.T) {
 	before := next(first, func(*swarm.Draft) {})
 	preparing := next(before, func(r *swarm.Draft) { _ = r.Grow(7, func(sign.PublicKey) bool { return true }) })
 	inheriting := next(preparing, func(r *swarm.Draft) { r.SetStage(1, swarm.Inheriting) })
+	opened := next(inheriting, func(r *swarm.Draft) { r.SetStage(1, swarm.Opened) })
+	closed, young := next(opened, func(r *swarm.Draft) { r.SetStage(0, swarm.Closed) }), []swarm.GroupID{1}
 	now, old, both := time.Now(), []swarm.GroupID{0}, []swarm.GroupID{0, 1}
 	renewal := Renewal{}.After(before, preparing, now).After(preparing, inheriting, now)
 
@@ -40,14 +42,17 @@ func TestShownExcusesOnlyAChangeOfStage(t *testing.T) {
 		later  time.Duration
 		whole  bool
 	}{
-		"preparing":                  {preparing, Report{Epoch: preparing.Epoch(), Filled: old}, time.Hour, true},
-		"renewing":                   {inheriting, Report{Epoch: inheriting.Epoch(), Renewing: both}, 0, true},
-		"past its grace":             {inheriting, Report{Epoch: inheriting.Epoch(), Filled: old}, 0, false},
-		"renewing and full":          {inheriting, Report{Epoch: inheriting.Epoch(), Renewing: both, Full: true}, 0, false},
-		"yet to hear":                {inheriting, Report{Epoch: before.Epoch(), Filled: old}, 0, true},
-		"yet to hear, and not whole": {inheriting, Report{Epoch: before.Epoch()}, 0, false},
-		"deaf":                       {inheriting, Report{Epoch: preparing.Epoch(), Filled: both}, RenewalGrace, false},
-		"behind since before":        {inheriting, Report{Epoch: first.Epoch(), Filled: old}, 0, false},
+		"preparing":                     {preparing, Report{Epoch: preparing.Epoch(), Filled: old}, time.Hour, true},
+		"renewing":                      {inheriting, Report{Epoch: inheriting.Epoch(), Renewing: both}, 0, true},
+		"renewing, ahead of the growth": {before, Report{Epoch: inheriting.Epoch(), Renewing: both}, time.Hour, true},
+		"past its grace":                {inheriting, Report{Epoch: inheriting.Epoch(), Filled: old}, 0, false},
+		"renewing and full":             {inheriting, Report{Epoch: inheriting.Epoch(), Renewing: both, Full: true}, 0, false},
+		"yet to hear":                   {inheriting, Report{Epoch: before.Epoch(), Filled: old}, 0, true},
+		"yet to hear, and not whole":    {inheriting, Report{Epoch: before.Epoch()}, 0, false},
+		"deaf":                          {inheriting, Report{Epoch: preparing.Epoch(), Filled: both}, RenewalGrace, false},
+		"ahead, and has retired it":     {closed, Report{Epoch: closed.Epoch() + 1, Filled: young}, time.Hour, true},
+		"ahead, and lacks the old one":  {opened, Report{Epoch: closed.Epoch(), Filled: young}, time.Hour, false},
+		"behind since before":           {inheriting, Report{Epoch: first.Epoch(), Filled: old}, 0, false},
 	} {
 		reports := Reports{}
 		for _, m := range genesis.Members {

@@ -199,7 +199,18 @@ func (p *Progress) lacksShares(g swarm.GroupID) bool {
 
 // Report returns what the node says of its storage.
 func (p *Progress) Report() health.Report {
-	v := p.views.Current()
+	for {
+		// Once a view is replaced its progress is forgotten, and its seats would all look empty.
+		v := p.views.Current()
+		r, seatings := p.reportOn(v), p.Store.Seatings()
+		if p.views.Current() == v {
+			r.Renewing = slices.DeleteFunc(p.renewals.excuse(v.Descriptor, seatings, r.Filled, time.Now()), p.lacksShares)
+			return r
+		}
+	}
+}
+
+func (p *Progress) reportOn(v *seat.View) health.Report {
 	r := health.Report{Epoch: v.Epoch(), State: p.State(v), Full: fault.NoSpace.Is(p.Store.Trouble())}
 	r.Failing = r.State == api.Failing
 	totals, now, youngest := p.Store.Totals(), time.Now().Unix(), int64(0)
@@ -223,7 +234,6 @@ func (p *Progress) Report() health.Report {
 	r.Informed = max(now-cmp.Or(youngest, now), 0)
 	slices.Sort(r.Filled)
 	slices.Sort(r.Stuck)
-	r.Renewing = slices.DeleteFunc(p.renewals.excuse(v.Descriptor, p.Store.Seatings(), r.Filled, time.Now()), p.lacksShares)
 	slices.SortFunc(r.Former, func(a, b health.Seat) int { return int(a.Group) - int(b.Group) })
 	return r
 }

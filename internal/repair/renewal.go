@@ -36,8 +36,6 @@ func (rs *renewals) excuse(d *swarm.Descriptor, seatings map[swarm.GroupID]datas
 	defer rs.mu.Unlock()
 	if rs.last == nil {
 		rs.last, rs.seats = d, map[swarm.GroupID]reportedSeat{}
-	} else if d.Epoch() < rs.last.Epoch() {
-		return nil // a later report has overtaken this one
 	}
 	maps.DeleteFunc(rs.seats, func(g swarm.GroupID, _ reportedSeat) bool { _, ok := seatings[g]; return !ok })
 	for g, seating := range seatings {

@@ -1,6 +1,6 @@
 // A swarm that has grown: what each generation holds, and what is left to do.
 
-import { card, detail, h, named, notice, pill, table } from './dom.js';
+import { card, h, named, notice, pill, table } from './dom.js';
 import { count, marginTone, size } from './format.js';
 
 const maxWriters = 3;
@@ -19,8 +19,7 @@ function whose({ writers }) {
 function row(generation) {
   const { number, seats, margin, tolerates } = generation;
   return [
-    [h('strong', `Generation ${number}`), h('span.tag', stageOf(generation)), detail(count(seats, 'seat')), whose(generation)],
-    seats,
+    [h('strong', `Generation ${number}`), h('p.detail', `${count(seats, 'seat')}, ${stageOf(generation)}`), whose(generation)],
     pill(marginTone(margin), margin < 0 ? `${-margin} short` : `${margin} of ${tolerates}`),
     heldIn(generation),
   ];
@@ -29,7 +28,7 @@ function row(generation) {
 export function generationsCard({ generations }) {
   const steps = ({ number, next }) => next.length > 0 && h('div.steps', h('h3', `Generation ${number}`), h('ul', next.map((line) => h('li', withCommands(line)))));
   return generations.length > 1 && card('Generations', h('span.dim', 'New data goes to the active one'),
-    table([['Generation', 'grow'], ['Seats', 'wide figure'], ['Can lose', ''], ['Holds', 'figure']], generations.map(row)), generations.map(steps));
+    table([['Generation', 'grow'], ['Can lose', ''], ['Holds', 'figure']], generations.map(row)), generations.map(steps));
 }
 
 export function growthNotice({ health: { more_seats: seats }, upgrade }) {

@@ -31,7 +31,7 @@ function marginTile({ forming, needed, available, margin, tolerates, seats, gene
   if (margin < 0) return tile('Unavailable', -margin, margin === -1 ? 'node must return' : 'nodes must return', pips(['bad']), 'Some data cannot be read or written.');
   return tile('Can take', margin, margin === 1 ? 'more failure' : 'more failures',
     pips(repeat(tolerates, (i) => (i < margin ? marginTone(margin) : margin ? 'empty' : 'warn'))),
-    generations.length > 1 ? `The oldest generation takes ${tolerates} at best.` : `At best it takes ${tolerates}.`);
+    generations.length > 1 ? `At best ${tolerates}, until all is converted.` : `At best it takes ${tolerates}.`);
 }
 
 function tiles(swarm) {
