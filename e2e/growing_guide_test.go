@@ -76,6 +76,7 @@ func TestGrowingGuide(t *testing.T) {
 			r.machine("hall").awaitHealth(0, "ok: can lose 1 more seat; has the nodes for 7 seats, of which 2 may fail\n")
 			attic.prints(ls, "^Can grow: .* 7 seats, of which 2 may fail")
 			b.open(attic.loginLink())
+			b.sees("#health", "All nodes up")
 			b.press("Swarm")
 			b.sees(".notice", "swarm grow --seats 7")
 			b.view("can-grow")

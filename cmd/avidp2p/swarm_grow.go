@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/units"
 )
 
@@ -31,7 +32,7 @@ The new seats are a new generation, and take all new data. What is stored alread
 stays as safe as it was until its writer runs "avidp2p pin convert --all". Buckets
 convert by themselves. Seats cannot be taken away again: from then on the swarm
 needs that many storage nodes.`,
-		Example: "  avidp2p plan --nodes 7 --seats 7\n  avidp2p swarm grow --seats 7\n  avidp2p swarm ls",
+		Example: "  avidp2p plan --nodes 7 --seats 7\n  avidp2p swarm grow --seats 7\n  avidp2p pin convert --all",
 		Args: func(command *cobra.Command, args []string) error {
 			if len(args) == 0 && !command.Flags().Changed("seats") {
 				return fmt.Errorf("missing --seats: the usage is `%s`", command.UseLine())
@@ -83,9 +84,29 @@ func showGrowth(out *output, s api.Status) {
 			out.row("", line)
 		}
 	}
+	if c := s.S3Conversion; c != nil {
+		out.row("Buckets", "converting; left to do: "+leftToConvert(*c))
+		if c.Error != "" {
+			out.row("", "the last attempt failed, and will be repeated: "+c.Error)
+		}
+	}
 	if s.Health.MoreSeats > 0 {
 		out.row("Can grow", describeMoreSeats(s.Health.MoreSeats, s.Upgrade))
 	}
+}
+
+func leftToConvert(c api.S3Conversion) string {
+	var parts []string
+	if c.BytesLeft > 0 {
+		parts = append(parts, units.FormatSize(c.BytesLeft))
+	}
+	if c.LocksLeft > 0 {
+		parts = append(parts, count(c.LocksLeft, "lock"))
+	}
+	if c.CatalogLeft || len(parts) == 0 {
+		parts = append(parts, "the list of keys")
+	}
+	return fault.List(parts)
 }
 
 func stageOf(gen api.Generation) string {

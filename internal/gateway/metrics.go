@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"strconv"
@@ -84,6 +85,7 @@ func (c nodeCollector) Collect(out chan<- prometheus.Metric) {
 	gauge("available", "1 if the node can reach enough seats to read and write.", oneIf(s.Available))
 	if c.S3Ready != nil {
 		gauge("s3_available", "1 if the S3 API has loaded its buckets, and no other gateway has taken them over.", oneIf(c.S3Ready() == nil))
+		gauge("s3_unconverted_bytes", "What the buckets still have in older generations.", cmp.Or(s.S3Conversion, new(api.S3Conversion)).BytesLeft)
 	}
 	gauge("epoch", "The number of the newest descriptor that the node has.", int64(s.Epoch))
 	gauge("seats", "Seats in each group that takes new data.", int64(s.Seats))

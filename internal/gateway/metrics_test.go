@@ -16,7 +16,7 @@ func TestMetrics(t *testing.T) {
 	f := start(t, func(g *Gateway) {
 		routes = g.routes()
 		g.Node.(*fakeNode).status = api.Status{
-			State: api.Rebuilding, Missing: 7, Tolerates: -1, LastScrub: 1234,
+			State: api.Rebuilding, Missing: 7, Tolerates: -1, LastScrub: 1234, S3Conversion: &api.S3Conversion{BytesLeft: 77},
 			Traffic: map[string]api.Traffic{"disperse": {Sent: 5, Received: 6}},
 			Votes:   map[string]int64{"gossip": 9}, Audits: map[string]api.Audits{"node2": {Failed: 1}}, Accusers: map[string][]string{"node2": {"node1"}},
 			Lies:   map[string]int64{`a"b`: 2, "c": 1},
@@ -38,7 +38,7 @@ func TestMetrics(t *testing.T) {
 		`avidp2p_state{state="rebuilding"} 1`, `avidp2p_state{state="ready"} 0`, `avidp2p_available 0`, `avidp2p_s3_available 0`,
 		`avidp2p_missing_shares 7`, `avidp2p_failures_tolerated -1`, `avidp2p_last_scrub_timestamp_seconds 1234`,
 		`avidp2p_peer_lies_total{peer="a\"b"} 2`, `avidp2p_lies_total 3`, `# TYPE go_goroutines gauge`,
-		`avidp2p_generations 2`, `avidp2p_generation_margin{generation="1"} 1`, `avidp2p_generation_stage{generation="2",stage="inheriting"} 1`,
+		`avidp2p_s3_unconverted_bytes 77`, `avidp2p_generations 2`, `avidp2p_generation_margin{generation="1"} 1`, `avidp2p_generation_stage{generation="2",stage="inheriting"} 1`,
 	} {
 		if !strings.Contains(page, line+"\n") {
 			t.Errorf("no line %s", line)
@@ -56,7 +56,7 @@ func TestMetrics(t *testing.T) {
 	served := names(`# TYPE (avidp2p_\w+)`, page)
 	// The S3 server brings its own counters, and a generation's bytes need seats. Tests in e2e see those.
 	documented := slices.DeleteFunc(names(`(avidp2p_\w+)`, manual), func(name string) bool {
-		return strings.HasPrefix(name, "avidp2p_s3_") && name != "avidp2p_s3_available" ||
+		return strings.HasPrefix(name, "avidp2p_s3_") && name != "avidp2p_s3_available" && name != "avidp2p_s3_unconverted_bytes" ||
 			strings.HasPrefix(name, "avidp2p_generation_") && strings.HasSuffix(name, "_bytes")
 	})
 	if !slices.Equal(documented, served) {

@@ -66,6 +66,19 @@ func TestHealth(t *testing.T) {
 			spare(o)
 			says(o, 4, func(r *health.Report) { r.Forgotten = 1 })
 		},
+		"unavailable: too few seats of an older generation can be reached to read what is not converted; n2 is down; n3 is down": func(o *observation) {
+			edit(o, func(r *swarm.Draft) {
+				for i := 4; i < 7; i++ {
+					r.SetMember(swarm.Member{Node: key(i), Name: fmt.Sprint("n", i), Role: swarm.RoleStorage})
+				}
+				_ = r.Grow(7, func(sign.PublicKey) bool { return true })
+			})
+			edit(o, func(r *swarm.Draft) { r.SetStage(1, swarm.Inheriting) })
+			clear(o.reports)
+			for _, i := range []int{0, 1, 4, 5, 6} {
+				o.reports[key(i)] = health.Report{Epoch: 9, Filled: []swarm.GroupID{0, 1}}
+			}
+		},
 		thin + "n2 is down; n2 is being replaced": replace,
 		whole + "; n2 has been replaced": func(o *observation) {
 			replace(o)

@@ -55,7 +55,7 @@ func (s *Source) Ready() error {
 		return err
 	}
 	reports := s.parts.Client.Survey(context.Background())
-	if !slices.ContainsFunc(slices.Collect(d.Active().GroupIDs()), func(g swarm.GroupID) bool { return reports.Margin(d, g, health.Absent) < 0 }) {
+	if reports.WeakestOf(d, d.Active(), health.Absent) >= 0 {
 		return nil
 	}
 	faults := faultsOf(d, reports)

@@ -35,3 +35,10 @@ export function growthNotice({ health: { more_seats: seats }, upgrade }) {
   return seats > 0 && notice('idle', `The swarm has the nodes for ${seats} seats, of which ${Math.floor((seats - 1) / 3)} may fail.`,
     upgrade ? 'Once it is upgraded, run ' : 'Run ', h('code', `avidp2p swarm grow --seats ${seats}`), ' on the admin’s node.');
 }
+
+export function bucketsNotice({ s3_conversion: left }) {
+  if (!left) return null;
+  const parts = [left.bytes_left > 0 && size(left.bytes_left), left.locks_left > 0 && count(left.locks_left, 'lock'), left.catalog_left && 'the list of keys'];
+  return notice(left.error ? 'warn' : 'idle', 'This node is converting its buckets.', `Leave it on. Left to do: ${parts.filter(Boolean).join(', ')}.`,
+    left.error && [' The last attempt failed, and will be repeated: ', named(left.error)]);
+}

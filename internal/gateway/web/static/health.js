@@ -22,9 +22,13 @@ const advice = {
   replaced: () => 'Other nodes now hold what it held.',
 };
 
+// onlyOld is true of an unavailable swarm whose newest seats still work.
+const onlyOld = ({ generations = [] }) => generations.some(({ active, margin }) => active && margin >= 0) && generations.some(({ margin }) => margin < 0);
+
 // verdict returns a tone, a headline, and what follows from it.
-function verdict({ state, margin, concerns }) {
+function verdict({ state, margin, concerns, generations }) {
   const spare = `Any ${margin === 1 ? 'one' : margin} ${state === 'ok' ? '' : 'more '}node${margin === 1 ? '' : 's'} can fail, and nothing is lost.`;
+  if (state === 'unavailable' && onlyOld({ generations })) return ['bad', 'Some of your data cannot be reached just now', 'What is converted, or was stored since the swarm grew, still works.'];
   if (state === 'unavailable') return ['bad', 'Your data cannot be reached just now', 'Reading and storing work again once enough nodes are back.'];
   if (concerns.some(({ kind }) => kind === 'lost_stripes')) return ['bad', 'Some data may be lost', 'The rest can be read as usual.'];
   if (margin < 0) return ['bad', 'Your data is at risk', 'More nodes are in trouble than the swarm is built for. Switch none off.'];
@@ -60,7 +64,8 @@ export function healthSummary({ status, error }) {
   ].filter(Boolean).join(' ');
   if (!available) {
     const title = others.some(([, fault]) => fault === 'failing') ? 'Too few nodes work.' : 'Too few nodes answer.';
-    return [pill('bad', 'Unavailable'), notice('bad', title, `Reads and writes fail until more return. ${reasons}`)];
+    const effect = onlyOld(status.health) ? 'What is not converted cannot be read' : 'Reads and writes fail';
+    return [pill('bad', 'Unavailable'), notice('bad', title, `${effect} until more return. ${reasons}`)];
   }
   const warning = trouble ? notice('bad', 'This node cannot store.', trouble)
     : tolerates < 0 && notice('warn', 'Some group has too many faults.', `Switch no node off. ${reasons}`);

@@ -2,7 +2,7 @@
 
 import { bar, card, failure, fill, h, loading, named, notice, pill, refresh, table } from './dom.js';
 import { count, marginTone, number, size } from './format.js';
-import { generationsCard, growthNotice } from './generations.js';
+import { bucketsNotice, generationsCard, growthNotice } from './generations.js';
 import { healthCard } from './health.js';
 import { live, poll } from './live.js';
 import { writersCard } from './quota.js';
@@ -104,7 +104,7 @@ export function swarmView(signal) {
     shown ||= Boolean(swarm);
   });
   const showOwn = () => {
-    refresh(alerts, healthCard(live), live.status && [warnings(live.status), growthNotice(live.status)]);
+    refresh(alerts, healthCard(live), live.status && [warnings(live.status), growthNotice(live.status), bucketsNotice(live.status)]);
     refresh(writers, live.status && writersCard(live.status));
     refresh(own, live.status && trafficCard());
   };
