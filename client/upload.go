@@ -33,7 +33,7 @@ const (
 type PathOptions struct {
 	PutOptions
 	Transfer
-	// Exclude holds patterns of paths that PutDir leaves out. docs/objects.md has their rules.
+	// Exclude holds patterns of paths that PutDir leaves out. docs/directories.md has their rules.
 	Exclude []string
 	// Home is a node's home whose keys and token must not be stored, beside the user's default one.
 	Home string

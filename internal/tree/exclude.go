@@ -23,7 +23,7 @@ type exclusion struct {
 	foldersOnly, negated bool
 }
 
-// ParseExcludes reads patterns for the folder dir. docs/objects.md has their rules.
+// ParseExcludes reads patterns for the folder dir. docs/directories.md has their rules.
 func ParseExcludes(dir string, patterns []string) (Excludes, error) {
 	spellings := spellingsOf(dir)
 	var all Excludes
