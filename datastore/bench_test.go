@@ -9,6 +9,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 // benchShares runs a benchmark for a full stripe at n=4 and n=10, and for 4 KiB.
@@ -51,7 +52,7 @@ func BenchmarkAnswer(b *testing.B) {
 		defer reportCPU(b)()
 		for b.Loop() {
 			_, data, err := f.Answer(here, s.CID(), avid.Ask{Seat: here.Seat, Part: avid.RunPart, To: s.Needed()})
-			must(b, err)
+			expect.OK(b, err)
 			data.Release()
 		}
 	})
@@ -60,9 +61,9 @@ func BenchmarkAnswer(b *testing.B) {
 // reportCPU adds the processor time and page faults since the call to a benchmark's results.
 func reportCPU(b *testing.B) (done func()) {
 	var before, after syscall.Rusage
-	must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &before))
+	expect.OK(b, syscall.Getrusage(syscall.RUSAGE_SELF, &before))
 	return func() {
-		must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &after))
+		expect.OK(b, syscall.Getrusage(syscall.RUSAGE_SELF, &after))
 		spent := after.Utime.Nano() + after.Stime.Nano() - before.Utime.Nano() - before.Stime.Nano()
 		b.ReportMetric(float64(spent)/float64(b.N), "cpu-ns/op")
 		b.ReportMetric(float64(after.Minflt+after.Majflt-before.Minflt-before.Majflt)/float64(b.N), "faults/op")

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func (f *fixture) allocated() (total int64) {
@@ -52,10 +53,10 @@ func TestDeadBytesCountAgainstTheCapacity(t *testing.T) {
 	for i := 0; i < len(pins); i += 2 {
 		f.wait(f.Unpin(tombstoneOf(grantOf(alice, pins[i])), NoQuota))
 	}
-	equal(t, "shares taken before the space is back", len(fillUp()), 0)
-	equal(t, "worth reclaiming", f.WorthReclaiming(), true)
+	expect.Equal(t, "shares taken before the space is back", len(fillUp()), 0)
+	expect.Equal(t, "worth reclaiming", f.WorthReclaiming(), true)
 	_, _, err := f.Reclaim(t.Context(), false)
-	must(t, err)
+	expect.OK(t, err)
 	if again := len(fillUp()); again < len(pins)*4/10 {
 		t.Errorf("after half of %d shares were freed it takes %d", len(pins), again)
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -55,9 +56,9 @@ func TestWritesShareACommitAndFailAlone(t *testing.T) {
 		// Neither does a read wait for the commit, nor does it see what is not on disk.
 		f.answers(shares[0], avid.Ask{Seat: 1, Part: avid.SharePart}, avid.Unknown)
 	})
-	equal(t, "commits", commits, 1)
+	expect.Equal(t, "commits", commits, 1)
 	f.wait(writes...)
-	failsWith(t, refused.Wait(), ErrUnpinned)
+	expect.Error(t, refused.Wait(), ErrUnpinned)
 	f.serves(shares...)
 }
 
@@ -72,12 +73,12 @@ func TestALazyWriteGoesAloneInTheEnd(t *testing.T) {
 func TestAClosedStoreRefusesEverything(t *testing.T) {
 	f, s := newFixture(t), newShare(1, 10)
 	f.stop()
-	failsWith(t, f.Save(s.whole(grantOf(alice, 1))).Wait(), errClosed)
-	failsWith(t, f.serve(s), errClosed)
+	expect.Error(t, f.Save(s.whole(grantOf(alice, 1))).Wait(), errClosed)
+	expect.Error(t, f.serve(s), errClosed)
 	_, _, err := f.Reclaim(t.Context(), false)
-	failsWith(t, err, errClosed)
+	expect.Error(t, err, errClosed)
 	_, err = f.SetAside(ErrDamaged)
-	failsWith(t, err, errClosed)
+	expect.Error(t, err, errClosed)
 }
 
 // script uses every operation that writes. Each step may be repeated.
@@ -125,23 +126,23 @@ func TestFailingEachCommitInTurn(t *testing.T) {
 			if err == nil {
 				continue
 			}
-			failsWith(t, err, injected)
+			expect.Error(t, err, injected)
 			if failures++; i < 15 { // the later steps take several commits
-				equal(t, fmt.Sprint("step ", i, " failed and left all as it was"), maps.Equal(f.contents(), before), true)
+				expect.Equal(t, fmt.Sprint("step ", i, " failed and left all as it was"), maps.Equal(f.contents(), before), true)
 			}
 			if failing%2 == 0 {
 				f.restart()
 			}
 			f.sound()
-			must(t, step())
+			expect.OK(t, step())
 		}
 		reached = commits >= failing
-		equal(t, "failures reported", failures == 1, reached && failing > 0)
+		expect.Equal(t, "failures reported", failures == 1, reached && failing > 0)
 		have := []any{f.kinds(), f.Totals()}
 		if failing == 0 {
 			want = have
 		}
-		equal(t, fmt.Sprint("the outcome after failing commit ", failing), have, want)
+		expect.Equal(t, fmt.Sprint("the outcome after failing commit ", failing), have, want)
 		f.stop()
 	}
 }
@@ -189,17 +190,17 @@ func TestRandomHistories(t *testing.T) {
 		f.wait(f.write(func(*tx) error { return nil }))
 		var stripes, missing int64
 		for _, s := range shares {
-			equal(t, fmt.Sprint("served, with seed ", seed), f.serve(s) == nil, held[s.CID()])
+			expect.Equal(t, fmt.Sprint("served, with seed ", seed), f.serve(s) == nil, held[s.CID()])
 			if held[s.CID()] {
 				stripes++
 			} else if pinned(s, true) {
 				missing++
 			}
 		}
-		equal(t, fmt.Sprint("stripes and missing, with seed ", seed), []int64{f.Totals().Stripes, f.Totals().Missing}, []int64{stripes, missing})
+		expect.Equal(t, fmt.Sprint("stripes and missing, with seed ", seed), []int64{f.Totals().Stripes, f.Totals().Missing}, []int64{stripes, missing})
 		f.sound()
 		f.wait(f.Unpin(tombstoneOf(pins[0]), NoQuota), f.Unpin(tombstoneOf(pins[1]), NoQuota), f.Unpin(tombstoneOf(pins[2]), NoQuota))
-		equal(t, "keys in the end", f.kinds(), map[string]int{"G": 2, "w": 2, "U": 2, "t": 3 * (seed + 1), "j": 3 * (seed + 1)})
+		expect.Equal(t, "keys in the end", f.kinds(), map[string]int{"G": 2, "w": 2, "U": 2, "t": 3 * (seed + 1), "j": 3 * (seed + 1)})
 	}
 }
 
@@ -236,7 +237,7 @@ func TestEveryCodeFitsTheLimits(t *testing.T) {
 				if err != nil {
 					continue
 				}
-				y := got(code.Layout(code.StripeSize()))
+				y := expect.Value(code.Layout(code.StripeSize()))
 				// Two roots and two digests a seat, the bundles' hashes, and the rest of a header.
 				if record := int64(32*(4*seats+1+y.Bundles()) + 256); record >= inline {
 					t.Errorf("%v, n=%d, l=%d: a record of %d bytes would be in the value log", class, seats, l, record)
@@ -259,5 +260,5 @@ func TestACommitStaysWithinOneLogFile(t *testing.T) {
 		}
 	})
 	f.wait(writes...)
-	equal(t, "commits", commits, 5)
+	expect.Equal(t, "commits", commits, 5)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/record"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -22,14 +23,14 @@ const (
 )
 
 func overwrite(t testing.TB, name string, offset int, data ...byte) {
-	file := got(os.OpenFile(name, os.O_WRONLY, 0))
+	file := expect.Value(os.OpenFile(name, os.O_WRONLY, 0))
 	_, err := file.WriteAt(data, int64(offset))
-	must(t, errors.Join(err, file.Close()))
+	expect.OK(t, errors.Join(err, file.Close()))
 }
 
 // written returns a file without the zeros that a log has beyond its end.
 func written(name string) []byte {
-	data := got(os.ReadFile(name))
+	data := expect.Value(os.ReadFile(name))
 	for zeros := make([]byte, 4*kib); bytes.HasSuffix(data, zeros); {
 		data = data[:len(data)-len(zeros)]
 	}
@@ -46,7 +47,7 @@ func flip(t testing.TB, name string, at float64) {
 // flipWithin damages a value, wherever it lies.
 func flipWithin(t testing.TB, names []string, value []byte) {
 	for _, name := range names {
-		if offset := bytes.Index(got(os.ReadFile(name)), value); offset >= 0 {
+		if offset := bytes.Index(expect.Value(os.ReadFile(name)), value); offset >= 0 {
 			overwrite(t, name, offset+len(value)/2, ^value[len(value)/2])
 			return
 		}
@@ -55,7 +56,7 @@ func flipWithin(t testing.TB, names []string, value []byte) {
 }
 
 func cut(t testing.TB, name string, at float64) {
-	must(t, os.Truncate(name, int64(at*float64(len(written(name))))))
+	expect.OK(t, os.Truncate(name, int64(at*float64(len(written(name))))))
 }
 
 // heal does what a node's scrub does, with the shares from fill standing in for its
@@ -66,12 +67,12 @@ func (f *fixture) heal(shares []share) (fetched int) {
 		_ = f.serve(s) // which may fail, but not give wrong bytes
 	}
 	if _, err := f.Audit(); err != nil {
-		failsWith(f.t, err, ErrDamaged)
-		got(f.SetAside(err))
+		expect.Error(f.t, err, ErrDamaged)
+		expect.Value(f.SetAside(err))
 	}
 	f.occupy()
 	for i, s := range shares {
-		if !got(f.Verify(here, s.CID())).Holding.Whole() {
+		if !expect.Value(f.Verify(here, s.CID())).Holding.Whole() {
 			fetched++
 		}
 		f.Save(s.vote(grantOf(alice, i), finished))
@@ -79,7 +80,7 @@ func (f *fixture) heal(shares []share) (fetched int) {
 	}
 	f.occupy()
 	f.serves(shares...)
-	equal(f.t, "totals", []int64{f.Totals().Stripes, f.Totals().Missing}, []int64{int64(len(shares)), 0})
+	expect.Equal(f.t, "totals", []int64{f.Totals().Stripes, f.Totals().Missing}, []int64{int64(len(shares)), 0})
 	f.sound()
 	return fetched
 }
@@ -91,7 +92,7 @@ func aged(t *testing.T) (f *fixture, shares []share) {
 	shares = slices.Concat(f.fill(0, 4, 120*kib), f.fill(4, 12, kib))
 	f.fill(100, 1, 40*kib)
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 100)), NoQuota))
-	equal(t, "bytes that came back, with too few dead", f.reclaim(), 0)
+	expect.Equal(t, "bytes that came back, with too few dead", f.reclaim(), 0)
 	shares = append(shares, f.fill(16, 2, 60*kib)...)
 	f.restart()
 	return f, append(shares, f.fill(18, 2, 60*kib)...)
@@ -108,12 +109,12 @@ func TestDamageToAnyFile(t *testing.T) {
 		{"last byte", func(name string) { flip(t, name, 1) }},
 		{"end cut off", func(name string) { cut(t, name, 0.99) }},
 		{"emptied", func(name string) { cut(t, name, 0) }},
-		{"deleted", func(name string) { must(t, os.Remove(name)) }},
+		{"deleted", func(name string) { expect.OK(t, os.Remove(name)) }},
 	}
 	original, shares := aged(t)
 	crashed := original.clone()
 	for _, name := range crashed.files("db/*[gm]") { // less to copy
-		must(t, os.Truncate(name, int64(len(written(name))+64)))
+		expect.OK(t, os.Truncate(name, int64(len(written(name))+64)))
 	}
 	original.stop()
 	for _, state := range []*fixture{original, crashed} {
@@ -130,14 +131,14 @@ func TestDamageToAnyFile(t *testing.T) {
 				harm.do(f.o.Dir + name)
 				f.start()
 				fetched, setAside := f.heal(shares), len(f.files("damaged-*"))
-				equal(t, "said that it was set aside", f.log.has("set aside"), setAside > 0)
+				expect.Equal(t, "said that it was set aside", f.log.has("set aside"), setAside > 0)
 				switch base := filepath.Base(name); {
 				case base == ownerFile || base == discardFile || base == "KEYREGISTRY":
-					equal(t, "shares lost", fetched, 0)
+					expect.Equal(t, "shares lost", fetched, 0)
 				case kind == valueLogFile || kind == writeLogFile:
-					equal(t, "folders set aside", setAside, 0)
+					expect.Equal(t, "folders set aside", setAside, 0)
 				case kind == tableFile || base == "MANIFEST" && state == original:
-					equal(t, "folders set aside", setAside, 1)
+					expect.Equal(t, "folders set aside", setAside, 1)
 				}
 				if kind == valueLogFile || filepath.Base(name) == discardFile {
 					f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
@@ -154,12 +155,12 @@ func TestAFlippedByteCostsOneLine(t *testing.T) {
 	shares := f.fill(0, 3, 60*kib)
 	s := shares[1]
 	flipWithin(t, f.files("db/*.vlog"), s.lines[0].Data())
-	failsWith(t, f.serve(s), kzgfree.ErrMismatch)
-	verdict := got(f.Verify(here, s.CID()))
-	equal(t, "damaged, row, column", []bool{verdict.Damaged, verdict.Holding.Row, verdict.Holding.Column}, []bool{true, true, false})
-	equal(t, "missing", got(f.Missing(here.Group, nil, 9)), []kzgfree.CID{s.CID()})
-	failsWith(t, f.Save(Update{Place: here, Header: s.Header, Grant: grantOf(bob, 1), Quota: NoQuota, Ack: true}).Wait(), avid.ErrLacks)
-	equal(t, "fetched", f.heal(shares), 1)
+	expect.Error(t, f.serve(s), kzgfree.ErrMismatch)
+	verdict := expect.Value(f.Verify(here, s.CID()))
+	expect.Equal(t, "damaged, row, column", []bool{verdict.Damaged, verdict.Holding.Row, verdict.Holding.Column}, []bool{true, true, false})
+	expect.Equal(t, "missing", expect.Value(f.Missing(here.Group, nil, 9)), []kzgfree.CID{s.CID()})
+	expect.Error(t, f.Save(Update{Place: here, Header: s.Header, Grant: grantOf(bob, 1), Quota: NoQuota, Ack: true}).Wait(), avid.ErrLacks)
+	expect.Equal(t, "fetched", f.heal(shares), 1)
 }
 
 func TestDamageToADeadValueCostsNoLiveOne(t *testing.T) {
@@ -206,7 +207,7 @@ func TestFilesDamagedUnderARunningStore(t *testing.T) {
 		if f.heal(shares) == 0 {
 			t.Errorf("%s: nothing was lost", c.files)
 		}
-		equal(t, "folders set aside", len(f.files("damaged-*")), c.setAside)
+		expect.Equal(t, "folders set aside", len(f.files("damaged-*")), c.setAside)
 		crashed := f.clone()
 		crashed.start()
 		crashed.serves(shares...)
@@ -221,9 +222,9 @@ func TestSettingAsideKeepsEveryFile(t *testing.T) {
 	before := f.clone()
 	f.start()
 	for _, name := range before.files("db/*") {
-		equal(t, name, bytes.Equal(got(os.ReadFile(f.files("damaged-*/" + filepath.Base(name))[0])), got(os.ReadFile(name))), true)
+		expect.Equal(t, name, bytes.Equal(expect.Value(os.ReadFile(f.files("damaged-*/" + filepath.Base(name))[0])), expect.Value(os.ReadFile(name))), true)
 	}
-	equal(t, "a fresh start", []any{f.Totals(), len(f.Seatings()), f.ledger.Load().Incarnation == incarnation}, []any{Totals{}, 0, false})
+	expect.Equal(t, "a fresh start", []any{f.Totals(), len(f.Seatings()), f.ledger.Load().Incarnation == incarnation}, []any{Totals{}, 0, false})
 }
 
 func TestAuditMakesUpForVanishedRecords(t *testing.T) {
@@ -231,7 +232,7 @@ func TestAuditMakesUpForVanishedRecords(t *testing.T) {
 	shares := f.fill(0, 3, 60*kib)
 	lacking, g := newShare(3, 10), grantOf(alice, 3)
 	f.wait(f.Save(lacking.vote(g, avid.State{Ready: true})))
-	equal(t, "vanished", got(f.Audit()), false)
+	expect.Equal(t, "vanished", expect.Value(f.Audit()), false)
 	f.wait(f.write(func(t *tx) error {
 		t.delete(ofStripe(stripeKey, here.Group, shares[0].CID()))
 		t.delete(ofStripe(missingKey, here.Group, lacking.CID()))
@@ -239,11 +240,11 @@ func TestAuditMakesUpForVanishedRecords(t *testing.T) {
 		t.delete(ofPin(record.PinOf(grantOf(alice, 1))).group(here.Group).id(shares[1].CID()))
 		return nil
 	}))
-	equal(t, "vanished", got(f.Audit()), true)
-	equal(t, "stripes, missing, unfinished", []int64{f.Totals().Stripes, f.Totals().Missing, f.Totals().Unfinished}, []int64{2, 1, 1})
-	equal(t, "fetched", f.heal(append(shares, lacking)), 2)
+	expect.Equal(t, "vanished", expect.Value(f.Audit()), true)
+	expect.Equal(t, "stripes, missing, unfinished", []int64{f.Totals().Stripes, f.Totals().Missing, f.Totals().Unfinished}, []int64{2, 1, 1})
+	expect.Equal(t, "fetched", f.heal(append(shares, lacking)), 2)
 	for i := range 4 {
 		f.wait(f.Unpin(tombstoneOf(grantOf(alice, i)), NoQuota))
 	}
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "w": 1, "U": 1, "t": 4, "j": 4})
+	expect.Equal(t, "keys", f.kinds(), map[string]int{"G": 2, "w": 1, "U": 1, "t": 4, "j": 4})
 }

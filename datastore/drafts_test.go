@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/avid"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func TestDraftVector(t *testing.T) {
@@ -17,9 +18,9 @@ func TestDraftVector(t *testing.T) {
 	if have := fmt.Sprintf("%x=%x", []byte(k), f.contents()[string(k)]); have != "5201"+zeros+"0000000000000002=a3010302582004"+zeros+"034105" {
 		t.Error(have)
 	}
-	must(t, f.DropDraft(draft))
+	expect.OK(t, f.DropDraft(draft))
 	var left []DraftNote
-	must(t, f.DraftNotes(nil, func(note DraftNote) { left = append(left, note) }))
+	expect.OK(t, f.DraftNotes(nil, func(note DraftNote) { left = append(left, note) }))
 	if len(left) != 1 || left[0].Draft != [32]byte{2} {
 		t.Errorf("%+v is left", left)
 	}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func run(t *testing.T, command ...string) {
@@ -24,7 +25,7 @@ func run(t *testing.T, command ...string) {
 // onImage returns a closed store whose data folder is the file system in an image.
 func onImage(t *testing.T, image string) *fixture {
 	f := closedFixture(t)
-	must(t, os.Mkdir(f.o.Dir, 0o700))
+	expect.OK(t, os.Mkdir(f.o.Dir, 0o700))
 	run(t, "mount", "-o", "loop", image, f.o.Dir)
 	t.Cleanup(func() {
 		f.stop()
@@ -42,14 +43,14 @@ func TestAFileSystemThatShutsDownEndsTheProcessAndLosesNothing(t *testing.T) {
 	shares := append(f.fill(0, 2, 60*kib), f.fill(2, 1, kib)...)
 
 	const shutdown, withoutFlushing = 0x8004587d, 2
-	root := got(os.Open(f.o.Dir))
+	root := expect.Value(os.Open(f.o.Dir))
 	defer root.Close()
-	must(t, unix.IoctlSetPointerInt(int(root.Fd()), shutdown, withoutFlushing))
+	expect.OK(t, unix.IoctlSetPointerInt(int(root.Fd()), shutdown, withoutFlushing))
 	f.tendIdle()
 	failsAs(t, f.Trouble(), fault.Unavailable)
 	failsAs(t, f.OpenUpload(grantOf(alice, 9)).Wait(), fault.Unavailable)
 	f.await("the end", func() bool { return len(f.Fatal()) > 0 })
-	equal(t, "reports of damage", len(f.Damaged()), 0)
+	expect.Equal(t, "reports of damage", len(f.Damaged()), 0)
 
 	run(t, "cp", image, image+".after") // this process keeps the first one busy
 	restarted := onImage(t, image+".after")
@@ -69,11 +70,11 @@ func TestAStoreOutlivesARealFailedSync(t *testing.T) {
 	f.occupy()
 	shares, s := f.fill(0, 2, 60*kib), newShare(2, 900*kib)
 
-	failsWith(t, os.WriteFile(filler, make([]byte, 40*mib), 0o600), syscall.ENOSPC)
+	expect.Error(t, os.WriteFile(filler, make([]byte, 40*mib), 0o600), syscall.ENOSPC)
 	failsAs(t, f.Save(s.whole(grantOf(alice, 2))).Wait(), fault.Unavailable)
-	must(t, os.Remove(filler))
+	expect.OK(t, os.Remove(filler))
 	f.awaitReopening()
-	equal(t, "stripes", f.Totals().Stripes, 2)
+	expect.Equal(t, "stripes", f.Totals().Stripes, 2)
 	f.wait(f.Save(s.whole(grantOf(alice, 2))))
 
 	f.stop()

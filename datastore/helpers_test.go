@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -22,6 +21,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/kv/badgerkv"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	"github.com/avidp2p/avidp2p/internal/testing/forge"
 	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 	"github.com/avidp2p/avidp2p/internal/wire"
@@ -47,34 +47,6 @@ func testKey(i byte) ed25519.PrivateKey {
 }
 
 // got is for what cannot fail unless the test is broken.
-func got[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T any](t testing.TB, what string, have, want T) {
-	t.Helper()
-	if !reflect.DeepEqual(have, want) {
-		t.Fatalf("%s: have %+v, want %+v", what, have, want)
-	}
-}
-
-func failsWith(t testing.TB, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("have the error %v, want %v", err, want)
-	}
-}
-
 func failsAs(t testing.TB, err error, kind fault.Kind) {
 	t.Helper()
 	if !kind.Is(err) {
@@ -175,13 +147,13 @@ func (f *fixture) tryOpen(o Options) (*Store, error) {
 func (f *fixture) start() {
 	f.t.Helper()
 	store, err := f.tryOpen(f.o)
-	must(f.t, err)
+	expect.OK(f.t, err)
 	f.Store = store
 }
 
 func (f *fixture) stop() {
 	if f.Store != nil {
-		must(f.t, f.Close())
+		expect.OK(f.t, f.Close())
 	}
 }
 
@@ -201,32 +173,32 @@ func (f *fixture) awaitReopening() {
 	f.t.Helper()
 	f.await("the store to open again", func() bool { return len(f.Reopened()) > 0 })
 	<-f.Reopened()
-	must(f.t, f.Trouble())
+	expect.OK(f.t, f.Trouble())
 }
 
 // clone copies the files as they are, which for a running store is what kill -9 leaves.
 func (f *fixture) clone() *fixture {
 	c := closedFixture(f.t)
 	c.o.Seats = f.o.Seats
-	must(f.t, os.CopyFS(c.o.Dir, os.DirFS(f.o.Dir)))
+	expect.OK(f.t, os.CopyFS(c.o.Dir, os.DirFS(f.o.Dir)))
 	return c
 }
 
 func (f *fixture) files(pattern string) []string {
-	return got(filepath.Glob(filepath.Join(f.o.Dir, pattern)))
+	return expect.Value(filepath.Glob(filepath.Join(f.o.Dir, pattern)))
 }
 
 func (f *fixture) wait(writes ...*Write) {
 	f.t.Helper()
 	for _, w := range writes {
-		must(f.t, w.Wait())
+		expect.OK(f.t, w.Wait())
 	}
 }
 
 // contents returns every key and value but the ledger.
 func (f *fixture) contents() map[string]string {
 	all := map[string]string{}
-	must(f.t, f.view(func(t *tx) error {
+	expect.OK(f.t, f.view(func(t *tx) error {
 		for item := range t.items(nil, nil) {
 			if k := item.Key(); k[0] != ledgerKey && k[0] != engineKey {
 				all[string(k)] = string(t.raw(k))
@@ -249,10 +221,10 @@ func (f *fixture) kinds() map[string]int {
 // sound fails unless the totals and the indexes agree with the records.
 func (f *fixture) sound() {
 	f.t.Helper()
-	equal(f.t, "drift of the totals", got(f.drift()), Totals{})
+	expect.Equal(f.t, "drift of the totals", expect.Value(f.drift()), Totals{})
 	before := f.contents()
-	must(f.t, f.reindex())
-	equal(f.t, "indexes made anew are the same", reflect.DeepEqual(f.contents(), before), true)
+	expect.OK(f.t, f.reindex())
+	expect.Equal(f.t, "indexes made anew are the same", reflect.DeepEqual(f.contents(), before), true)
 }
 
 func (f *fixture) entries(groups ...Place) []wire.Entry {
@@ -260,7 +232,7 @@ func (f *fixture) entries(groups ...Place) []wire.Entry {
 	for _, at := range groups {
 		cursors = append(cursors, wire.Cursor{Group: at.Group})
 	}
-	return got(f.Journal(cursors, 1<<20)).Entries
+	return expect.Value(f.Journal(cursors, 1<<20)).Entries
 }
 
 type grant = record.Signed[record.Grant]
@@ -268,7 +240,7 @@ type grant = record.Signed[record.Grant]
 func grantOf(writer ed25519.PrivateKey, nonce int) grant {
 	var body record.Grant
 	binary.BigEndian.PutUint64(body.Nonce[:], uint64(nonce))
-	return got(record.Sign(writer, testSwarm, body))
+	return expect.Value(record.Sign(writer, testSwarm, body))
 }
 
 func keyOf(g grant) ed25519.PrivateKey {
@@ -279,15 +251,15 @@ func keyOf(g grant) ed25519.PrivateKey {
 }
 
 func tombstoneOf(g grant) record.Signed[record.Tombstone] {
-	return got(record.Sign(keyOf(g), testSwarm, record.Tombstone{Grant: g.Body()}))
+	return expect.Value(record.Sign(keyOf(g), testSwarm, record.Tombstone{Grant: g.Body()}))
 }
 
 func sealOf(g grant, space string, root byte) record.Signed[record.Seal] {
-	return got(record.Sign(keyOf(g), testSwarm, record.Seal{Grant: g.Body(), Space: []byte(space), Root: kzgfree.CID{root}}))
+	return expect.Value(record.Sign(keyOf(g), testSwarm, record.Seal{Grant: g.Body(), Space: []byte(space), Root: kzgfree.CID{root}}))
 }
 
 func headOf(name string, term, sequence uint64) record.Signed[record.Head] {
-	return got(record.Sign(alice, testSwarm, record.Head{Name: []byte(name), Term: record.Term{Number: term}, Sequence: sequence}))
+	return expect.Value(record.Sign(alice, testSwarm, record.Head{Name: []byte(name), Term: record.Term{Number: term}, Sequence: sequence}))
 }
 
 // share is a stripe, with what seat 1 gets of it.
@@ -299,14 +271,14 @@ type share struct {
 }
 
 func shareIn(code encoding.Code, seed, size int) share {
-	s := share{stripe: got(kzgfree.Commit(code, kzgfree.Data, noise(seed, size)))}
+	s := share{stripe: expect.Value(kzgfree.Commit(code, kzgfree.Data, noise(seed, size)))}
 	s.Header, s.sent = s.stripe.Header(), bytes.Join(s.stripe.Share(here.Seat), nil)
-	s.lines = got(s.VerifyShare(here.Seat, s.sent))
+	s.lines = expect.Value(s.VerifyShare(here.Seat, s.sent))
 	return s
 }
 
 func codeOf(class encoding.Class, seats int) encoding.Code {
-	return got(encoding.Choose(class, seats, 0))
+	return expect.Value(encoding.Choose(class, seats, 0))
 }
 
 func newShare(seed, size int) share { return shareIn(codeOf(encoding.Standard, 4), seed, size) }
@@ -337,7 +309,7 @@ func (s share) spread(g grant, late int) Update {
 	}
 	w.Close()
 	acks, elements := w.Spread(s.stripe, here.Seat)
-	keep := got(group.VerifySpread(s.Header, record.PinOf(g), here.Seat, acks, elements))
+	keep := expect.Value(group.VerifySpread(s.Header, record.PinOf(g), here.Seat, acks, elements))
 	u := s.vote(g, avid.State{Spread: true, Owed: keep.Late()})
 	u.Keep = keep
 	return u
@@ -346,13 +318,13 @@ func (s share) spread(g grant, late int) Update {
 // forged returns a share of a stripe that is no codeword, and the proof of that.
 func forged(seed, size int) (share, *kzgfree.Fraud) {
 	bad := forge.Encode(codeOf(encoding.Standard, 4), noise(seed, size)).Spoil(forge.Padding, 0).Commit()
-	s := share{Header: got(kzgfree.ParseHeader(bad.Header)), sent: bad.Share(here.Seat)}
-	s.lines = got(s.VerifyShare(here.Seat, s.sent))
+	s := share{Header: expect.Value(kzgfree.ParseHeader(bad.Header)), sent: bad.Share(here.Seat)}
+	s.lines = expect.Value(s.VerifyShare(here.Seat, s.sent))
 	var rows []kzgfree.Run
 	for i := range s.Needed() {
-		rows = append(rows, got(s.VerifyRun(i, 0, s.Needed(), bad.Run(i, 0, s.Needed()))))
+		rows = append(rows, expect.Value(s.VerifyRun(i, 0, s.Needed(), bad.Run(i, 0, s.Needed()))))
 	}
-	return s, got(s.Retrieve(make([]byte, s.Needed()*s.LineSize()), rows))
+	return s, expect.Value(s.Retrieve(make([]byte, s.Needed()*s.LineSize()), rows))
 }
 
 // fill stores shares, the i-th under alice's pin i.
@@ -382,6 +354,6 @@ func (f *fixture) serve(s share) error {
 func (f *fixture) serves(shares ...share) {
 	f.t.Helper()
 	for _, s := range shares {
-		must(f.t, f.serve(s))
+		expect.OK(f.t, f.serve(s))
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 // unavailable skips a test that the machine cannot run, except in CI.
@@ -46,8 +47,8 @@ func crashedWith(t *testing.T) (*fixture, []share) {
 func TestTheRealDatabaseAppearsUnderARunningStore(t *testing.T) {
 	swap := func(name string) func(*testing.T, string, string) {
 		return func(t *testing.T, proper, dir string) {
-			must(t, os.Rename(filepath.Join(dir, name), filepath.Join(t.TempDir(), "old")))
-			must(t, os.Rename(filepath.Join(proper, name), filepath.Join(dir, name)))
+			expect.OK(t, os.Rename(filepath.Join(dir, name), filepath.Join(t.TempDir(), "old")))
+			expect.OK(t, os.Rename(filepath.Join(proper, name), filepath.Join(dir, name)))
 		}
 	}
 	for name, appear := range map[string]func(t *testing.T, proper, dir string){
@@ -55,8 +56,8 @@ func TestTheRealDatabaseAppearsUnderARunningStore(t *testing.T) {
 		"data swapped": swap(""),
 		"db swapped":   swap("db"),
 		"deleted first": func(t *testing.T, proper, dir string) {
-			must(t, os.RemoveAll(dir))
-			must(t, os.Rename(proper, dir))
+			expect.OK(t, os.RemoveAll(dir))
+			expect.OK(t, os.Rename(proper, dir))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -68,10 +69,10 @@ func TestTheRealDatabaseAppearsUnderARunningStore(t *testing.T) {
 			failsAs(t, f.OpenUpload(grantOf(alice, 9)).Wait(), fault.Unavailable)
 			f.awaitReopening()
 			f.serves(shares...)
-			equal(t, "informed, having missed what the other was told", f.Seatings()[here.Group].Informed, false)
+			expect.Equal(t, "informed, having missed what the other was told", f.Seatings()[here.Group].Informed, false)
 			f.restart()
 			f.serves(shares...)
-			equal(t, "folders set aside", f.files("damaged-*"), nil)
+			expect.Equal(t, "folders set aside", f.files("damaged-*"), nil)
 		})
 	}
 }
@@ -80,11 +81,11 @@ func TestClosingTouchesNothingThatHasTakenTheFoldersPlace(t *testing.T) {
 	proper, _ := crashedWith(t)
 	f, old := newFixture(t), filepath.Join(t.TempDir(), "old")
 	shares := f.fill(7, 1, kib)
-	must(t, os.Rename(f.o.Dir, old))
-	must(t, os.Rename(proper.o.Dir, f.o.Dir))
+	expect.OK(t, os.Rename(f.o.Dir, old))
+	expect.OK(t, os.Rename(proper.o.Dir, f.o.Dir))
 	before := digests(f.o.Dir)
 	f.stop()
-	equal(t, "the files", digests(f.o.Dir), before)
+	expect.Equal(t, "the files", digests(f.o.Dir), before)
 	f.o.Dir = old
 	f.start()
 	f.serves(shares...)
@@ -94,12 +95,12 @@ func TestFilesSwappedWithinTheFolderEndTheProcess(t *testing.T) {
 	proper, shares := crashedWith(t)
 	f := newFixture(t)
 	for _, name := range proper.files("db/*") {
-		must(t, os.Rename(name, f.path("db/"+filepath.Base(name))))
+		expect.OK(t, os.Rename(name, f.path("db/"+filepath.Base(name))))
 	}
 	before := digests(f.o.Dir)
 	f.await("the end", func() bool { return len(f.Fatal()) > 0 })
 	f.stop()
-	equal(t, "the files", digests(f.o.Dir), before)
+	expect.Equal(t, "the files", digests(f.o.Dir), before)
 	restarted := f.clone()
 	restarted.start()
 	restarted.serves(shares...)
@@ -111,13 +112,13 @@ func TestAFolderThatIsAwayForAMomentIsUsedAgain(t *testing.T) {
 	f.start()
 	f.occupy()
 	shares, away := f.fill(0, 2, 60*kib), f.o.Dir+".away"
-	must(t, os.Rename(f.o.Dir, away))
+	expect.OK(t, os.Rename(f.o.Dir, away))
 	f.tendIdle()
 	failsAs(t, f.Trouble(), fault.Unavailable)
 	failsAs(t, f.OpenUpload(grantOf(alice, 9)).Wait(), fault.Unavailable)
-	equal(t, "vanished", got(f.Audit()), false)
+	expect.Equal(t, "vanished", expect.Value(f.Audit()), false)
 	f.serves(shares...)
-	must(t, os.Rename(away, f.o.Dir))
+	expect.OK(t, os.Rename(away, f.o.Dir))
 	f.await("recovery", func() bool { return f.Trouble() == nil })
 	f.serves(append(shares, f.fill(2, 1, kib)...)...)
 }
@@ -128,7 +129,7 @@ func TestAnEmptyFolderIsFilledAgainUnaided(t *testing.T) {
 		"db deleted":   func(f *fixture) error { return os.RemoveAll(f.path("db")) },
 		"db emptied": func(f *fixture) error {
 			for _, name := range f.files("db/*") {
-				must(f.t, os.Remove(name))
+				expect.OK(f.t, os.Remove(name))
 			}
 			return nil
 		},
@@ -137,12 +138,12 @@ func TestAnEmptyFolderIsFilledAgainUnaided(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
 			shares := f.fill(0, 2, 60*kib)
-			must(t, empty(f))
+			expect.OK(t, empty(f))
 			f.awaitReopening()
-			equal(t, "fetched", f.heal(shares), 2)
+			expect.Equal(t, "fetched", f.heal(shares), 2)
 			f.restart()
 			f.serves(shares...)
-			equal(t, "folders set aside", f.files("damaged-*"), nil)
+			expect.Equal(t, "folders set aside", f.files("damaged-*"), nil)
 			if name == "data renamed" {
 				f.o.Dir += ".old"
 				f.restart()
@@ -155,18 +156,18 @@ func TestAnEmptyFolderIsFilledAgainUnaided(t *testing.T) {
 func TestNothingIsAcknowledgedOnABareMountPoint(t *testing.T) {
 	f, disk := closedFixture(t), t.TempDir()
 	f.settle = time.Hour
-	must(t, os.Mkdir(f.o.Dir, 0o700))
+	expect.OK(t, os.Mkdir(f.o.Dir, 0o700))
 	mount(t, disk, f.o.Dir, "", syscall.MS_BIND)
 	f.start()
 	f.occupy()
 	shares := f.fill(0, 1, 60*kib)
 	f.stop()
-	must(t, syscall.Unmount(f.o.Dir, 0))
+	expect.OK(t, syscall.Unmount(f.o.Dir, 0))
 
 	f.start()
 	failsAs(t, f.Occupy(here).Wait(), fault.Unavailable)
 	failsAs(t, f.Trouble(), fault.Unavailable)
-	equal(t, "files on the mount point", f.files("*"), nil)
+	expect.Equal(t, "files on the mount point", f.files("*"), nil)
 	mount(t, disk, f.o.Dir, "", syscall.MS_BIND)
 	f.awaitReopening()
 	f.serves(shares...)
@@ -174,13 +175,13 @@ func TestNothingIsAcknowledgedOnABareMountPoint(t *testing.T) {
 	// A disk that stays away is given up only by a person, and stays whole.
 	f.settle = 5 * time.Millisecond
 	f.restart()
-	must(t, syscall.Unmount(f.o.Dir, syscall.MNT_DETACH))
+	expect.OK(t, syscall.Unmount(f.o.Dir, syscall.MNT_DETACH))
 	f.await("the advice", func() bool { return f.Trouble() != nil && strings.Contains(f.Trouble().Error(), ".mounted") })
-	equal(t, "files on the mount point", f.files("*"), nil)
-	must(t, os.Remove(f.o.Dir+".mounted"))
+	expect.Equal(t, "files on the mount point", f.files("*"), nil)
+	expect.OK(t, os.Remove(f.o.Dir+".mounted"))
 	f.awaitReopening()
 	f.occupy()
-	equal(t, "stripes", f.Totals().Stripes, 0)
+	expect.Equal(t, "stripes", f.Totals().Stripes, 0)
 	mount(t, disk, f.o.Dir, "", syscall.MS_BIND)
 	f.awaitReopening()
 	f.serves(shares...)
@@ -195,7 +196,7 @@ func TestAnIdleStoreNoticesAFolderThatTakesNoWrites(t *testing.T) {
 	defer lock(false)
 	f.tendIdle()
 	failsAs(t, f.Trouble(), fault.Unavailable)
-	equal(t, "names the folder", strings.Contains(f.Trouble().Error(), f.path("db")), true)
+	expect.Equal(t, "names the folder", strings.Contains(f.Trouble().Error(), f.path("db")), true)
 	failsAs(t, f.OpenUpload(grantOf(alice, 9)).Wait(), fault.Unavailable)
 	f.serves(shares...)
 	lock(false)
@@ -206,11 +207,11 @@ func TestAnIdleStoreNoticesAFolderThatTakesNoWrites(t *testing.T) {
 // setLocked keeps even root from changing a file or a folder.
 func setLocked(t *testing.T, name string, on bool) {
 	if os.Getuid() != 0 {
-		must(t, os.Chmod(name, map[bool]fs.FileMode{true: 0o500, false: 0o700}[on]))
+		expect.OK(t, os.Chmod(name, map[bool]fs.FileMode{true: 0o500, false: 0o700}[on]))
 		return
 	}
 	const immutable = 0x10
-	file := got(os.Open(name))
+	file := expect.Value(os.Open(name))
 	defer file.Close()
 	flags, err := unix.IoctlGetUint32(int(file.Fd()), unix.FS_IOC_GETFLAGS)
 	if flags &^= immutable; on {
@@ -230,7 +231,7 @@ func TestAFileThatCannotBeOpenedStopsTheStoreWithItsName(t *testing.T) {
 		setLocked(t, name, true)
 		store, err := f.tryOpen(f.o)
 		if err == nil && pattern == discardFile && os.Getuid() != 0 { // which could be replaced
-			must(t, store.Close())
+			expect.OK(t, store.Close())
 		} else if setLocked(t, name, false); err == nil || !strings.Contains(err.Error(), name) {
 			t.Fatalf("with %s locked, the error is %v", pattern, err)
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func TestDataThatIsNotThisNodesIsRefusedAndLeftAlone(t *testing.T) {
@@ -36,10 +37,10 @@ func TestDataThatIsNotThisNodesIsRefusedAndLeftAlone(t *testing.T) {
 
 	later := f.o.owner(formatVersion)
 	later.Format++
-	must(t, os.WriteFile(f.path(ownerFile), got(json.Marshal(later.checked())), 0o600))
-	failsWith(t, refused(f.o, "upgrade"), codec.ErrVersion)
+	expect.OK(t, os.WriteFile(f.path(ownerFile), expect.Value(json.Marshal(later.checked())), 0o600))
+	expect.Error(t, refused(f.o, "upgrade"), codec.ErrVersion)
 
-	must(t, os.WriteFile(f.path(ownerFile), f.o.owner(firstFormat).label(), 0o600))
+	expect.OK(t, os.WriteFile(f.path(ownerFile), f.o.owner(firstFormat).label(), 0o600))
 	f.start()
 	f.serves(shares...)
 }
@@ -49,7 +50,7 @@ func TestEmptyLogsFromACrashAreCleared(t *testing.T) {
 	shares := f.fill(0, 1, 60*kib)
 	crashed := f.clone()
 	for _, name := range []string{"/db/00007.mem", "/db/000007.vlog"} {
-		must(t, os.WriteFile(crashed.o.Dir+name, nil, 0o600))
+		expect.OK(t, os.WriteFile(crashed.o.Dir+name, nil, 0o600))
 	}
 	crashed.start()
 	crashed.serves(shares...)
@@ -60,7 +61,7 @@ func digests(dir string) map[string][32]byte {
 	all := map[string][32]byte{}
 	_ = filepath.WalkDir(dir, func(name string, entry fs.DirEntry, _ error) error {
 		if entry.Type().IsRegular() {
-			all[name] = sha256.Sum256(got(os.ReadFile(name)))
+			all[name] = sha256.Sum256(expect.Value(os.ReadFile(name)))
 		}
 		return nil
 	})
@@ -71,7 +72,7 @@ func TestOnlyProvedDamageIsSetAside(t *testing.T) {
 	asFolder := func(pattern string) func(*fixture) {
 		return func(f *fixture) {
 			name := f.files(pattern)[0]
-			must(t, errors.Join(os.Rename(name, name+".kept"), os.Mkdir(name, 0o700)))
+			expect.OK(t, errors.Join(os.Rename(name, name+".kept"), os.Mkdir(name, 0o700)))
 		}
 	}
 	original := newFixture(t)
@@ -88,13 +89,13 @@ func TestOnlyProvedDamageIsSetAside(t *testing.T) {
 		{"an unreadable value log", ".vlog", asFolder("db/*.vlog")},
 		{"another node's db", "another node", func(f *fixture) {
 			f.o.Node = sign.Public(bob)
-			must(t, os.Remove(f.path(ownerFile)))
+			expect.OK(t, os.Remove(f.path(ownerFile)))
 		}},
 		{"another node's db from the first release", "another node", func(f *fixture) {
 			f.o.Node = sign.Public(bob)
-			must(t, errors.Join(os.Remove(f.path(ownerFile)), os.RemoveAll(f.path("db/"+ownerFile))))
+			expect.OK(t, errors.Join(os.Remove(f.path(ownerFile)), os.RemoveAll(f.path("db/"+ownerFile))))
 		}},
-		{"a file that Badger cannot place", "notes.vlog", func(f *fixture) { must(t, os.WriteFile(f.path("db/notes.vlog"), nil, 0o600)) }},
+		{"a file that Badger cannot place", "notes.vlog", func(f *fixture) { expect.OK(t, os.WriteFile(f.path("db/notes.vlog"), nil, 0o600)) }},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			f := original.clone()
@@ -104,7 +105,7 @@ func TestOnlyProvedDamageIsSetAside(t *testing.T) {
 			if err == nil || errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), c.says) || strings.Contains(err.Error(), "/proc/") {
 				t.Fatalf("have the error %v, want one that says %q", err, c.says)
 			}
-			equal(t, "no file has changed", maps.Equal(digests(f.o.Dir), before), true)
+			expect.Equal(t, "no file has changed", maps.Equal(digests(f.o.Dir), before), true)
 		})
 	}
 }
@@ -117,12 +118,12 @@ func TestAFolderOfTheFirstFormatMovesOn(t *testing.T) {
 	first, second := original.o.owner(firstFormat).label(), original.o.owner(formatVersion).label()
 	for _, outer := range [][]byte{first, second} {
 		f := original.clone()
-		must(t, errors.Join(os.WriteFile(f.path(ownerFile), outer, 0o600), os.Remove(f.path("db/"+ownerFile))))
-		must(t, os.WriteFile(f.path("."+ownerFile+".123"), second[:9], 0o600))
+		expect.OK(t, errors.Join(os.WriteFile(f.path(ownerFile), outer, 0o600), os.Remove(f.path("db/"+ownerFile))))
+		expect.OK(t, os.WriteFile(f.path("."+ownerFile+".123"), second[:9], 0o600))
 		f.start()
 		f.serves(shares...)
 		for _, name := range []string{ownerFile, "db/" + ownerFile} {
-			equal(t, name, strings.HasPrefix(string(got(os.ReadFile(f.path(name)))), `{"format":2,`), true)
+			expect.Equal(t, name, strings.HasPrefix(string(expect.Value(os.ReadFile(f.path(name)))), `{"format":2,`), true)
 		}
 	}
 }
@@ -131,7 +132,7 @@ func TestCountsThatCannotBeReadAreMadeAgain(t *testing.T) {
 	f := newFixture(t)
 	shares := f.fill(0, 1, 60*kib)
 	f.stop()
-	must(t, errors.Join(os.Remove(f.path("db/"+discardFile)), os.Mkdir(f.path("db/"+discardFile), 0o700)))
+	expect.OK(t, errors.Join(os.Remove(f.path("db/"+discardFile)), os.Mkdir(f.path("db/"+discardFile), 0o700)))
 	f.start()
 	f.serves(shares...)
 }

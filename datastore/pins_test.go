@@ -9,6 +9,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -19,24 +20,24 @@ func TestAStripeLivesWhileAnyPinDoes(t *testing.T) {
 	f.wait(f.Unpin(tombstoneOf(first), NoQuota), f.Unpin(tombstoneOf(first), NoQuota))
 	f.restart()
 	f.serves(s)
-	equal(t, "unpinned", got(f.Instance(here.Group, s.id(first))).Unpinned, true)
-	equal(t, "seal", got(f.SealOf(record.PinOf(first))).Bytes(), nil)
-	equal(t, "tombstones", got(f.Tombstones([]avid.PinID{record.PinOf(second), record.PinOf(first)})), [][]byte{tombstoneOf(first).Bytes()})
-	failsWith(t, f.Save(s.whole(first)).Wait(), ErrUnpinned)
-	failsWith(t, f.Seal(here, sealOf(first, "", 1), NoQuota).Wait(), ErrUnpinned)
-	equal(t, "usage", []int64{got(f.Usage(first.Writer())), got(f.Usage(second.Writer()))}, []int64{minChargeBytes, 50 * kib})
+	expect.Equal(t, "unpinned", expect.Value(f.Instance(here.Group, s.id(first))).Unpinned, true)
+	expect.Equal(t, "seal", expect.Value(f.SealOf(record.PinOf(first))).Bytes(), nil)
+	expect.Equal(t, "tombstones", expect.Value(f.Tombstones([]avid.PinID{record.PinOf(second), record.PinOf(first)})), [][]byte{tombstoneOf(first).Bytes()})
+	expect.Error(t, f.Save(s.whole(first)).Wait(), ErrUnpinned)
+	expect.Error(t, f.Seal(here, sealOf(first, "", 1), NoQuota).Wait(), ErrUnpinned)
+	expect.Equal(t, "usage", []int64{expect.Value(f.Usage(first.Writer())), expect.Value(f.Usage(second.Writer()))}, []int64{minChargeBytes, 50 * kib})
 
 	f.wait(f.Unpin(tombstoneOf(second), NoQuota))
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 2, "j": 2, "w": 2, "U": 2})
-	equal(t, "totals", f.Totals(), Totals{Charged: 2 * minChargeBytes})
+	expect.Equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 2, "j": 2, "w": 2, "U": 2})
+	expect.Equal(t, "totals", f.Totals(), Totals{Charged: 2 * minChargeBytes})
 }
 
 func TestAStripeIsNotMissingOnceItsReadyPinIsGone(t *testing.T) {
 	f, s, ready := newFixture(t), newShare(1, 10), grantOf(alice, 1)
 	f.wait(f.Save(s.vote(ready, avid.State{Ready: true})), f.Save(s.vote(grantOf(alice, 2), avid.State{Spread: true})))
-	equal(t, "missing", f.Totals().Missing, 1)
+	expect.Equal(t, "missing", f.Totals().Missing, 1)
 	f.wait(f.Unpin(tombstoneOf(ready), NoQuota))
-	equal(t, "missing", f.Totals().Missing, 0)
+	expect.Equal(t, "missing", f.Totals().Missing, 0)
 	f.sound()
 }
 
@@ -48,12 +49,12 @@ func TestReapFinishesALargeUnpinAfterARestart(t *testing.T) {
 	}
 	f.wait(saves...) // or they would take part of the unpin's transaction
 	f.wait(f.Unpin(tombstoneOf(g), NoQuota))
-	equal(t, "stripes left over", f.Totals().Stripes, 2*pageKeys)
-	_, done, _ := f.DoneUnder(here.Group, got(f.Stripes(here.Group, nil, 1))[0])
-	equal(t, "done under an unpinned pin", done, false)
+	expect.Equal(t, "stripes left over", f.Totals().Stripes, 2*pageKeys)
+	_, done, _ := f.DoneUnder(here.Group, expect.Value(f.Stripes(here.Group, nil, 1))[0])
+	expect.Equal(t, "done under an unpinned pin", done, false)
 	f.restart()
-	must(t, f.Reap())
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 1, "j": 1, "w": 1, "U": 1})
+	expect.OK(t, f.Reap())
+	expect.Equal(t, "keys", f.kinds(), map[string]int{"G": 2, "t": 1, "j": 1, "w": 1, "U": 1})
 	f.sound()
 }
 
@@ -65,13 +66,13 @@ func TestQuota(t *testing.T) {
 		return f.Save(u).Wait()
 	}
 	first := grantOf(alice, 1)
-	must(t, save(first, 1, 2000))
-	must(t, save(first, 2, 1000))
-	must(t, save(first, 2, 1000))
+	expect.OK(t, save(first, 1, 2000))
+	expect.OK(t, save(first, 2, 1000))
+	expect.OK(t, save(first, 2, 1000))
 	failsAs(t, save(first, 3, 1), fault.Quota)
 	failsAs(t, save(grantOf(alice, 2), 2, 1000), fault.Quota)
-	must(t, save(grantOf(bob, 1), 1, 2000))
-	equal(t, "usage of both", got(f.Usage(sign.Public(alice), sign.Public(bob))), 5000)
+	expect.OK(t, save(grantOf(bob, 1), 1, 2000))
+	expect.Equal(t, "usage of both", expect.Value(f.Usage(sign.Public(alice), sign.Public(bob))), 5000)
 
 	// Records have some slack beyond the quota, and no more.
 	const exhausted = 3000 - recordSlackBytes
@@ -80,9 +81,9 @@ func TestQuota(t *testing.T) {
 	failsAs(t, err, fault.Quota)
 	f.wait(f.Seal(here, sealOf(first, "", 1), 3000))
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 7)), exhausted))
-	equal(t, "tombstones for unknown pins", f.kinds()["t"], 0)
+	expect.Equal(t, "tombstones for unknown pins", f.kinds()["t"], 0)
 	f.wait(f.Unpin(tombstoneOf(first), -NoQuota), f.Unpin(tombstoneOf(grantOf(bob, 1)), -NoQuota))
-	must(t, save(grantOf(alice, 2), 1, 2000))
+	expect.OK(t, save(grantOf(alice, 2), 1, 2000))
 	f.sound()
 }
 
@@ -103,7 +104,7 @@ func TestSealsAreListedBySpaceAndRoot(t *testing.T) {
 	list := func(q SealQuery, want ...record.Signed[record.Seal]) {
 		t.Helper()
 		q.Group, q.Writer = here.Group, sign.Public(alice)
-		if have := got(f.Seals(q)); !slices.EqualFunc(have, want, func(a, b record.Signed[record.Seal]) bool { return bytes.Equal(a.Bytes(), b.Bytes()) }) {
+		if have := expect.Value(f.Seals(q)); !slices.EqualFunc(have, want, func(a, b record.Signed[record.Seal]) bool { return bytes.Equal(a.Bytes(), b.Bytes()) }) {
 			t.Fatalf("%+v gives %d seals, and not the %d wanted", q, len(have), len(want))
 		}
 	}
@@ -114,7 +115,7 @@ func TestSealsAreListedBySpaceAndRoot(t *testing.T) {
 	list(SealQuery{Limit: 99, Root: &kzgfree.CID{1}, After: record.SealOrder(all[4])})
 	list(SealQuery{Limit: 99, Space: []byte{0}}, inSpace)
 	list(SealQuery{Limit: -1})
-	equal(t, "the first seal of a pin", got(f.SealOf(record.PinOf(inSpace))).Bytes(), inSpace.Bytes())
+	expect.Equal(t, "the first seal of a pin", expect.Value(f.SealOf(record.PinOf(inSpace))).Bytes(), inSpace.Bytes())
 }
 
 func TestHeadsOnlyMoveForward(t *testing.T) {
@@ -125,7 +126,7 @@ func TestHeadsOnlyMoveForward(t *testing.T) {
 		for _, head := range want {
 			raw = append(raw, head.Bytes())
 		}
-		equal(t, "claim and value", got(f.Head(here, headOf("h", term, sequence), NoQuota)), raw)
+		expect.Equal(t, "claim and value", expect.Value(f.Head(here, headOf("h", term, sequence), NoQuota)), raw)
 	}
 	put(1, 0, headOf("h", 1, 0))
 	put(1, 2, headOf("h", 1, 0), headOf("h", 1, 2))
@@ -135,9 +136,9 @@ func TestHeadsOnlyMoveForward(t *testing.T) {
 	put(2, 0, headOf("h", 3, 0), headOf("h", 1, 2))
 	put(1, 3, headOf("h", 3, 0), headOf("h", 1, 3))
 	put(3, 1, headOf("h", 3, 0), headOf("h", 3, 1))
-	equal(t, "journal entries", len(f.entries(here)), 2)
-	equal(t, "another name", len(got(f.Head(here, headOf("h2", 1, 0), NoQuota))), 1)
-	equal(t, "charged", f.Totals().Charged, 2*minChargeBytes)
+	expect.Equal(t, "journal entries", len(f.entries(here)), 2)
+	expect.Equal(t, "another name", len(expect.Value(f.Head(here, headOf("h2", 1, 0), NoQuota))), 1)
+	expect.Equal(t, "charged", f.Totals().Charged, 2*minChargeBytes)
 }
 
 func TestUploadsAndScrubStateSurviveARestart(t *testing.T) {
@@ -147,7 +148,7 @@ func TestUploadsAndScrubStateSurviveARestart(t *testing.T) {
 	f.CloseUpload(record.PinOf(closed))
 	f.SetScrubState(state)
 	f.restart() // which finishes the writes that nothing waits for
-	uploads := got(f.Uploads())
-	equal(t, "uploads", []any{len(uploads), uploads[0].Bytes()}, []any{1, open.Bytes()})
-	equal(t, "scrub state", got(f.ScrubState()), state)
+	uploads := expect.Value(f.Uploads())
+	expect.Equal(t, "uploads", []any{len(uploads), uploads[0].Bytes()}, []any{1, open.Bytes()})
+	expect.Equal(t, "scrub state", expect.Value(f.ScrubState()), state)
 }

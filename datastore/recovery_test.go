@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/kv"
 	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -35,18 +36,18 @@ func TestAnIdleStoreNoticesAFailureAndOutlivesIt(t *testing.T) {
 		{Reads: true}: fault.Unavailable, {Writes: true}: fault.Unavailable, {Syncs: true}: fault.Unavailable, {Full: true}: fault.NoSpace,
 	} {
 		inMemory(t, func(t *testing.T, f *fixture, held share) {
-			must(t, f.Trouble())
+			expect.OK(t, f.Trouble())
 			f.memory.SetFaults(faults)
 			time.Sleep(probeInterval + time.Second)
 			failsAs(t, f.Trouble(), kind)
 			failsAs(t, f.OpenUpload(grantOf(alice, 1)).Wait(), kind)
-			equal(t, "served", f.serve(held) == nil, !faults.Reads)
+			expect.Equal(t, "served", f.serve(held) == nil, !faults.Reads)
 			time.Sleep(time.Hour)
 			f.memory.SetFaults(memkv.Faults{})
 			time.Sleep(probeInterval + time.Second)
-			must(t, f.Trouble())
+			expect.OK(t, f.Trouble())
 			f.serves(held, f.fill(1, 1, kib)[0])
-			equal(t, "ends, reports of damage", []int{len(f.Fatal()), len(f.Damaged())}, []int{0, 0})
+			expect.Equal(t, "ends, reports of damage", []int{len(f.Fatal()), len(f.Damaged())}, []int{0, 0})
 		})
 	}
 }
@@ -61,8 +62,8 @@ func TestNothingIsAcknowledgedBetweenAFailedSyncAndAReopening(t *testing.T) {
 			failsAs(t, f.Save(s.whole(grantOf(alice, 1))).Wait(), fault.Unavailable)
 			f.serves(held)
 			<-f.Reopened()
-			must(t, f.Trouble())
-			equal(t, "it knows what reached the disk", f.Totals().Stripes == 2, lands)
+			expect.OK(t, f.Trouble())
+			expect.Equal(t, "it knows what reached the disk", f.Totals().Stripes == 2, lands)
 			f.wait(f.Save(s.whole(grantOf(alice, 1))))
 			f.sound()
 			f.memory.Crash()
@@ -78,13 +79,13 @@ func TestAFailedReadIsNoVerdict(t *testing.T) {
 		_, err := f.Verify(here, held.CID())
 		failsAs(t, err, fault.Unavailable)
 		_, err = f.Audit()
-		equal(t, "failed, and as damage", []bool{err != nil, errors.Is(err, ErrDamaged)}, []bool{true, false})
+		expect.Equal(t, "failed, and as damage", []bool{err != nil, errors.Is(err, ErrDamaged)}, []bool{true, false})
 		f.memory.SetFaults(memkv.Faults{})
 		<-f.Reopened()
 		f.serves(held)
 
-		equal(t, "damaged", f.memory.Damage(ofStripe(lineKey, here.Group, held.CID()).index(0)), true)
-		equal(t, "a verdict on wrong bytes", got(f.Verify(here, held.CID())).Damaged, true)
+		expect.Equal(t, "damaged", f.memory.Damage(ofStripe(lineKey, here.Group, held.CID()).index(0)), true)
+		expect.Equal(t, "a verdict on wrong bytes", expect.Value(f.Verify(here, held.CID())).Damaged, true)
 	})
 }
 
@@ -94,16 +95,16 @@ func TestACrashKeepsOnlyWhatWasSynced(t *testing.T) {
 			struck, s := false, newShare(2, kib)
 			f.memory.CrashAt(2, afterSync, func() { struck = true })
 			first := f.fill(1, 1, kib)[0]
-			failsWith(t, f.Save(s.whole(grantOf(alice, 2))).Wait(), memkv.ErrCrashed)
-			failsWith(t, f.serve(held), memkv.ErrCrashed)
+			expect.Error(t, f.Save(s.whole(grantOf(alice, 2))).Wait(), memkv.ErrCrashed)
+			expect.Error(t, f.serve(held), memkv.ErrCrashed)
 			f.restart()
 			f.serves(held, first)
-			equal(t, "struck, kept", []bool{struck, f.serve(s) == nil}, []bool{true, afterSync})
+			expect.Equal(t, "struck, kept", []bool{struck, f.serve(s) == nil}, []bool{true, afterSync})
 
 			unsynced := f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota)
 			time.Sleep(syncTime / 2)
 			f.memory.Crash()
-			failsWith(t, unsynced.Wait(), memkv.ErrCrashed)
+			expect.Error(t, unsynced.Wait(), memkv.ErrCrashed)
 			f.restart()
 			f.serves(held)
 		})
@@ -117,7 +118,7 @@ func TestADiskThatHangsIsTrouble(t *testing.T) {
 		time.Sleep(stallTime + time.Second)
 		failsAs(t, f.Trouble(), fault.Unavailable)
 		f.wait(w)
-		must(t, f.Trouble())
+		expect.OK(t, f.Trouble())
 	})
 }
 
@@ -128,7 +129,7 @@ func TestTooLittleRoomForAShareIsTrouble(t *testing.T) {
 		failsAs(t, f.Trouble(), fault.NoSpace)
 		f.memory.SetSize(1 << 30)
 		time.Sleep(probeInterval + time.Second)
-		must(t, f.Trouble())
+		expect.OK(t, f.Trouble())
 	})
 }
 
@@ -140,7 +141,7 @@ func TestADiskRolledBackUnderTheStoreMustCatchUp(t *testing.T) {
 		f.memory.RollBack(earlier)
 		<-f.Reopened()
 		f.serves(held)
-		equal(t, "stripes, informed", []any{f.Totals().Stripes, f.Seatings()[here.Group].Informed}, []any{int64(1), false})
+		expect.Equal(t, "stripes, informed", []any{f.Totals().Stripes, f.Seatings()[here.Group].Informed}, []any{int64(1), false})
 	})
 }
 
@@ -151,9 +152,9 @@ func TestAnotherNodesDatabaseUnderTheStoreEndsIt(t *testing.T) {
 		other.start()
 		f.memory.RollBack(other.memory)
 		version := f.memory.Version()
-		equal(t, "it says why", strings.Contains((<-f.Fatal()).Error(), "another node"), true)
-		equal(t, "refused", []bool{f.serve(held) != nil, f.Occupy(here).Wait() != nil, f.Trouble() != nil}, []bool{true, true, true})
-		equal(t, "the disk's version", f.memory.Version(), version)
+		expect.Equal(t, "it says why", strings.Contains((<-f.Fatal()).Error(), "another node"), true)
+		expect.Equal(t, "refused", []bool{f.serve(held) != nil, f.Occupy(here).Wait() != nil, f.Trouble() != nil}, []bool{true, true, true})
+		expect.Equal(t, "the disk's version", f.memory.Version(), version)
 	})
 }
 
@@ -163,11 +164,11 @@ func TestAVerdictOnOneDatabaseSetsNoOtherAside(t *testing.T) {
 			whole := f.memory.Copy()
 			f.memory.DamageIndex()
 			_, verdict := f.Audit()
-			failsWith(t, verdict, ErrDamaged)
+			expect.Error(t, verdict, ErrDamaged)
 			if f.memory.RollBack(whole); noticed {
 				<-f.Reopened()
 			}
-			equal(t, "the folder", got(f.SetAside(verdict)), "")
+			expect.Equal(t, "the folder", expect.Value(f.SetAside(verdict)), "")
 			f.serves(held)
 		})
 	}
@@ -180,14 +181,14 @@ func TestASetAsideFolderSaysWhatItHeld(t *testing.T) {
 	f.stop()
 	flip(t, f.files("db/*.sst")[0], 1)
 	f.start()
-	must(t, os.Mkdir(f.path("damaged-20200102T030405.000000"), 0o700)) // as the first release left them
-	folders := got(f.SetAsideFolders())
-	equal(t, "folders", len(folders), 2)
-	equal(t, "the older", folders[0], SetAsideFolder{Path: f.files("damaged-*")[0], Time: time.Date(2020, 1, 2, 3, 4, 5, 0, time.UTC)})
+	expect.OK(t, os.Mkdir(f.path("damaged-20200102T030405.000000"), 0o700)) // as the first release left them
+	folders := expect.Value(f.SetAsideFolders())
+	expect.Equal(t, "folders", len(folders), 2)
+	expect.Equal(t, "the older", folders[0], SetAsideFolder{Path: f.files("damaged-*")[0], Time: time.Date(2020, 1, 2, 3, 4, 5, 0, time.UTC)})
 	last := folders[1]
-	equal(t, "the newer", []any{last.Known, last.Totals, last.Groups, last.Bytes > totals.ShareBytes, strings.Contains(last.Reason, "checksum")},
+	expect.Equal(t, "the newer", []any{last.Known, last.Totals, last.Groups, last.Bytes > totals.ShareBytes, strings.Contains(last.Reason, "checksum")},
 		[]any{true, totals, []swarm.GroupID{here.Group, elsewhere.Group}, true, true})
-	equal(t, "the log advises deleting", f.log.has("delete"), false)
+	expect.Equal(t, "the log advises deleting", f.log.has("delete"), false)
 }
 
 // The write log can reach the disk without the values that it points to, if a sync fails.
@@ -199,8 +200,8 @@ func TestAShareTornByAFailedSyncIsNotBelieved(t *testing.T) {
 	crashed.start()
 	again := torn.vote(grantOf(alice, 1), avid.State{})
 	again.Ack = true
-	failsWith(t, crashed.Save(again).Wait(), avid.ErrLacks)
-	equal(t, "missing", got(crashed.Missing(here.Group, nil, 9)), []kzgfree.CID{torn.CID()})
+	expect.Error(t, crashed.Save(again).Wait(), avid.ErrLacks)
+	expect.Equal(t, "missing", expect.Value(crashed.Missing(here.Group, nil, 9)), []kzgfree.CID{torn.CID()})
 	crashed.wait(crashed.Save(torn.whole(grantOf(alice, 1))))
 	crashed.serves(whole, torn)
 }
@@ -216,10 +217,10 @@ func (e unsyncable) Open(admit func([]byte) error) (kv.Opened, error) {
 
 func TestASystemThatCannotSyncHoldsNoSeat(t *testing.T) {
 	f := closedFixture(t)
-	f.Store = got(openOn(unsyncable{memkv.New(0).Engine()}, f.o))
+	f.Store = expect.Value(openOn(unsyncable{memkv.New(0).Engine()}, f.o))
 	g := grantOf(alice, 1)
 	f.wait(f.OpenUpload(g))
-	must(t, f.Trouble()) // for a gateway
+	expect.OK(t, f.Trouble()) // for a gateway
 	f.occupy()
 	_, head := f.Head(here, headOf("h", 1, 1), NoQuota)
 	for _, err := range []error{f.Trouble(), f.Save(newShare(1, 10).whole(g)).Wait(), f.Seal(here, sealOf(g, "", 1), NoQuota).Wait(), head} {

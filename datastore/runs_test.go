@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	"github.com/avidp2p/avidp2p/internal/testing/memkv"
 	"github.com/avidp2p/avidp2p/internal/wire"
 )
@@ -28,28 +29,28 @@ func memoryFixture(t testing.TB) *fixture {
 }
 
 func numbered(number uint32, until int64) grant {
-	return got(record.Sign(alice, testSwarm, record.Grant{Nonce: [16]byte{1}, Series: 7, Number: number, RetainUntil: until}))
+	return expect.Value(record.Sign(alice, testSwarm, record.Grant{Nonce: [16]byte{1}, Series: 7, Number: number, RetainUntil: until}))
 }
 
 func runOf(first, last uint32, until int64) unpin {
-	return got(record.Sign(alice, testSwarm, record.Tombstone{Grant: record.Grant{Series: 7, Number: first, RetainUntil: until}, Last: last, Issued: until}))
+	return expect.Value(record.Sign(alice, testSwarm, record.Tombstone{Grant: record.Grant{Series: 7, Number: first, RetainUntil: until}, Last: last, Issued: until}))
 }
 
 func (f *fixture) isEnded(g grant) bool {
-	return len(got(f.Tombstones([]avid.PinID{record.PinOf(g)}))) > 0
+	return len(expect.Value(f.Tombstones([]avid.PinID{record.PinOf(g)}))) > 0
 }
 
 // balanced fails unless the sums by group agree with the records, and with each writer's total.
 func (f *fixture) balanced() {
 	f.t.Helper()
-	must(f.t, f.view(func(t *tx) error { equal(f.t, "drift by group", t.groupDrift(), map[string]int64{}); return nil }))
+	expect.OK(f.t, f.view(func(t *tx) error { expect.Equal(f.t, "drift by group", t.groupDrift(), map[string]int64{}); return nil }))
 	rows, _, err := f.Accounts().ByGroup(sign.PublicKey{}, 100)
-	must(f.t, err)
+	expect.OK(f.t, err)
 	var sum int64
 	for _, row := range rows {
 		sum += row.Bytes
 	}
-	equal(f.t, "sum of all groups", sum, f.Totals().Charged)
+	expect.Equal(f.t, "sum of all groups", sum, f.Totals().Charged)
 }
 
 func TestRunsEndTheSamePinsInAnyOrder(t *testing.T) {
@@ -85,14 +86,14 @@ func TestRunsEndTheSamePinsInAnyOrder(t *testing.T) {
 					a, b := u.Body(), g.Body()
 					return a.Grant == b || a.Grant.Number <= b.Number && b.Number <= a.Last && b.RetainUntil <= a.Grant.RetainUntil
 				})
-				equal(t, fmt.Sprint("ended, sealed and stored of ", g.Body().Number),
-					[]bool{f.isEnded(g), got(f.Sealed(record.PinOf(g))), got(f.History().GrantOf(record.PinOf(g))).Bytes() != nil}, []bool{want, !want, !want})
+				expect.Equal(t, fmt.Sprint("ended, sealed and stored of ", g.Body().Number),
+					[]bool{f.isEnded(g), expect.Value(f.Sealed(record.PinOf(g))), expect.Value(f.History().GrantOf(record.PinOf(g))).Bytes() != nil}, []bool{want, !want, !want})
 			}
 			before := f.contents()
 			for _, u := range unpins {
 				f.wait(f.Unpin(u, NoQuota))
 			}
-			equal(t, "the store after all has been sent again is the same", maps.Equal(f.contents(), before), true)
+			expect.Equal(t, "the store after all has been sent again is the same", maps.Equal(f.contents(), before), true)
 			f.sound()
 			f.balanced()
 			records := map[string]bool{}
@@ -101,7 +102,7 @@ func TestRunsEndTheSamePinsInAnyOrder(t *testing.T) {
 			}
 			kept = append(kept, records)
 		}
-		equal(t, "both stores keep the same records", maps.Equal(kept[0], kept[1]), true)
+		expect.Equal(t, "both stores keep the same records", maps.Equal(kept[0], kept[1]), true)
 	}
 }
 
@@ -120,17 +121,17 @@ func TestARunTakesThePlaceOfAllThatItEnds(t *testing.T) {
 	}
 	f.wait(writes...)
 	f.wait(f.Unpin(runOf(1, 1000, 0), -NoQuota)) // even from a writer that may store nothing
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "d": 1, "D": 1, "S": 1, "j": 1, "w": 1, "U": 1})
-	equal(t, "usage", got(f.Usage(sign.Public(alice))), minChargeBytes)
+	expect.Equal(t, "keys", f.kinds(), map[string]int{"G": 2, "d": 1, "D": 1, "S": 1, "j": 1, "w": 1, "U": 1})
+	expect.Equal(t, "usage", expect.Value(f.Usage(sign.Public(alice))), minChargeBytes)
 
-	failsWith(t, f.Save(s.whole(numbered(5, 0))).Wait(), ErrUnpinned)
-	failsWith(t, f.Seal(here, sealOf(numbered(5, 0), "", 1), NoQuota).Wait(), ErrUnpinned)
+	expect.Error(t, f.Save(s.whole(numbered(5, 0))).Wait(), ErrUnpinned)
+	expect.Error(t, f.Seal(here, sealOf(numbered(5, 0), "", 1), NoQuota).Wait(), ErrUnpinned)
 	f.wait(f.Unpin(tombstoneOf(numbered(5, 0)), NoQuota), f.Unpin(runOf(2000, 3000, 0), -NoQuota))
-	equal(t, "usage after a replay, and a run that frees nothing", got(f.Usage(sign.Public(alice))), minChargeBytes)
+	expect.Equal(t, "usage after a replay, and a run that frees nothing", expect.Value(f.Usage(sign.Public(alice))), minChargeBytes)
 
-	retained, others := numbered(5, 99), got(record.Sign(bob, testSwarm, numbered(5, 0).Body()))
+	retained, others := numbered(5, 99), expect.Value(record.Sign(bob, testSwarm, numbered(5, 0).Body()))
 	f.wait(f.Save(s.whole(retained)), f.Seal(here, sealOf(retained, "", 1), NoQuota), f.Save(s.whole(others)))
-	equal(t, "a retained pin within the run, or another writer's, has ended", f.isEnded(retained) || f.isEnded(others), false)
+	expect.Equal(t, "a retained pin within the run, or another writer's, has ended", f.isEnded(retained) || f.isEnded(others), false)
 }
 
 func TestOnlyNeighborsWithoutASealAreOfferedForMerging(t *testing.T) {
@@ -143,36 +144,38 @@ func TestOnlyNeighborsWithoutASealAreOfferedForMerging(t *testing.T) {
 		var offered []uint32
 		for from := new(avid.PinID); from != nil; {
 			records, next, err := f.History().Mergeable(sign.Public(alice), *from, limit)
-			must(t, err)
+			expect.OK(t, err)
 			for _, raw := range records {
-				offered = append(offered, got(record.Load[record.Tombstone](testSwarm, raw)).Body().Grant.Number)
+				offered = append(offered, expect.Value(record.Load[record.Tombstone](testSwarm, raw)).Body().Grant.Number)
 			}
 			from = next
 		}
-		equal(t, fmt.Sprint("offered in pages of ", limit), slices.Compact(offered), []uint32{1, 2, 8, 9, 10, 11, 21})
+		expect.Equal(t, fmt.Sprint("offered in pages of ", limit), slices.Compact(offered), []uint32{1, 2, 8, 9, 10, 11, 21})
 	}
 	for number, want := range map[uint32]bool{3: false, 7: true, 15: true, 22: false, 41: false} {
-		equal(t, fmt.Sprint("ended ", number), got(f.History().NumberEnded(record.PinOf(numbered(number, 99)))), want)
+		expect.Equal(t, fmt.Sprint("ended ", number), expect.Value(f.History().NumberEnded(record.PinOf(numbered(number, 99)))), want)
 	}
 }
 
 func TestAWriterPaysForAStripeOnce(t *testing.T) {
 	const size = 10_000
 	f, s := memoryFixture(t), newShare(1, size)
-	usage := func() []int64 { return []int64{got(f.Usage(sign.Public(alice))), got(f.Usage(sign.Public(bob)))} }
+	usage := func() []int64 {
+		return []int64{expect.Value(f.Usage(sign.Public(alice))), expect.Value(f.Usage(sign.Public(bob)))}
+	}
 	again := s.whole(grantOf(alice, 2))
 	again.Quota = size + minChargeBytes
 	f.wait(f.Save(s.whole(grantOf(alice, 1))), f.Save(again), f.Save(s.whole(grantOf(bob, 1))))
-	equal(t, "usage", usage(), []int64{size + minChargeBytes, size})
+	expect.Equal(t, "usage", usage(), []int64{size + minChargeBytes, size})
 	again.Grant = grantOf(alice, 3)
 	failsAs(t, f.Save(again).Wait(), fault.Quota)
 
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 1)), NoQuota))
-	equal(t, "with one pin and a tombstone", usage(), []int64{size + minChargeBytes, size})
+	expect.Equal(t, "with one pin and a tombstone", usage(), []int64{size + minChargeBytes, size})
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 2)), NoQuota))
-	equal(t, "with two tombstones", usage(), []int64{2 * minChargeBytes, size})
-	must(t, f.Drop(here.Group))
-	equal(t, "without the group", usage(), []int64{2 * minChargeBytes, 0})
+	expect.Equal(t, "with two tombstones", usage(), []int64{2 * minChargeBytes, size})
+	expect.OK(t, f.Drop(here.Group))
+	expect.Equal(t, "without the group", usage(), []int64{2 * minChargeBytes, 0})
 	f.balanced()
 }
 
@@ -198,10 +201,10 @@ func TestWhatFormat1ChargedTwiceIsMigrated(t *testing.T) {
 		return nil
 	}))
 	f.wait(f.Save(s.whole(grantOf(alice, 3))), f.Unpin(tombstoneOf(grantOf(alice, 1)), NoQuota))
-	equal(t, "before", got(f.Usage(sign.Public(alice))), 3*size+2*minChargeBytes)
+	expect.Equal(t, "before", expect.Value(f.Usage(sign.Public(alice))), 3*size+2*minChargeBytes)
 	for range 2 {
-		must(t, f.Accounts().Migrate())
-		equal(t, "after", got(f.Usage(sign.Public(alice))), size+4*minChargeBytes)
+		expect.OK(t, f.Accounts().Migrate())
+		expect.Equal(t, "after", expect.Value(f.Usage(sign.Public(alice))), size+4*minChargeBytes)
 		f.balanced()
 	}
 }
@@ -212,21 +215,21 @@ func TestAPurgeLeavesOnlyRetainedPinsAndOtherWriters(t *testing.T) {
 	f.wait(f.Save(own.whole(plain)), f.Save(shared.whole(plain)), f.Save(own.whole(retained)), f.Save(shared.whole(grantOf(bob, 1))),
 		f.Seal(here, sealOf(plain, "", 1), NoQuota), f.Seal(here, sealOf(retained, "", 1), NoQuota),
 		f.Unpin(tombstoneOf(grantOf(alice, 9)), NoQuota), f.Unpin(tombstoneOf(numbered(3, 0)), NoQuota), f.Unpin(runOf(5, 9, 40), NoQuota))
-	got(f.Head(here, headOf("h", 1, 1), NoQuota))
+	expect.Value(f.Head(here, headOf("h", 1, 1), NoQuota))
 
-	equal(t, "the next date", got(f.Accounts().Purge(sign.Public(alice), 0)), 40)
-	equal(t, "the next date", got(f.Accounts().Purge(sign.Public(alice), 49)), 50)
-	equal(t, "sealed", []bool{got(f.Sealed(record.PinOf(plain))), got(f.Sealed(record.PinOf(retained)))}, []bool{false, true})
+	expect.Equal(t, "the next date", expect.Value(f.Accounts().Purge(sign.Public(alice), 0)), 40)
+	expect.Equal(t, "the next date", expect.Value(f.Accounts().Purge(sign.Public(alice), 49)), 50)
+	expect.Equal(t, "sealed", []bool{expect.Value(f.Sealed(record.PinOf(plain))), expect.Value(f.Sealed(record.PinOf(retained)))}, []bool{false, true})
 	f.serves(own, shared)
-	failsWith(t, f.Save(own.whole(plain)).Wait(), ErrUnpinned)
-	failsWith(t, f.Seal(here, sealOf(plain, "", 1), NoQuota).Wait(), ErrUnpinned)
+	expect.Error(t, f.Save(own.whole(plain)).Wait(), ErrUnpinned)
+	expect.Error(t, f.Seal(here, sealOf(plain, "", 1), NoQuota).Wait(), ErrUnpinned)
 	f.wait(f.Save(shared.whole(retained))) // as a seat that rebuilds does
 
-	equal(t, "the next date", got(f.Accounts().Purge(sign.Public(alice), 50)), 0)
+	expect.Equal(t, "the next date", expect.Value(f.Accounts().Purge(sign.Public(alice), 50)), 0)
 	f.wait(f.Unpin(tombstoneOf(plain), NoQuota), f.Unpin(runOf(5, 9, 40), NoQuota))
 	_, err := f.Head(here, headOf("h", 2, 1), NoQuota)
-	failsWith(t, err, ErrUnpinned)
-	equal(t, "keys", f.kinds(), map[string]int{"G": 2, "x": 1, "s": 1, "l": 2, "i": 1, "p": 1, "q": 1, "j": 1, "w": 1, "U": 1})
+	expect.Error(t, err, ErrUnpinned)
+	expect.Equal(t, "keys", f.kinds(), map[string]int{"G": 2, "x": 1, "s": 1, "l": 2, "i": 1, "p": 1, "q": 1, "j": 1, "w": 1, "U": 1})
 	f.serves(shared)
 	f.sound()
 	f.balanced()
@@ -240,9 +243,9 @@ func TestAPurgedPinHasEndedBeforeTheSweepReachesIt(t *testing.T) {
 		return nil
 	}))
 	unpinned := func(u Update) bool {
-		return got(f.Instance(here.Group, avid.Instance{CID: u.Header.CID(), Pin: record.PinOf(u.Grant)})).Unpinned
+		return expect.Value(f.Instance(here.Group, avid.Instance{CID: u.Header.CID(), Pin: record.PinOf(u.Grant)})).Unpinned
 	}
-	equal(t, "unpinned", []bool{unpinned(plain), unpinned(retained)}, []bool{true, false})
+	expect.Equal(t, "unpinned", []bool{unpinned(plain), unpinned(retained)}, []bool{true, false})
 }
 
 func TestADigestSparesTheTombstonesThatBothHave(t *testing.T) {
@@ -259,8 +262,8 @@ func TestADigestSparesTheTombstonesThatBothHave(t *testing.T) {
 	var sent []string
 	at := wire.Cursor{Group: wire.TombstoneLog}
 	for more := true; more; {
-		reply := got(peer.Journal(nil, page))
-		must(t, peer.History().AddTombstones(&reply, at, got(asker.History().Digest()), page))
+		reply := expect.Value(peer.Journal(nil, page))
+		expect.OK(t, peer.History().AddTombstones(&reply, at, expect.Value(asker.History().Digest()), page))
 		for _, entry := range reply.Entries {
 			if at.Incarnation, at.Sequence = reply.Incarnation, entry.Sequence; entry.Tombstone != nil {
 				sent = append(sent, string(entry.Tombstone))
@@ -271,7 +274,7 @@ func TestADigestSparesTheTombstonesThatBothHave(t *testing.T) {
 	if !slices.Contains(sent, string(lacked.Bytes())) || !slices.Contains(sent, string(runOf(1, 2, 0).Bytes())) || len(sent) > 12 {
 		t.Errorf("%d of 601 were sent, which must be the run, the missing one, and the few that share its hash", len(sent))
 	}
-	equal(t, "entries after the cursor", len(got(peer.Journal([]wire.Cursor{at}, page)).Entries), 0)
+	expect.Equal(t, "entries after the cursor", len(expect.Value(peer.Journal([]wire.Cursor{at}, page)).Entries), 0)
 }
 
 // TestHistoryVectors pins the keys that format 2 adds for runs and accounts.
@@ -280,8 +283,8 @@ func TestHistoryVectors(t *testing.T) {
 	f.wait(f.write(func(t *tx) error { t.ledger.Sequence = 0; t.setRaw(key(migratedKey), nil); return nil }),
 		f.Unpin(runOf(2, 5, 60), NoQuota), f.Unpin(tombstoneOf(numbered(7, 0)), NoQuota), f.Save(newShare(1, 600).whole(numbered(1, 0))),
 		f.OpenUpload(numbered(1, 0)), f.History().NoteSearch(sign.Public(alice), 8, []sign.PublicKey{{9}}))
-	got(f.Accounts().Purge(sign.Public(bob), 10))
-	all, have := f.contents(), fmt.Sprintf("digest %x\n", slices.DeleteFunc(slices.Clone(got(f.History().Digest())), func(b byte) bool { return b == 0 }))
+	expect.Value(f.Accounts().Purge(sign.Public(bob), 10))
+	all, have := f.contents(), fmt.Sprintf("digest %x\n", slices.DeleteFunc(slices.Clone(expect.Value(f.History().Digest())), func(b byte) bool { return b == 0 }))
 	for _, k := range slices.Sorted(maps.Keys(all)) {
 		if strings.ContainsAny(k[:1], "dDSTqQUxN") {
 			have += fmt.Sprintf("%c%x=%x\n", k[0], k[1:], all[k])

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func TestCapacityAndReserve(t *testing.T) {
@@ -11,7 +12,7 @@ func TestCapacityAndReserve(t *testing.T) {
 	size := int64(s.ShareSize())
 	f := newFixture(t, func(o *Options) { o.Capacity, o.Reserve = 2*size+1, 40*mib })
 	shares := f.fill(1, 2, 90*kib)
-	equal(t, "room", f.Room(), 1)
+	expect.Equal(t, "room", f.Room(), 1)
 	failsAs(t, f.CheckRoom(size), fault.NoSpace)
 	failsAs(t, f.Save(s.whole(g)).Wait(), fault.NoSpace)
 	failsAs(t, f.Save(s.spread(g, 1)).Wait(), fault.NoSpace)
@@ -28,13 +29,13 @@ func TestCapacityAndReserve(t *testing.T) {
 
 func TestUnpinningWorksWhenSomethingElseFillsTheDisk(t *testing.T) {
 	f := newFixture(t)
-	equal(t, "ballast on a disk with room", f.ballast(), 0)
+	expect.Equal(t, "ballast on a disk with room", f.ballast(), 0)
 	f.free.Store(200 * mib)
 	shares := f.fill(0, 3, 50*kib)
 	f.restart()
 	f.free.Store(f.ballast()) // none is left
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
-	equal(t, "room for shares in what the ballast gave back", f.Room(), 0)
+	expect.Equal(t, "room for shares in what the ballast gave back", f.Room(), 0)
 
 	f.free.Store(0) // and it takes what the ballast gave back, too
 	failsAs(t, f.Unpin(tombstoneOf(grantOf(alice, 1)), NoQuota).Wait(), fault.NoSpace)
@@ -69,7 +70,7 @@ func TestReclaimReturnsTheSpaceWhileReadsAndWritesGoOn(t *testing.T) {
 				}
 			}
 			f.wait(f.OpenUpload(grantOf(alice, 0)))
-			equal(t, "worth reclaiming", f.WorthReclaiming(), true)
+			expect.Equal(t, "worth reclaiming", f.WorthReclaiming(), true)
 			var freed int64
 			done := make(chan error, 1)
 			go func() {
@@ -79,16 +80,16 @@ func TestReclaimReturnsTheSpaceWhileReadsAndWritesGoOn(t *testing.T) {
 			}()
 			for i := 0; len(done) == 0; i++ {
 				// A value reads as damaged in the moment that it moves; Verify looks again.
-				equal(t, "damaged", got(f.Verify(here, kept[i%len(kept)].CID())).Damaged, false)
+				expect.Equal(t, "damaged", expect.Value(f.Verify(here, kept[i%len(kept)].CID())).Damaged, false)
 				if i < 20 {
 					kept = append(kept, f.fill(count+i, 1, 100)...)
 				}
 			}
-			must(t, <-done)
+			expect.OK(t, <-done)
 			if freed < unpinned*95/100 {
 				t.Errorf("%d of %d bytes came back", freed, unpinned)
 			}
-			equal(t, "worth reclaiming again", f.WorthReclaiming(), false)
+			expect.Equal(t, "worth reclaiming again", f.WorthReclaiming(), false)
 			f.restart()
 			f.serves(kept...)
 			f.sound()
@@ -101,10 +102,10 @@ func TestReclaimCopiesNoMoreThanTheDiskHasRoomFor(t *testing.T) {
 	shares := f.fill(0, 6, 900*kib)
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
 	f.free.Store(f.engine.Space().Floor + mib)
-	equal(t, "bytes that came back without room to copy into", f.reclaim(), 0)
-	equal(t, "still worth reclaiming", f.WorthReclaiming(), true)
+	expect.Equal(t, "bytes that came back without room to copy into", f.reclaim(), 0)
+	expect.Equal(t, "still worth reclaiming", f.WorthReclaiming(), true)
 	f.free.Add(4 * mib)
-	equal(t, "space came back", f.reclaim() >= shares[0].ShareSize(), true)
+	expect.Equal(t, "space came back", f.reclaim() >= shares[0].ShareSize(), true)
 	f.serves(shares[1:]...)
 }
 
@@ -112,10 +113,10 @@ func TestOnlyAThoroughReclaimCopiesMuchToFreeLittle(t *testing.T) {
 	f := newFixture(t)
 	shares := f.fill(0, 20, 90*kib)
 	f.wait(f.Unpin(tombstoneOf(grantOf(alice, 0)), NoQuota))
-	equal(t, "bytes that came back", f.reclaim(), 0)
+	expect.Equal(t, "bytes that came back", f.reclaim(), 0)
 	before, after, err := f.Reclaim(t.Context(), true)
-	must(t, err)
-	equal(t, "space came back", before-after > 40*kib, true)
+	expect.OK(t, err)
+	expect.Equal(t, "space came back", before-after > 40*kib, true)
 	f.serves(shares[1:]...)
 }
 
@@ -129,6 +130,6 @@ func (f *fixture) reclaim() (freed int) {
 	}
 	before := logged()
 	_, _, err := f.Reclaim(f.t.Context(), false)
-	must(f.t, err)
+	expect.OK(f.t, err)
 	return before - logged()
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/sign"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 	"github.com/avidp2p/avidp2p/internal/wire"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -35,11 +36,11 @@ func TestVectors(t *testing.T) {
 		f.Seal(here, sealOf(g, "s", 9), NoQuota), f.Unpin(tombstoneOf(grantOf(alice, 2)), NoQuota), f.OpenUpload(g),
 		f.SaveCursor(sign.Public(bob), Cursor{wire.Cursor{Group: here.Group, Incarnation: 10, Sequence: 11}, []avid.Instance{{Pin: record.PinOf(g)}}}, seating),
 		f.SetScrubState(ScrubState{Last: 12, Since: 13, Group: 14, After: &kzgfree.CID{15}}))
-	got(f.Head(here, headOf("h", 1, 0), NoQuota))
-	got(f.Head(here, headOf("h", 1, 1), NoQuota))
+	expect.Value(f.Head(here, headOf("h", 1, 0), NoQuota))
+	expect.Value(f.Head(here, headOf("h", 1, 1), NoQuota))
 
 	all := f.contents()
-	must(t, f.view(func(t *tx) error { all[string(key(ledgerKey))] = string(t.raw(key(ledgerKey))); return nil }))
+	expect.OK(t, f.view(func(t *tx) error { all[string(key(ledgerKey))] = string(t.raw(key(ledgerKey))); return nil }))
 	have := string(f.o.owner(firstFormat).label())
 	for _, k := range slices.Sorted(maps.Keys(all)) {
 		if k[0] == groupUsageKey { // of format 2, and in history.txt
@@ -47,7 +48,7 @@ func TestVectors(t *testing.T) {
 		}
 		have += fmt.Sprintf("%c%x=%x\n", k[0], k[1:], all[k])
 	}
-	want := strings.SplitAfter(string(got(os.ReadFile("testdata/database.txt"))), "\n")
+	want := strings.SplitAfter(string(expect.Value(os.ReadFile("testdata/database.txt"))), "\n")
 	for i, line := range strings.SplitAfter(have, "\n") {
 		if i >= len(want) || line != want[i] {
 			t.Fatalf("line %d differs; the database is:\n%s", i+1, have)

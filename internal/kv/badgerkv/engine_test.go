@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/avidp2p/avidp2p/internal/kv"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func TestAFailedSyncThatBadgerOnlyLogsFailsTheCommit(t *testing.T) {
@@ -18,19 +19,19 @@ func TestAFailedSyncThatBadgerOnlyLogsFailsTheCommit(t *testing.T) {
 		f.alarms.Errorf(syncFailedLog+": %v", syscall.EIO)
 		return errors.Join(b.Set(keyOf(1), noise(1, 60*kib)), b.Set(keyOf(2), noise(2, 60*kib)))
 	})
-	failsWith(t, err, kv.ErrFailed)
-	failsWith(t, f.tryPut(3, 1, 10), kv.ErrFailed)
-	equal(t, "what failed is seen", got(f.get(1)), nil)
+	expect.Error(t, err, kv.ErrFailed)
+	expect.Error(t, f.tryPut(3, 1, 10), kv.ErrFailed)
+	expect.Equal(t, "what failed is seen", expect.Value(f.get(1)), nil)
 	_, err = f.Ready()
-	failsWith(t, err, kv.ErrStale)
-	failsWith(t, f.Recount(), kv.ErrFailed)
+	expect.Error(t, err, kv.ErrStale)
+	expect.Error(t, f.Recount(), kv.ErrFailed)
 
-	must(t, f.Close())
+	expect.OK(t, f.Close())
 	flipWithin(t, f.files("*.vlog"), noise(1, 60*kib)) // as the disk has it
-	equal(t, "torn", f.start().Torn, [][]byte{keyOf(1)})
+	expect.Equal(t, "torn", f.start().Torn, [][]byte{keyOf(1)})
 	f.holds(0, 1, 60*kib)
 	f.put(3, 1, 10)
-	equal(t, "torn after a clean stop", f.restart().Torn, nil)
+	expect.Equal(t, "torn after a clean stop", f.restart().Torn, nil)
 }
 
 func TestAFaultLosesAValueOnlyIfItComesAgainOnAWorkingDisk(t *testing.T) {
@@ -41,23 +42,23 @@ func TestAFaultLosesAValueOnlyIfItComesAgainOnAWorkingDisk(t *testing.T) {
 	fault := func() {
 		name := f.files("*.vlog")[0]
 		data := written(name)
-		must(t, os.Truncate(name, 0))
+		expect.OK(t, os.Truncate(name, 0))
 		for range 2 {
 			if value, err := f.get(0); len(value) > 0 || errors.Is(err, kv.ErrDamaged) {
 				t.Fatalf("a fault gives %d bytes and %v", len(value), err)
 			}
 		}
-		must(t, os.WriteFile(name, append(data, make([]byte, 8)...), 0o600))
+		expect.OK(t, os.WriteFile(name, append(data, make([]byte, 8)...), 0o600))
 	}
 	fault()
 	_, err := f.Ready()
-	failsWith(t, err, kv.ErrStale)
+	expect.Error(t, err, kv.ErrStale)
 	f.restart()
 	f.holds(0, 1, 60*kib)
 
 	fault()
 	f.restart()
-	equal(t, "the value after a second fault", got(f.get(0)), nil)
+	expect.Equal(t, "the value after a second fault", expect.Value(f.get(0)), nil)
 	f.put(0, 1, 60*kib)
 	f.holds(0, 1, 60*kib)
 }
@@ -73,26 +74,26 @@ func TestLogsAreSyncedWhereBadgersSyncIsNotEnough(t *testing.T) {
 		return failure
 	}
 	f.put(0, 1, 60*kib)
-	equal(t, "synced", synced, []string{"000001.vlog", "00001.mem"})
+	expect.Equal(t, "synced", synced, []string{"000001.vlog", "00001.mem"})
 	f.put(1, 1, 6*mib)
 	synced = nil
 	f.put(2, 1, 6*mib)
-	equal(t, "synced when a log fills up", synced, []string{"000001.vlog", "000002.vlog", "00001.mem"})
+	expect.Equal(t, "synced when a log fills up", synced, []string{"000001.vlog", "000002.vlog", "00001.mem"})
 	failure = syscall.EIO
-	failsWith(t, f.tryPut(3, 1, 10), kv.ErrFailed)
+	expect.Error(t, f.tryPut(3, 1, 10), kv.ErrFailed)
 }
 
 func TestSpaceComesBackAfterItsCountsAreLost(t *testing.T) {
 	f := newFixture(t)
 	f.put(0, 2, 900*kib)
-	must(t, f.Update(func(b kv.Batch) error { return b.Delete(keyOf(0)) }))
-	must(t, errors.Join(f.countDead(), f.Close()))
-	equal(t, "the counts read as Badger wrote them", readDiscards(f.dir())[1]/kib, 900)
+	expect.OK(t, f.Update(func(b kv.Batch) error { return b.Delete(keyOf(0)) }))
+	expect.OK(t, errors.Join(f.countDead(), f.Close()))
+	expect.Equal(t, "the counts read as Badger wrote them", readDiscards(f.dir())[1]/kib, 900)
 	// A file number that would keep Badger looking for ever.
-	must(t, withFile(f.files(discardFile)[0], func(file *os.File) error { _, err := file.Write([]byte{0xff}); return err }))
+	expect.OK(t, withFile(f.files(discardFile)[0], func(file *os.File) error { _, err := file.Write([]byte{0xff}); return err }))
 	f.start()
-	got(f.Reclaim(t.Context(), false))
-	equal(t, "the file is gone", slices.Contains(f.files("*.vlog"), valueLogName(f.dir(), 1)), false)
+	expect.Value(f.Reclaim(t.Context(), false))
+	expect.Equal(t, "the file is gone", slices.Contains(f.files("*.vlog"), valueLogName(f.dir(), 1)), false)
 	f.holds(1, 1, 900*kib)
 }
 
@@ -101,10 +102,10 @@ func TestADiskThatStaysUnreadableEndsTheProcess(t *testing.T) {
 	f := newFixture(t)
 	// Reading a folder as a file fails with neither "not found" nor "denied".
 	anchor := f.files("KEYREGISTRY")[0]
-	must(t, errors.Join(os.Rename(anchor, anchor+".kept"), os.Mkdir(anchor, 0o700)))
+	expect.OK(t, errors.Join(os.Rename(anchor, anchor+".kept"), os.Mkdir(anchor, 0o700)))
 	_, err := f.Ready()
-	equal(t, "fails, for good", []bool{err != nil, errors.Is(err, kv.ErrStuck)}, []bool{true, false})
+	expect.Equal(t, "fails, for good", []bool{err != nil, errors.Is(err, kv.ErrStuck)}, []bool{true, false})
 	f.unreadable = f.unreadable.Add(-unreadableSettles * f.options.Settle)
 	_, err = f.Ready()
-	failsWith(t, err, kv.ErrStuck)
+	expect.Error(t, err, kv.ErrStuck)
 }

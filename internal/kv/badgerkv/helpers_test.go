@@ -7,45 +7,17 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"reflect"
 	"runtime"
 	"testing"
 	"time"
 
 	"github.com/avidp2p/avidp2p/internal/kv"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 const kib, mib = 1 << 10, 1 << 20
 
 // got is for what cannot fail unless the test is broken.
-func got[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T any](t testing.TB, what string, have, want T) {
-	t.Helper()
-	if !reflect.DeepEqual(have, want) {
-		t.Fatalf("%s: have %+v, want %+v", what, have, want)
-	}
-}
-
-func failsWith(t testing.TB, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("have the error %v, want %v", err, want)
-	}
-}
-
 func needsUnixFiles(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("Windows lets nobody cut or delete a file that is in use")
@@ -59,13 +31,13 @@ func noise(seed, size int) []byte {
 }
 
 // written returns a file without the zeros that a log has beyond its end.
-func written(name string) []byte { return bytes.TrimRight(got(os.ReadFile(name)), "\x00") }
+func written(name string) []byte { return bytes.TrimRight(expect.Value(os.ReadFile(name)), "\x00") }
 
 // flipWithin damages a value, wherever it lies.
 func flipWithin(t testing.TB, names []string, value []byte) {
 	for _, name := range names {
-		if offset := bytes.Index(got(os.ReadFile(name)), value); offset >= 0 {
-			must(t, withFile(name, func(file *os.File) error {
+		if offset := bytes.Index(expect.Value(os.ReadFile(name)), value); offset >= 0 {
+			expect.OK(t, withFile(name, func(file *os.File) error {
 				_, err := file.WriteAt([]byte{^value[len(value)/2]}, int64(offset+len(value)/2))
 				return err
 			}))
@@ -102,27 +74,27 @@ func anyLabel([]byte) error { return nil }
 func (f *fixture) start() kv.Opened {
 	f.t.Helper()
 	opened, err := f.Open(anyLabel)
-	must(f.t, err)
+	expect.OK(f.t, err)
 	return opened
 }
 
 func (f *fixture) restart() kv.Opened {
 	f.t.Helper()
-	must(f.t, f.Close())
+	expect.OK(f.t, f.Close())
 	return f.start()
 }
 
 // clone copies the files as they are, which for an open engine is what kill -9 leaves.
 func (f *fixture) clone() *fixture {
 	c := closedFixture(f.t)
-	must(f.t, os.CopyFS(c.options.Dir, os.DirFS(f.options.Dir)))
+	expect.OK(f.t, os.CopyFS(c.options.Dir, os.DirFS(f.options.Dir)))
 	return c
 }
 
 func (f *fixture) dir() string { return filepath.Join(f.options.Dir, dbFolder) }
 
 func (f *fixture) files(pattern string) []string {
-	return got(filepath.Glob(filepath.Join(f.dir(), pattern)))
+	return expect.Value(filepath.Glob(filepath.Join(f.dir(), pattern)))
 }
 
 func keyOf(i int) []byte { return []byte{'l', byte(i)} }
@@ -138,7 +110,7 @@ func (f *fixture) tryPut(first, count, size int) error {
 
 func (f *fixture) put(first, count, size int) {
 	f.t.Helper()
-	must(f.t, f.tryPut(first, count, size))
+	expect.OK(f.t, f.tryPut(first, count, size))
 }
 
 func (f *fixture) get(i int) (value []byte, err error) {
@@ -152,7 +124,7 @@ func (f *fixture) holds(first, count, size int) {
 	f.t.Helper()
 	for i := first; i < first+count; i++ {
 		value, err := f.get(i)
-		must(f.t, err)
-		equal(f.t, "the value is right", bytes.Equal(value, noise(i, size)), true)
+		expect.OK(f.t, err)
+		expect.Equal(f.t, "the value is right", bytes.Equal(value, noise(i, size)), true)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/avidp2p/avidp2p/internal/kv"
+	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
 func TestHugePagesLeaveNoSpaceBehindAndChangeNoByte(t *testing.T) {
@@ -17,7 +18,7 @@ func TestHugePagesLeaveNoSpaceBehindAndChangeNoByte(t *testing.T) {
 	}
 	// A value of zeros lies at the end of the file, where the trimming looks.
 	zeros := make([]byte, bulkBytes)
-	must(t, f.Update(func(b kv.Batch) error { return b.Set(keyOf(9), zeros) }))
+	expect.OK(t, f.Update(func(b kv.Batch) error { return b.Set(keyOf(9), zeros) }))
 	f.endBulk()
 
 	number, info := listFolder(f.dir()).lastValueLog()
@@ -25,25 +26,25 @@ func TestHugePagesLeaveNoSpaceBehindAndChangeNoByte(t *testing.T) {
 	if unused := allocatedBytes(info) - int64(len(written(name))); unused > 64*kib {
 		t.Errorf("%d bytes are taken beyond the end of the log", unused)
 	}
-	file := got(os.Open(name))
+	file := expect.Value(os.Open(name))
 	defer file.Close()
 	start, end := mappingOf(file)
-	equal(t, "size of the mapping", int64(end-start), info.Size())
+	expect.Equal(t, "size of the mapping", int64(end-start), info.Size())
 
 	f.put(3, 1, 60*kib)
 	crashed := f.clone()
 	crashed.start()
 	crashed.holds(0, 3, 2*mib)
 	crashed.holds(3, 1, 60*kib)
-	equal(t, "the zeros are there", string(got(crashed.get(9))) == string(zeros), true)
+	expect.Equal(t, "the zeros are there", string(expect.Value(crashed.get(9))) == string(zeros), true)
 }
 
 // cachedBytes returns how much of the value logs is in the page cache.
 func (f *fixture) cachedBytes(t *testing.T) (total int64) {
 	for number, info := range listFolder(f.dir()).numbered(valueLogFile) {
-		file := got(os.Open(valueLogName(f.dir(), number)))
+		file := expect.Value(os.Open(valueLogName(f.dir(), number)))
 		start, end := mappingOf(file)
-		must(t, file.Close())
+		expect.OK(t, file.Close())
 		pages := make([]byte, (info.Size()+int64(os.Getpagesize())-1)/int64(os.Getpagesize()))
 		if _, _, errno := unix.Syscall(unix.SYS_MINCORE, start, min(end-start, uintptr(info.Size())), uintptr(unsafe.Pointer(&pages[0]))); errno != 0 {
 			t.Fatal(errno)
@@ -59,7 +60,7 @@ func TestLongRunsPassThroughThePageCache(t *testing.T) {
 	const values, size = 48, 2 * mib
 	f := newFixture(t)
 	var disk unix.Statfs_t
-	if must(t, unix.Statfs(f.dir(), &disk)); disk.Type != unix.EXT4_SUPER_MAGIC && disk.Type != unix.XFS_SUPER_MAGIC {
+	if expect.OK(t, unix.Statfs(f.dir(), &disk)); disk.Type != unix.EXT4_SUPER_MAGIC && disk.Type != unix.XFS_SUPER_MAGIC {
 		t.Skip("this file system may keep its pages")
 	}
 	for i := range values {
@@ -76,11 +77,11 @@ func TestAValueLeavesAfterOthersUnlessItIsReadAgain(t *testing.T) {
 	var p passing
 	values := make([]byte, passingBytes+passingValues+2)
 	note := func(i int) region { return p.note(keyOf(i), values[i:][:passingBytes]) }
-	equal(t, "a small value", p.note(keyOf(99), values[:100]), region{})
+	expect.Equal(t, "a small value", p.note(keyOf(99), values[:100]), region{})
 	note(0)
 	note(0)
 	for i := 1; i <= passingValues; i++ {
-		equal(t, "what leaves early", note(i), region{})
+		expect.Equal(t, "what leaves early", note(i), region{})
 	}
-	equal(t, "what leaves", note(passingValues+1).start, uintptr(unsafe.Pointer(&values[1])))
+	expect.Equal(t, "what leaves", note(passingValues+1).start, uintptr(unsafe.Pointer(&values[1])))
 }
