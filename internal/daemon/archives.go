@@ -132,6 +132,12 @@ func (a *archives) openFormer(ctx context.Context, f *formerArchive, open openBu
 	if hasLocks || insist(ctx, server.HasBuckets) {
 		f.buckets = server
 	} else {
+		// Even an empty catalog would keep an old generation from being retired.
+		if server.Conversion() != nil {
+			if err := server.Convert(ctx); err != nil {
+				a.log.Warn("could not convert the empty S3 catalog of former keys; the next start tries again", "writer", f.String(), "error", err)
+			}
+		}
 		_ = server.Close() // it never fails
 	}
 	return f.buckets != nil

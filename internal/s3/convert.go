@@ -59,15 +59,15 @@ func (v *converter) watch(every time.Duration) {
 		}
 		before := v.progress()
 		err := v.convert(v.ctx)
-		switch tried = active; {
-		case err == nil:
+		if v.progress().BytesLeft < before.BytesLeft {
+			pause = 0
+		}
+		if tried = active; err == nil && v.catalog.Unconverted() == (catalog.Unconverted{}) {
 			done, pause = active, 0
-		case v.ctx.Err() == nil:
-			if after := v.progress(); after.BytesLeft < before.BytesLeft {
-				pause = 0
-			}
-			done, pause = 0, wake.Doubled(pause, every, max(every, maxConvertPause))
-			retry = time.Now().Add(pause)
+			continue
+		}
+		done, pause = 0, wake.Doubled(pause, every, max(every, maxConvertPause))
+		if retry = time.Now().Add(pause); err != nil && v.ctx.Err() == nil {
 			v.log.Warn("could not convert all S3 data to the swarm's new seats; trying again later", "error", fault.Printable(err.Error()))
 		}
 	}
@@ -116,6 +116,9 @@ func (v *converter) progress() (p api.S3Conversion) {
 	}
 	return p
 }
+
+// Convert does now, and waits for, the conversion that otherwise runs in the background.
+func (s *Server) Convert(ctx context.Context) error { return s.upkeep.converter.convert(ctx) }
 
 // Conversion says what this server, and those of former archives, still have in older generations
 // of the swarm. It returns nil if that is nothing.

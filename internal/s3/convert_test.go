@@ -32,7 +32,7 @@ func (g *gateway) describeAll() string {
 	return strings.Join(lines, "\n")
 }
 
-func (g *gateway) convert() error { return g.server.upkeep.converter.convert(ctx) }
+func (g *gateway) convert() error { return g.server.Convert(ctx) }
 
 // classes counts the large stripes of each class.
 func (g *gateway) classes() string {
@@ -248,6 +248,21 @@ func TestATransitionYieldsToClients(t *testing.T) {
 			eventually(t, "the copy to go", func() bool { return g.classes() == "map[compact:1]" })
 		})
 	}
+}
+
+func TestTransitionsWithoutRoomTryOnce(t *testing.T) {
+	g := start(t)
+	for i := range uint64(3) {
+		g.put(fmt.Sprint(i), noise(i, large))
+	}
+	same(t, g.setRules(`<Transition><Days>0</Days><StorageClass>REGENERATING</StorageClass></Transition>`), "OK")
+	g.store.SetHook(failing(stripetest.OpPut, fault.Quota.Errorf("used up")))
+	reads := g.store.Counters().Reads
+	same(t, fault.Quota.Is(g.server.upkeep.rules.transition(ctx)), true)
+	same(t, g.store.Counters().Reads, reads+1)
+	g.store.SetHook(nil)
+	g.held()
+	same(t, g.classes(), "map[regenerating:3]")
 }
 
 func TestConversionVector(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
+	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/s3/catalog"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -32,6 +33,8 @@ type transitions struct {
 	bucket string
 	at     time.Time
 	failed failures
+	// noRoom, unless zero, is the size of the smallest version that there was no room to copy.
+	noRoom int64
 }
 
 func (t *transitions) run(ctx context.Context) error {
@@ -54,14 +57,17 @@ func (t *transitions) run(ctx context.Context) error {
 		}
 		switch {
 		case l.classDue(v, newer, t.at) == v.Class:
-		case !v.data.Packed():
-			if err := t.move(ctx, v); err != nil {
-				t.failed.add(fmt.Errorf("%s: %w", describeEntry(v.at), err))
-			}
-		default:
+		case v.data.Packed():
 			if packed = append(packed, v); len(packed) == expiriesAtOnce {
 				t.failed.add(t.rename(packed))
 				packed = nil
+			}
+		case t.noRoom == 0 || v.data.Size() < t.noRoom:
+			if err := t.move(ctx, v); err != nil {
+				t.failed.add(fmt.Errorf("%s: %w", describeEntry(v.at), err))
+				if fault.Quota.Is(err) || fault.NoSpace.Is(err) {
+					t.noRoom = v.data.Size()
+				}
 			}
 		}
 	}

@@ -117,6 +117,8 @@ func (p *pass) convertOwn(ctx context.Context) error {
 		if err := c.checkpoint(ctx, true); err != nil {
 			return fmt.Errorf("the list of keys: %w", err)
 		}
+		// What a replaced gateway has left would hold the old generation until the daily sweep.
+		c.warn("could not look for orphaned S3 data", c.sweep(ctx))
 	}
 	return c.reserving.run(ctx, func(ctx context.Context) error {
 		for i, old := range c.reserve {
