@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -120,6 +121,25 @@ func TestUploadsAndCopiesSpanAGrowth(t *testing.T) {
 		check(t, g.convert())
 	}
 	eventually(t, "the old generation to empty", func() bool { return g.store.Retire(4) })
+}
+
+func TestConvertingReadsTwiceAndWritesOnce(t *testing.T) {
+	g := start(t)
+	var size int64
+	for i, length := range append(slices.Repeat([]int{20_000}, 40), large, large, minPartBytes) {
+		g.put(fmt.Sprint(i), noise(uint64(i), length))
+		size += int64(length)
+	}
+	must(g.CopyObject(ctx, &sdk.CopyObjectInput{Bucket: bucket, Key: new("copy"), CopySource: new(*bucket + "/42")}))
+	held := g.held()
+	before := g.store.Counters()
+	g.store.Grow(7)
+	check(t, g.convert())
+	after := g.store.Counters()
+	// What is held beside the objects is mostly the reserve, which is written anew.
+	if read, put := after.ReadBytes-before.ReadBytes, after.PutBytes-before.PutBytes; read > 2*size*101/100 || put > held*101/100 || g.held() > held*101/100 {
+		t.Errorf("%d bytes in %d: read %d, put %d, held %d", size, held, read, put, g.held())
+	}
 }
 
 func TestALockWaitsForItsDataAndSaysWhy(t *testing.T) {
