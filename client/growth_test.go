@@ -121,7 +121,12 @@ func TestAReadByNameOutlivesAConversion(t *testing.T) {
 			request := must(http.NewRequest(http.MethodGet, "http://gateway/v1/blobs/name/large/000", nil))
 			request.Header.Set("Authorization", "Bearer token")
 			request.Host = "localhost"
-			return same(must(r.RoundTrip(request)).Body, nil)
+			response, err := r.RoundTrip(request)
+			if err != nil {
+				return err
+			}
+			defer response.Body.Close()
+			return same(response.Body, nil)
 		},
 	} {
 		for n := int64(1); ; n++ {

@@ -16,8 +16,8 @@ import (
 	"github.com/avidp2p/avidp2p/internal/units"
 )
 
-// Off a terminal, a pin that takes long says this often how far it is.
-const progressLineInterval = 30 * time.Second
+// Off a terminal, a pin of at least progressLineBytes says this often how far it is.
+const progressLineInterval, progressLineBytes = 30 * time.Second, 8 << 20
 
 func newPinConvert(g *globals) *cobra.Command {
 	var options client.ConvertOptions
@@ -156,7 +156,7 @@ func (d *convertDisplay) advance(p api.ConvertProgress) {
 			d.bar = newBar(title, p.Pin.Size)
 		}
 		_ = d.bar.Set64(p.Bytes) // a failure to draw must not stop the work
-	case p.Bytes > 0 && time.Since(d.said) > progressLineInterval:
+	case p.Pin.Size >= progressLineBytes && time.Since(d.said) > progressLineInterval:
 		warn("%s: %s of %s", title, units.FormatSize(p.Bytes), units.FormatSize(p.Pin.Size))
 		d.said = time.Now()
 	}

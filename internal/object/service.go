@@ -73,7 +73,7 @@ type Service struct {
 	// converting is held for the conversion of one pin, so that all of them need room for one object.
 	converting task.Lock
 	// replaced counts the times that a conversion was about to remove old pins.
-	replaced atomic.Int64
+	replaced *atomic.Int64
 }
 
 // New returns a Service on top of store.
@@ -86,7 +86,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, *payloadKey](),
 		owned: newCache[kzgfree.CID, bool](), blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
-		prefetcher: &prefetcher{}, converting: task.NewLock(),
+		prefetcher: &prefetcher{}, converting: task.NewLock(), replaced: new(atomic.Int64),
 		haves: semaphore.NewWeighted(havesBytes), drafts: &drafts{byID: map[stripe.DraftID]*draft{}}, sealed: newCache[string, stripe.Pin](),
 		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
