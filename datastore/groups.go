@@ -37,6 +37,9 @@ type Seating struct {
 	// Inherited is set once the seat has the seals and heads that earlier generations acknowledged.
 	// In the first generation it means nothing.
 	Inherited bool `cbor:"9,keyasint,omitempty"`
+	// Blank is set if the node was due to have the seat's past and had no record of it, as on a new
+	// disk, and has found no stripe of its generation since. The newest generation goes without.
+	Blank bool `cbor:"10,keyasint,omitempty"`
 }
 
 var errMoved = fault.Stale.Errorf("this node does not hold that seat")
@@ -61,12 +64,15 @@ func (t *tx) setSeating(seating Seating) {
 }
 
 // Occupy readies the store for a place in a group that it has no Seating in.
-func (s *Store) Occupy(at Place) *Write {
-	return s.write(func(t *tx) error {
+func (s *Store) Occupy(at Place) *Write { return s.Growth().Occupy(at, false) }
+
+// Occupy is Store.Occupy, and sets Seating.Blank.
+func (gr Growth) Occupy(at Place, blank bool) *Write {
+	return gr.store.write(func(t *tx) error {
 		if _, taken := t.ledger.seatings[at.Group]; taken {
 			return t.checkPlace(at)
 		}
-		t.setSeating(Seating{Place: at, Tenure: rand.Uint64() | 1, Occupied: time.Now().UnixMilli()})
+		t.setSeating(Seating{Place: at, Tenure: rand.Uint64() | 1, Occupied: time.Now().UnixMilli(), Blank: blank})
 		return nil
 	})
 }

@@ -41,6 +41,11 @@ func (gr Growth) SetInherited(of Seating, since int64) *Write {
 	})
 }
 
+// ClearBlank clears Seating.Blank, unless that seating has ended.
+func (gr Growth) ClearBlank(of Seating) *Write {
+	return gr.store.changeSeating(of, func(seating *Seating) { seating.Blank = false })
+}
+
 // checkKeeper is checkPlace for a seal or a head.
 func (t *tx) checkKeeper(at Place) error {
 	if _, dropped := t.db.handedDown.Load(at.Group); dropped {

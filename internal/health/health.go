@@ -15,6 +15,9 @@ import (
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
+// BlankGrace is how long old disks are waited for, once a group has lost all of its own.
+const BlankGrace = 30 * 24 * time.Hour
+
 // Report is what a node says of its own storage. A node of format level 1 leaves
 // out the fields after Filled.
 type Report struct {
@@ -60,6 +63,9 @@ type Report struct {
 	Renewing []swarm.GroupID `cbor:"renewing,omitempty"`
 	// SetAside is set if the swarm has several generations, and the node a database that was set aside.
 	SetAside bool `cbor:"set_aside,omitempty"`
+	// Blank is set if the node has started on an empty disk within BlankGrace, and has found nothing
+	// of some older generation since.
+	Blank bool `cbor:"blank,omitempty"`
 
 	convicted, twoFaced bool
 }

@@ -3,6 +3,7 @@ package moves
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/fault"
@@ -41,18 +42,22 @@ func (s Survey) nextFor(gen swarm.Generation) string {
 	case gen.Stage == swarm.Preparing:
 		return copying + s.awaitedNodes("It then takes new data by itself.", s.Active(), gen)
 	case gen.Stage == swarm.Inheriting:
-		return copying + s.awaitedNodes("That ends by itself.", gen)
+		return copying + s.awaitedNodes("That ends by itself.", s.Generation(gen.ID-1), gen)
 	case gen == s.Active(), gen.ID+1 == newest.ID && newest.Stage.Growing():
 		return ""
 	}
 	if holders := s.Holders(gen); len(holders) > 0 {
 		return "It stays for as long as there are stripes or uploads of it on " + s.few(holders) +
-			". If that lasts, run `avidp2p gc` there and on each writer's machine."
+			". If that lasts, run `avidp2p gc` there and on each writer's machine. A node that names some even then can be removed."
 	}
 	for g := range gen.GroupIDs() {
 		if damaged := s.setAside(g); len(damaged) > gen.Thresholds().Faults {
 			return "It looks empty, but a damaged database was set aside on " + s.few(damaged) +
 				". Run `avidp2p salvage` on those, and then delete them."
+		}
+		if s.blank(g) {
+			return fmt.Sprintf("It looks empty, but the seats of a group (%s) have started on empty disks. Run `avidp2p salvage` on their old data. "+
+				"It is kept for that for %d days.", s.few(s.Group(g).Seats), health.BlankGrace/(24*time.Hour))
 		}
 	}
 	return "Its seats hold nothing. " + s.awaitedNodes("It is retired by itself, once no writer has an upload under way there.", gen)

@@ -85,11 +85,12 @@ func (s Survey) Holders(gen swarm.Generation) (nodes []sign.PublicKey) {
 // A stripe is acknowledged only when k seats are done with it, each before it knew of the closing.
 // Here k seats that know of it say that they have nothing. An honest seat would be among both.
 //
-// That reasoning fails if more than t seats have lost their databases. Those that were set aside
-// could still be salvaged, but only into a generation that is there.
+// That reasoning fails if more than t seats have lost their databases. Those that were set aside,
+// and the old disks of a group that has started blank, could still be salvaged, but only into a
+// generation that is there.
 func (s Survey) empty(gen swarm.Generation) bool {
 	for g := range gen.GroupIDs() {
-		if len(s.setAside(g)) > gen.Thresholds().Faults {
+		if len(s.setAside(g)) > gen.Thresholds().Faults || s.blank(g) {
 			return false
 		}
 	}
@@ -99,4 +100,11 @@ func (s Survey) empty(gen swarm.Generation) bool {
 // setAside returns the holders of a group that have a database which was set aside.
 func (s Survey) setAside(g swarm.GroupID) []sign.PublicKey {
 	return slices.DeleteFunc(slices.Clone(s.Group(g).Seats), func(node sign.PublicKey) bool { return !s.Reports[node].SetAside })
+}
+
+// blank reports whether all of a group's seats that have caught up did so on empty disks. They
+// would have nothing whatever the group had stored.
+func (s Survey) blank(g swarm.GroupID) bool {
+	witnesses := slices.DeleteFunc(slices.Clone(s.Group(g).Seats), func(node sign.PublicKey) bool { return health.Passing(s.faultOf(node, g)) })
+	return len(witnesses) > 0 && !slices.ContainsFunc(witnesses, func(node sign.PublicKey) bool { return !s.Reports[node].Blank })
 }

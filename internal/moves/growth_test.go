@@ -8,6 +8,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/health"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 )
 
@@ -80,6 +81,37 @@ func TestAGenerationIsRetiredOnlyOnProof(t *testing.T) {
 	w.wantStages(swarm.Closed, swarm.Opened)
 	w.run(1, time.Second)
 	w.wantStages(swarm.Opened)
+}
+
+func TestEmptyDisksDoNotRetireAGeneration(t *testing.T) {
+	w := growing(t)
+	for _, m := range w.d.Members() {
+		w.says[m.Node] = alter(func(r *health.Report) { r.Blank = true })
+	}
+	w.says[w.d.Group(0).Seats[0]] = silent
+	w.run(9, time.Second)
+	w.wantStages(swarm.Opened, swarm.Opened)
+
+	clear(w.says)
+	for _, liar := range w.d.Group(0).Seats[:2] {
+		w.says[liar] = alter(func(r *health.Report) { r.Blank = true })
+	}
+	w.run(2, time.Second)
+	w.wantStages(swarm.Opened)
+}
+
+func TestAStalledInheritanceNamesTheOldSeatsThatAreDown(t *testing.T) {
+	w := newWorld(t, 9, 1)
+	down := slices.DeleteFunc(slices.Clone(w.d.Group(0).Seats), func(seat sign.PublicKey) bool { return seat == w.d.AdminNode() })[:2]
+	for _, m := range w.d.Members() {
+		w.says[m.Node] = rebuilding
+	}
+	w.says[down[0]], w.says[down[1]] = silent, silent
+	w.edit(func(r *swarm.Draft) { _ = w.survey().Grow(r, 7) })
+	w.edit(func(r *swarm.Draft) { r.SetStage(1, swarm.Inheriting) })
+	if next := w.survey().nextFor(w.d.Newest()); !strings.Contains(next, "remove "+w.survey().few(down)) {
+		t.Fatal(next)
+	}
 }
 
 func TestALiarCannotKeepClosingAndOpeningAGeneration(t *testing.T) {

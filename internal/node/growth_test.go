@@ -3,10 +3,14 @@ package node
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/stripe"
@@ -102,6 +106,57 @@ func TestAnOldGenerationThatIsDownHoldsUpOnlyItsOwnStripes(t *testing.T) {
 	eventually(t, func() error {
 		if stripes := holders[0].store.Totals().Stripes; stripes > 0 {
 			return fmt.Errorf("a seat that was down keeps %d stripes", stripes)
+		}
+		return nil
+	})
+}
+
+func TestAnOldGenerationWaitsForSalvageAfterABlankStart(t *testing.T) {
+	t.Parallel()
+	nodes := startNodes(t, 5, 4, DefaultLimits)
+	admin, payload, disks := nodes[0], randomBytes(1, 5000), t.TempDir()
+	old := pin(t, admin, encoding.Standard, payload, time.Time{})
+	_, err := admin.members.Grow(t.Context(), 5)
+	must(t, err)
+	for _, n := range nodes {
+		eventually(t, func() error {
+			if !n.members.Current().Superseded(0) {
+				return errors.New("the swarm is still growing")
+			}
+			return nil
+		})
+	}
+	for i, n := range nodes {
+		n.down(t)
+		must(t, os.Rename(n.home.DataDir(), filepath.Join(disks, fmt.Sprint(i))))
+	}
+	for _, n := range nodes {
+		n.up(t, "")
+	}
+	awaitStripes(t, nodes, 0)
+	eventually(t, func() error {
+		overview, err := admin.members.Overview(t.Context())
+		if must(t, err); len(overview.Generations) != 2 {
+			t.Fatal("the old generation was retired on the word of empty disks")
+		}
+		if next := fmt.Sprint(overview.Generations[0].Next); !strings.Contains(next, "started on empty disks") {
+			return errors.New(next)
+		}
+		return nil
+	})
+
+	for i := range nodes {
+		_, err := admin.Rescuer.Salvage(t.Context(), api.SalvageRequest{Dir: filepath.Join(disks, fmt.Sprint(i))})
+		must(t, err)
+	}
+	mustRead(t, nodes[1], old.Root, 0, payload)
+	for _, n := range nodes {
+		n.report() // as the admin's node would ask before long
+	}
+	must(t, admin.Writer.Unpin(t.Context(), old.ID))
+	eventually(t, func() error {
+		if len(admin.members.Current().Generations()) > 1 {
+			return errors.New("a generation that was salvaged and emptied is still there")
 		}
 		return nil
 	})

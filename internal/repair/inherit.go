@@ -2,6 +2,7 @@ package repair
 
 import (
 	"slices"
+	"time"
 
 	"github.com/avidp2p/avidp2p/datastore"
 	"github.com/avidp2p/avidp2p/internal/health"
@@ -42,8 +43,21 @@ func (p *Progress) inherited(a *seat.Assignment) bool {
 // report's epoch was read, so it misses nothing that was acknowledged under an earlier one.
 func (p *Progress) testifyOnGenerations(v *seat.View, r *health.Report) {
 	for _, gen := range v.Generations() {
-		if gen.ID < v.Active().ID && p.holds(gen) {
+		if gen.ID >= v.Active().ID {
+			break
+		}
+		some, err := p.holds(gen)
+		if some || err != nil {
 			r.Holds = append(r.Holds, gen.ID)
+		}
+		for g := range gen.GroupIDs() {
+			switch seating := p.Store.Seatings()[g]; {
+			case !seating.Blank:
+			case some: // the generation has outlived this node's disk
+				p.Store.Growth().ClearBlank(seating)
+			case time.Since(time.UnixMilli(seating.Occupied)) < health.BlankGrace:
+				r.Blank = true
+			}
 		}
 	}
 	if len(v.Generations()) > 1 {
@@ -52,13 +66,13 @@ func (p *Progress) testifyOnGenerations(v *seat.View, r *health.Report) {
 	}
 }
 
-func (p *Progress) holds(gen swarm.Generation) bool {
+func (p *Progress) holds(gen swarm.Generation) (bool, error) {
 	for g := range gen.GroupIDs() {
 		if _, seated := p.Store.Seatings()[g]; seated {
 			if some, err := p.Store.Instances(g, nil, 1); err != nil || len(some) > 0 {
-				return true
+				return err == nil, err
 			}
 		}
 	}
-	return false
+	return false, nil
 }

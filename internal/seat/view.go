@@ -132,9 +132,10 @@ func (vs *Views) occupy(before, d *swarm.Descriptor) error {
 	self := vs.client.Self()
 	var writes []*datastore.Write
 	for g := range d.GroupIDs() {
-		seat, _ := In(d.Group(g), self)
+		seat, holder := In(d.Group(g), self)
 		if _, ok := vs.store.Seatings()[g]; !ok && seat >= 0 {
-			writes = append(writes, vs.store.Occupy(datastore.Place{Group: g, Seat: seat}))
+			blank := holder && d.GenerationOf(g) != d.Newest()
+			writes = append(writes, vs.store.Growth().Occupy(datastore.Place{Group: g, Seat: seat}, blank))
 		}
 	}
 	err := WaitAll(writes)

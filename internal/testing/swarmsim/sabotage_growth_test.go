@@ -32,7 +32,7 @@ var growthSabotages = []sabotage{
 	}, "TestGrowth straggle,convert", []string{"a generation is retired with data"}},
 
 	{"a generation is retired while it holds data", []edit{
-		{"internal/repair/inherit.go", "&& p.holds(gen) {", "&& p.holds(gen) && !SABOTAGED {"},
+		{"internal/repair/inherit.go", "if some || err != nil {", "if (some || err != nil) && !SABOTAGED {"},
 	}, "TestGrowth", []string{"a generation is retired with data"}},
 
 	{"one generation's word is enough for not found", []edit{
