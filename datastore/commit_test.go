@@ -231,6 +231,9 @@ func TestEveryCodeFitsTheLimits(t *testing.T) {
 	maxValue := newFixture(t).opened.MaxValue // on a small disk
 	for seats := encoding.MinSeats; seats <= encoding.MaxSeats; seats++ {
 		inline := engineOptions(Options{Seats: seats}).Inline
+		if seats <= 28 { // a swarm may grow so far while its stores are open
+			inline = engineOptions(Options{Seats: encoding.MinSeats}).Inline
+		}
 		for _, class := range classes {
 			for l := 1; l <= seats; l++ {
 				code, err := encoding.NewCode(class, seats, l)
