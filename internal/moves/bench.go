@@ -95,7 +95,9 @@ func (s Survey) blame(node sign.PublicKey, seats int, stalled bool) blame {
 
 // crowded reports whether too few nodes have room to do without the full ones. A node that joins
 // must then take some seats from each. Taking all of one would leave the others full.
-func (s Survey) crowded() bool { return len(slices.DeleteFunc(s.Placeable(), s.unfit)) < s.Newest().Seats }
+func (s Survey) crowded() bool {
+	return len(slices.DeleteFunc(s.Placeable(), s.unfit)) < s.Newest().Seats
+}
 
 // couldRebuild reports whether a node lags in a group whose other seats give it no excuse.
 func (s Survey) couldRebuild(node sign.PublicKey) bool {

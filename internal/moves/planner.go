@@ -76,7 +76,7 @@ type Step struct {
 	// Dropped are learners that are no longer waited for.
 	Dropped   []sign.PublicKey
 	described []sign.PublicKey
-	reopened bool
+	reopened  bool
 }
 
 // Next returns the step that follows a survey.

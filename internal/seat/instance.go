@@ -291,7 +291,9 @@ func (in *Instances) TakeWanted() map[kzgfree.CID]swarm.GroupID {
 }
 
 // Running reports whether an instance is in memory, and so asks for its votes by itself.
-func (in *Instances) Running(g swarm.GroupID, id avid.Instance) bool { return in.table.find(g, id) != nil }
+func (in *Instances) Running(g swarm.GroupID, id avid.Instance) bool {
+	return in.table.find(g, id) != nil
+}
 
 // Lingering counts the instances that peers have brought into memory.
 func (in *Instances) Lingering() int { return len(in.table.lingering()) }

@@ -117,7 +117,7 @@ type question struct {
 
 // addressee is a node, as a seat of one generation.
 type addressee struct {
-	node sign.PublicKey
+	node       sign.PublicKey
 	generation swarm.GenerationID
 }
 

@@ -33,7 +33,7 @@ type table struct {
 // vote on it in a group where it does not belong. That must not touch the true instance.
 type slot struct {
 	group swarm.GroupID
-	pin avid.PinID
+	pin   avid.PinID
 }
 
 // lease is the part of an instance that the table's lock guards.

@@ -125,9 +125,9 @@ type Descriptor struct {
 	lineage [][]byte // ends with this descriptor
 
 	generations []Generation
-	groups []Group // by id, and so with gaps for retired generations
-	members map[sign.PublicKey]int
-	writers map[sign.PublicKey]int64
+	groups      []Group // by id, and so with gaps for retired generations
+	members     map[sign.PublicKey]int
+	writers     map[sign.PublicKey]int64
 }
 
 // ID returns the hash of the swarm's first descriptor.

@@ -89,7 +89,7 @@ type Draft struct {
 	Skip uint64
 
 	generations []Generation
-	prev  *Descriptor
+	prev        *Descriptor
 }
 
 // Draft starts the epoch after d.

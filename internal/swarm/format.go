@@ -36,16 +36,16 @@ type body struct {
 	Tickets   []Ticket         `cbor:"tickets,omitempty"`
 	Groups    []packedGroup    `cbor:"groups"`
 	// Seats and Groups are those of the newest generation, which has this id and stage.
-	Generation GenerationID `cbor:"generation,omitempty"`
-	Stage Stage `cbor:"stage,omitempty"`
-	Older []packedGeneration `cbor:"older,omitempty"`
+	Generation GenerationID       `cbor:"generation,omitempty"`
+	Stage      Stage              `cbor:"stage,omitempty"`
+	Older      []packedGeneration `cbor:"older,omitempty"`
 }
 
 type packedGeneration struct {
 	_      struct{} `cbor:",toarray"`
-	ID GenerationID
-	Seats int
-	Stage Stage
+	ID     GenerationID
+	Seats  int
+	Stage  Stage
 	Groups []packedGroup
 }
 
@@ -108,8 +108,8 @@ func unpack(raw []byte) (*Descriptor, error) {
 		return nil, err
 	}
 	if err := d.indexGroups(); err != nil {
- return nil, err
-}
+		return nil, err
+	}
 	return d, nil
 }
 

@@ -138,8 +138,8 @@ func (d *Descriptor) follow(signed []byte) (*Descriptor, error) {
 		return nil, errors.New("it changes what was fixed when the swarm was created")
 	}
 	if err := d.checkGrowth(next); err != nil {
- return nil, err
-}
+		return nil, err
+	}
 	next.id, next.hash = d.id, hash
 	next.lineage = append(slices.Clone(d.lineage[:d.Anchors()]), bytes.Clone(signed))
 	// Anchors stay for good, so they must leave room for any descriptor after them.

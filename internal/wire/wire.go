@@ -76,7 +76,7 @@ type Vote struct {
 
 // Status asks a seat for its votes. With no instances it is a ping.
 type Status struct {
-	Instances []avid.Instance `cbor:"1,keyasint,omitempty"`
+	Instances  []avid.Instance    `cbor:"1,keyasint,omitempty"`
 	Generation swarm.GenerationID `cbor:"2,keyasint,omitempty"`
 }
 
@@ -90,7 +90,7 @@ type StatusReply struct {
 
 // Describe asks a seat what an instance is about.
 type Describe struct {
-	Instance avid.Instance `cbor:"1,keyasint"`
+	Instance   avid.Instance      `cbor:"1,keyasint"`
 	Generation swarm.GenerationID `cbor:"2,keyasint,omitempty"`
 }
 
@@ -112,7 +112,7 @@ type Fetch struct {
 	// Generation is the one to look in, and Newest the last that the asker knows. A seat that
 	// knows a later one does not say that there is no such stripe.
 	Generation swarm.GenerationID `cbor:"5,keyasint,omitempty"`
-	Newest swarm.GenerationID `cbor:"6,keyasint,omitempty"`
+	Newest     swarm.GenerationID `cbor:"6,keyasint,omitempty"`
 }
 
 // FetchOf returns the request for an Ask.
