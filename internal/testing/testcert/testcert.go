@@ -43,11 +43,6 @@ func New(hosts ...string) Pair {
 	}
 }
 
-// Server returns the settings of a server that shows the certificate.
-func (p Pair) Server() *tls.Config {
-	return &tls.Config{Certificates: []tls.Certificate{must(tls.X509KeyPair(p.Cert, p.Key))}}
-}
-
 // Client returns the settings of a client that trusts only the certificate.
 func (p Pair) Client() *tls.Config {
 	roots := x509.NewCertPool()
