@@ -35,11 +35,12 @@ func showSwarm(out *output, s api.Swarm) error {
 		access = "Public"
 	}
 	out.line("%s swarm %s, epoch %d", access, s.ID, s.Epoch)
-	if s.Forming {
+	switch {
+	case s.Forming:
 		out.line("Forming: it needs %s (see `avidp2p swarm invite`)", count(s.Needed, "more storage node"))
-	} else if len(s.Generations) > 1 {
+	case len(s.Generations) > 1:
 		out.line("%d generations of %s; the weakest: %s", len(s.Generations), count(s.Groups, "group"), swarmMargin(s.Margin, s.Available))
-	} else {
+	default:
 		out.line("%s of %d seats; the weakest: %s", count(s.Groups, "group"), s.Seats, swarmMargin(s.Margin, s.Available))
 	}
 	if s.Upgrade != nil {

@@ -114,11 +114,12 @@ func describeMargin(seats int) string {
 }
 
 func (o observation) swarmConcerns() (concerns []api.Concern) {
-	if o.unusable != nil {
+	switch {
+	case o.unusable != nil:
 		concerns = append(concerns, api.Concern{Kind: api.ConcernUnavailable, Text: o.unusable.Error()})
-	} else if o.reports.WeakestOf(o.Descriptor, o.Active(), health.Absent) < 0 {
+	case o.reports.WeakestOf(o.Descriptor, o.Active(), health.Absent) < 0:
 		concerns = append(concerns, api.Concern{Kind: api.ConcernUnavailable, Text: "too few seats can be reached to read and write"})
-	} else if o.reports.Weakest(o.Descriptor, health.Absent) < 0 {
+	case o.reports.Weakest(o.Descriptor, health.Absent) < 0:
 		concerns = append(concerns, api.Concern{Kind: api.ConcernUnavailable, Text: "too few seats of an older generation can be reached to read what is not converted"})
 	}
 	var witnesses []string
