@@ -30,12 +30,16 @@ type dispersal struct {
 	request wire.Disperse
 	// inline sends shares without first asking whether the seats have them.
 	inline bool
+	// dear is set if there is no payload, and fetching it would take more than a moment.
+	dear bool
 	// repeated is set once a seat has said that it knew the stripe.
 	repeated bool
 
 	replies               chan reply
 	sending               sync.WaitGroup // the calls that read stripe
 	dispersing, spreading avid.Seats
+	// asked is the seats that have been sent a disperse, and failed those whose call has failed.
+	asked, failed avid.Seats
 	// holding is the seats that have taken their spread, and only wait for votes.
 	holding           avid.Seats
 	started, quorumAt time.Time
@@ -102,7 +106,7 @@ func (u *upload) disperseIfOpen(ctx context.Context, header *kzgfree.Header, str
 			turn:    quorum.Turn{Direction: quorum.Up, Peers: r.Seats, Since: *u.since.Load()},
 			fanOut:  c.FanOut(quorum.Up), wanted: wake.New(), granted: make(chan struct{}),
 		}
-		r.Bulk = true
+		r.Bulk, d.dear = true, stripe == nil && header.ShareSize() > wire.InlineShareBytes
 		for _, peer := range r.Seats {
 			if peer != c.Self() {
 				d.turn.Bytes += header.SentShareSize()
@@ -166,15 +170,17 @@ func (d *dispersal) run(ctx context.Context) error {
 }
 
 func (d *dispersal) advance(ctx context.Context, queued bool) error {
-	for seat := range d.Callable(d.writer.Unacked().Without(d.dispersing)).Each() {
+	awaited := d.sparingPayload()
+	for seat := range d.Callable(d.writer.Unacked()).With(awaited.Without(d.asked)).Without(d.dispersing).Each() {
 		d.dispersing.Add(seat)
+		d.asked.Add(seat)
 		d.sending.Go(func() {
 			receipt, err := d.sendShare(ctx, seat)
 			d.replies <- reply{seat: seat, claim: avid.Ack, Receipt: receipt, err: err}
 		})
 	}
 	if !d.writer.Closed() {
-		if !d.writer.CanClose() || queued || d.fanOut.Waiting() || d.worthWaiting() {
+		if !d.writer.CanClose() || queued || d.fanOut.Waiting() || d.worthWaiting() || awaited.Len() > 0 {
 			return nil
 		}
 		if d.stripe == nil && d.writer.Unacked().Len() > 0 {
@@ -248,5 +254,7 @@ func (d *dispersal) uponReply(r reply) {
 			r.err = d.client.Caught(d.Seats[r.seat], lie)
 		}
 	}
-	d.Note(r.seat, r.err)
+	if d.Note(r.seat, r.err); r.err != nil {
+		d.failed.Add(r.seat)
+	}
 }

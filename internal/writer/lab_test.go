@@ -61,6 +61,7 @@ type labSeat struct {
 	bodies    int // under way
 	moved     p2p.Traffic
 	acked     bool
+	ackDelay  time.Duration // if set, it acks a share that it has without being sent it
 	voteDelay time.Duration // after its first spread
 	spreadAt  time.Time
 }
@@ -206,7 +207,13 @@ func (s *labSeat) answer(ctx context.Context, op uint8, head rpc.Head, size int)
 		id := avid.Instance{CID: l.stripe.Header().CID(), Pin: l.upload.ID()}
 		return codec.Marshal(wire.Receipt{Receipt: new(signers.Sign(s.key, s.index, claim, id))})
 	}
+	var holds bool
+	var ackDelay time.Duration
+	l.change(func() { holds, ackDelay = s.acked, s.ackDelay })
 	switch {
+	case op == method.Disperse.Op && holds && ackDelay > 0:
+		wake.Sleep(ctx, ackDelay)
+		return receipt(avid.Ack), nil
 	case op == method.Disperse.Op && size > 0:
 		l.change(func() { s.acked = true })
 		return receipt(avid.Ack), nil

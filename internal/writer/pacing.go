@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/internal/quorum"
 )
 
@@ -53,6 +54,16 @@ func (d *dispersal) worthWaiting() bool {
 		}
 	}
 	return worth
+}
+
+// sparingPayload returns the seats that a dispersal without a payload still waits for, even if
+// they have lagged of late. To pass one over, it would have to fetch and encode the whole stripe.
+func (d *dispersal) sparingPayload() avid.Seats {
+	if !d.dear || d.writer.Closed() || time.Since(d.started) >= quorum.CallTimeout {
+		return avid.Seats{}
+	}
+	quiet := d.client.Peers.Where(d.Seats, func(p quorum.Peer) bool { return p.Quiet(2 * quorum.StallTime) })
+	return d.writer.Unacked().Without(quiet).Without(d.failed)
 }
 
 // slow reports whether it took long to send a quorum their shares.

@@ -1,0 +1,36 @@
+package writer
+
+import (
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestPinningAgainWaitsForABusySeatButNotForAFrozenOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLineLab(t, unlimited)
+		if err := l.write(t.Context()); err != nil {
+			t.Fatal(err)
+		}
+		add := func() error { return l.upload.disperse(t.Context(), l.stripe.Header(), nil, true) }
+		l.change(func() {
+			for _, s := range l.seats {
+				s.ackDelay = time.Millisecond
+			}
+			l.seats[0].ackDelay = time.Second
+		})
+		l.upload.reading.client.Peers.Lagged(l.epoch.Group(0).Seats[0])
+		if err := add(); err != nil {
+			t.Errorf("with a seat that has lagged: %v", err)
+		}
+
+		l.change(func() { l.seats[0].frozen = true })
+		for _, limit := range []time.Duration{2500 * time.Millisecond, 300 * time.Millisecond} {
+			start := time.Now()
+			if err := add(); !errors.Is(err, errNeedsPayload) || time.Since(start) > limit {
+				t.Errorf("with a frozen seat, after %v: %v", time.Since(start), err)
+			}
+		}
+	})
+}
