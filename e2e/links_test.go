@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"net/http"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -10,6 +12,8 @@ import (
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/encoding"
 )
+
+var minioSchemes = flag.String("minio", "http https", "the MinIO servers that the benchmark Links starts")
 
 // contender is a store with a server on each host. A client on the first host writes, and one
 // on the second reads.
@@ -85,7 +89,10 @@ func BenchmarkLinks(b *testing.B) {
 				}
 			}
 			c, s, size := formOn(b, hosts...), samples{}, *benchMiB*mib
-			contenders := []contender{c.contender("standard", 2), c.contender("compact", 1), startMinIO(b, hosts, "http"), startMinIO(b, hosts, "https")}
+			contenders := []contender{c.contender("standard", 2), c.contender("compact", 1)}
+			for _, scheme := range strings.Fields(*minioSchemes) {
+				contenders = append(contenders, startMinIO(b, hosts, scheme))
+			}
 			k := float64(encoding.Quorum(seats))
 			for run := range *benchRuns {
 				for _, who := range contenders {
