@@ -64,6 +64,8 @@ const (
 	// The next transfer starts when the line has this much work left. Any sooner, and it
 	// would crowd out the end of the one before.
 	overlapTime = 500 * time.Millisecond
+	// That is reckoned by the best second that the line has had within this time.
+	peakTime = 10 * time.Second
 	// If less than this moves in a second, one more starts all the same.
 	stuckBytes = 32 << 10
 	// Of a transfer's bodies from fanOutBytes on, minFanOut move at once, or as many as the

@@ -59,6 +59,9 @@ type window struct {
 	// drained is what the line's total will be when it has carried them all.
 	drained    int64
 	admittedAt time.Time
+	// peak is the most that the line has lately carried in a second.
+	peak   int64
+	peakAt time.Time
 	// The line is kept, for a moment, for an upload that was told to read its next stripe.
 	keptFor, keptUntil time.Time
 }
@@ -124,10 +127,15 @@ func (w *window) admit() {
 	total, lastSecond := w.line.recent(time.Second)
 	// The shorter measure shows at once that a line is fast.
 	_, lastTick := w.line.recent(TickTime)
-	overlap := burstBytes + max(lastSecond[w.way], lastTick[w.way]*int64(time.Second/TickTime))*int64(overlapTime)/int64(time.Second)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := time.Now()
+	// The last connections of a transfer cannot fill a long line by themselves. To go by their
+	// rate would hold the next transfer back just when it is needed.
+	if lastSecond[w.way] >= w.peak || now.Sub(w.peakAt) > peakTime {
+		w.peak, w.peakAt = lastSecond[w.way], now
+	}
+	overlap := burstBytes + max(w.peak, lastTick[w.way]*int64(time.Second/TickTime))*int64(overlapTime)/int64(time.Second)
 	backlog := min(max(w.drained-total[w.way], 0), w.bytes)
 	w.waiting = slices.DeleteFunc(w.waiting, func(next *waiter) bool {
 		room := backlog <= overlap
