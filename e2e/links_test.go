@@ -3,14 +3,18 @@ package e2e
 import (
 	"flag"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/avidp2p/avidp2p/client"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/testing/netlab"
 )
 
 var minioSchemes = flag.String("minio", "http https", "the MinIO servers that the benchmark Links starts")
@@ -44,6 +48,42 @@ func (c cluster) contender(class string, shares int) contender {
 	return who
 }
 
+// plainTCP moves the bytes of class compact over bare connections, which shows what the links allow.
+func plainTCP(t testing.TB, hosts []*netlab.Host) contender {
+	k := int64(encoding.Quorum(len(hosts)))
+	move := func(bytes int64, from, to []*netlab.Host) {
+		var flows errgroup.Group
+		for _, sender := range from {
+			for _, receiver := range to {
+				listener, err := receiver.Listen("tcp", receiver.IP.String()+":0")
+				must(t, err)
+				flows.Go(func() error {
+					defer listener.Close()
+					conn, err := listener.Accept()
+					if err != nil {
+						return err
+					}
+					defer conn.Close()
+					_, err = io.CopyN(io.Discard, conn, bytes)
+					return err
+				})
+				conn, err := sender.DialContext(t.Context(), "tcp", listener.Addr().String())
+				must(t, err)
+				flows.Go(func() error {
+					defer conn.Close()
+					_, err := io.Copy(conn, content{"plain", bytes}.reader())
+					return err
+				})
+			}
+		}
+		must(t, flows.Wait())
+	}
+	return contender{name: "tcp", shares: 1, write: func(c content) (read, remove func()) {
+		move(c.size/k, hosts[:1], hosts[1:])
+		return func() { move(c.size/k, hosts[2:], hosts[1:2]) }, func() {}
+	}}
+}
+
 // measure adds the figures of one transfer through the server at gateway. busiest is the bytes that its
 // link has to carry, which is the most of any.
 func (who contender) measure(b *testing.B, s samples, operation string, gateway int, size int64, busiest, mbits float64, transfer func()) {
@@ -62,8 +102,10 @@ func (who contender) measure(b *testing.B, s samples, operation string, gateway 
 	gatewayAfter, seatAfter := cpu()
 	name, gigabytes := who.name+"-"+operation, float64(size)/1e9
 	s.add(name+"-MB/s", 1000*gigabytes/seconds)
-	s.add(name+"-gateway-cpu-s/GB", (gatewayAfter-gatewayBefore)/gigabytes)
-	s.add(name+"-seat-cpu-s/GB", (seatAfter-seatBefore)/gigabytes)
+	if len(who.pids) > 0 {
+		s.add(name+"-gateway-cpu-s/GB", (gatewayAfter-gatewayBefore)/gigabytes)
+		s.add(name+"-seat-cpu-s/GB", (seatAfter-seatBefore)/gigabytes)
+	}
 	if mbits > 0 {
 		const payloadPerPacket = 1448.0 / 1514
 		s.add(name+"-%link", 100*busiest/seconds/(mbits*1e6/8*payloadPerPacket))
@@ -89,7 +131,7 @@ func BenchmarkLinks(b *testing.B) {
 				}
 			}
 			c, s, size := formOn(b, hosts...), samples{}, *benchMiB*mib
-			contenders := []contender{c.contender("standard", 2), c.contender("compact", 1)}
+			contenders := []contender{c.contender("standard", 2), c.contender("compact", 1), plainTCP(b, hosts)}
 			for _, scheme := range strings.Fields(*minioSchemes) {
 				contenders = append(contenders, startMinIO(b, hosts, scheme))
 			}
@@ -97,12 +139,17 @@ func BenchmarkLinks(b *testing.B) {
 			for run := range *benchRuns {
 				for _, who := range contenders {
 					var read, remove func()
+					before, _ := lab.Carried(hosts[0])
 					who.measure(b, s, "write", 0, size, float64(size)*float64(who.shares*(seats-1))/k, link.mbits, func() {
 						read, remove = who.write(content{fmt.Sprint(who.name, run), size})
 					})
+					sent, _ := lab.Carried(hosts[0])
+					s.add(who.name+"-write-sent/size", float64(sent-before)/float64(size))
 					syscall.Sync()
 					who.measure(b, s, "read", 1, size, float64(size)*(k-1)/k, link.mbits, read)
-					remove()
+					if remove(); len(who.pids) == 0 {
+						continue
+					}
 					for i := range 10 {
 						s.add(who.name+"-4KiB-ms", 1000*secondsOf(func() { who.write(content{fmt.Sprint(who.name, run, " ", i), 4 * kib}) }))
 					}

@@ -140,6 +140,7 @@ func (l *lineLab) carried() (bytes int64) {
 }
 
 func (l *lineLab) Self() sign.PublicKey           { return sign.Public(labKey(9)) }
+func (l *lineLab) Changed() <-chan struct{}       { return nil }
 func (l *lineLab) OnConnect(func(sign.PublicKey)) {}
 func (l *lineLab) Current() *swarm.Descriptor     { return l.epoch }
 

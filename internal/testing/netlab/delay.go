@@ -20,6 +20,8 @@ func (l *Lab) SetDelay(h *Host, oneWay time.Duration) {
 		link set %[3]s master br%[3]s
 		link set %[1]s master br%[3]s txqueuelen 10000 up
 		link set %[2]s master br0 txqueuelen 10000 up`, near, far, h.port())
+	// The two programs talk by datagrams, of which Linux queues only ten unless it is told.
+	l.must(run("", "ip", "netns", "exec", l.internet.namespace, "sh", "-c", "echo 10000 >/proc/sys/net/unix/max_dgram_qlen"))
 	l.keepRunning("vde_switch", "--hub", "--tap", near, "--sock", hub)
 	for start := time.Now(); ; time.Sleep(10 * time.Millisecond) {
 		if _, err := os.Stat(filepath.Join(hub, "ctl")); err == nil {
