@@ -1,6 +1,7 @@
 package node
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -13,7 +14,11 @@ import (
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/membership"
+	"github.com/avidp2p/avidp2p/internal/pool"
 	"github.com/avidp2p/avidp2p/internal/stripe"
+	"github.com/avidp2p/avidp2p/internal/wire"
+	"github.com/avidp2p/avidp2p/internal/wire/method"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
@@ -160,4 +165,49 @@ func TestAnOldGenerationWaitsForSalvageAfterABlankStart(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestAGenerationThatIsStillPreparingHoldsUpNoUnpin(t *testing.T) {
+	t.Parallel()
+	var nodes []*box
+	for range 7 {
+		nodes = append(nodes, newBox(t))
+	}
+	_, err := membership.Create(nodes[0].home, membership.CreateOptions{Groups: 1})
+	must(t, err)
+	admin := nodes[0]
+	for i, n := range nodes {
+		var invite api.Invite
+		if n.limits = DefaultLimits; i > 0 {
+			invite, err = admin.members.Invite(t.Context(), api.InviteRequest{})
+			must(t, err)
+		}
+		n.up(t, invite.Invite)
+	}
+	awaitStripes(t, nodes, 0)
+	old := pin(t, admin, encoding.Standard, randomBytes(1, 5000), time.Time{})
+	for _, n := range nodes {
+		intercept(n, method.Journal, func(wire.Journal, func() (wire.JournalReply, *pool.Buffer, error)) (wire.JournalReply, *pool.Buffer, error) {
+			return wire.JournalReply{}, nil, errors.New("not now")
+		})
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	grown := make(chan error)
+	go func() { _, err := admin.members.Grow(ctx, 7); grown <- err }()
+	eventually(t, func() error {
+		if admin.Writer.Growing() != 7 {
+			return errors.New("the growth has not begun")
+		}
+		return nil
+	})
+	cancel()
+	must(t, <-grown)
+	// At most one of the three has an old seat.
+	seats, others := admin.members.Current().Group(0).Seats, slices.Clone(nodes[1:])
+	spare := slices.DeleteFunc(slices.Clone(others), func(n *box) bool { return slices.Contains(seats, n.key) })
+	seated := slices.DeleteFunc(others, func(n *box) bool { return slices.Contains(spare, n) })
+	for _, n := range slices.Concat(spare, seated)[:3] {
+		n.down(t)
+	}
+	must(t, admin.Writer.Unpin(t.Context(), old.ID))
 }

@@ -75,8 +75,8 @@ func (p *pins) askClocks(ctx context.Context, verb string, check func(time.Time)
 	}, quorum.AnyQuorum)
 }
 
-// sendUnpin brings an unpin to a quorum of every group. If the swarm has grown meanwhile, the new
-// seats may have inherited before it reached the old ones, so it goes round again.
+// sendUnpin brings an unpin to a quorum of every group. If another generation has become active meanwhile,
+// its seats may have inherited before the unpin reached the old ones, so it goes round again.
 func (p *pins) sendUnpin(ctx context.Context, unpin rules.Tombstone) error {
 	delivery := &unpinDelivery{client: p.client, unpin: unpin, nodes: map[sign.PublicKey]*unpinAtNode{}}
 	for {
@@ -87,7 +87,7 @@ func (p *pins) sendUnpin(ctx context.Context, unpin rules.Tombstone) error {
 		if err != nil {
 			return err
 		}
-		if p.client.Members.Current().Newest().ID == d.Newest().ID {
+		if p.client.Members.Current().Active().ID == d.Active().ID {
 			p.unpinned(unpin)
 			return nil
 		}
@@ -112,13 +112,15 @@ func (u *unpinDelivery) toAll(ctx context.Context, d *swarm.Descriptor) error {
 // toGroup does without a quorum of a superseded group that has too many seats down. Such a group
 // keeps no seals, so no listing goes by it, and its seats find the unpin in their peers' journals.
 // Else one retained pin could hold every removal to the margin of the oldest generation, for years.
+// The same goes for a group that is Preparing, which has yet to inherit all that the old seats take.
 func (u *unpinDelivery) toGroup(ctx context.Context, d *swarm.Descriptor, g swarm.GroupID) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var beyond atomic.Bool
+	idle := d.Superseded(g) || d.GenerationOf(g).Stage == swarm.Preparing
 	_, err := quorum.Gather(ctx, u.client, quorum.Group(g), "unpinned on", func(ctx context.Context, to quorum.Target) (struct{}, error) {
 		none, err := u.tell(ctx, to)
-		if d.Superseded(g) && u.client.Peers.Where(to.Seats, quorum.Peer.Doubtful).Len() > d.Thresholds(g).Faults {
+		if idle && u.client.Peers.Where(to.Seats, quorum.Peer.Doubtful).Len() > d.Thresholds(g).Faults {
 			beyond.Store(true)
 			cancel()
 		}
