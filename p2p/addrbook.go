@@ -113,12 +113,13 @@ func (b *addrBook) wasGiven(id peer.ID) bool {
 }
 
 // learn saves the first address at once: a node that was killed with none on disk
-// could not find its swarm again.
-func (b *addrBook) learn(id peer.ID, addrs []ma.Multiaddr) {
+// could not find its swarm again. It asks isMember under the lock, so that it cannot
+// undo the forget of a member that has just been removed.
+func (b *addrBook) learn(id peer.ID, addrs []ma.Multiaddr, isMember func() bool) {
 	addrs = bestAddrs(addrs)
 	b.mu.Lock()
 	first := len(b.learned) == 0
-	if len(addrs) > 0 && !slices.EqualFunc(b.learned[id], addrs, ma.Multiaddr.Equal) {
+	if len(addrs) > 0 && isMember() && !slices.EqualFunc(b.learned[id], addrs, ma.Multiaddr.Equal) {
 		b.learned[id], b.dirty = addrs, true
 	}
 	b.mu.Unlock()

@@ -64,7 +64,7 @@ func (h *Host) remember(id peer.ID) {
 			addrs = append(addrs, conn.RemoteMultiaddr())
 		}
 	}
-	h.book.learn(id, addrs)
+	h.book.learn(id, addrs, func() bool { return h.standing(id) == Member })
 }
 
 // memberConnected runs when a member connects, or a connected peer becomes one.
