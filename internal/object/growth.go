@@ -20,7 +20,7 @@ func (s *Service) grownCode(old encoding.Code, o WriteOptions) (_ encoding.Code,
 	if s.store.Seats() <= old.Seats() {
 		return old, false
 	}
-	code, err := s.Code(o.Class, o.Gamma)
+	code, err := s.CodeOf(o)
 	if err != nil || code.Class() != old.Class() {
 		return old, false
 	}

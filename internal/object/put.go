@@ -19,6 +19,9 @@ type WriteOptions struct {
 	// Size, if positive, is the source's exact length. It lets a short object take
 	// less memory, and any other length then fails the write.
 	Size int64
+	// Setting says that Gamma comes from a setting, and so gives way to the nearest that works
+	// once the swarm has grown.
+	Setting bool
 }
 
 // PinOptions describes a new pin.
@@ -50,7 +53,7 @@ func (s *Service) Put(ctx context.Context, r io.Reader, o PutOptions) (stripe.Pi
 type writeFunc func(context.Context, stripe.Upload, io.Reader, WriteOptions) (stripe.Label, error)
 
 func (s *Service) put(ctx context.Context, r io.Reader, o PutOptions, write writeFunc) (stripe.Pin, error) {
-	how := WriteOptions{o.Class, o.Gamma, o.Encrypt, o.Size}
+	how := WriteOptions{Class: o.Class, Gamma: o.Gamma, Encrypt: o.Encrypt, Size: o.Size}
 	if _, err := s.checkWrite(how); err != nil {
 		return stripe.Pin{}, err
 	}
@@ -100,7 +103,7 @@ func (s *Service) Write(ctx context.Context, up stripe.Upload, r io.Reader, o Wr
 }
 
 func (s *Service) checkWrite(o WriteOptions) (encoding.Code, error) {
-	code, err := s.Code(o.Class, o.Gamma)
+	code, err := s.CodeOf(o)
 	switch {
 	case err != nil:
 	case o.Encrypt && s.keys.recipient == nil:

@@ -106,6 +106,12 @@ func New(store stripe.Store, o Options) (*Service, error) {
 
 // Code returns the code of a new object, and fills in the defaults. A gamma alone implies the one class that has one.
 func (s *Service) Code(class encoding.Class, gamma float64) (encoding.Code, error) {
+	return s.CodeOf(WriteOptions{Class: class, Gamma: gamma})
+}
+
+// CodeOf returns the code that a write with some options would get now.
+func (s *Service) CodeOf(o WriteOptions) (encoding.Code, error) {
+	class, gamma := o.Class, o.Gamma
 	if gamma != 0 {
 		if class = cmp.Or(class, encoding.Regenerating); class != encoding.Regenerating {
 			return encoding.Code{}, fault.Malformed.Errorf("class %v has no gamma: leave it out, or choose class regenerating", class)
@@ -114,8 +120,8 @@ func (s *Service) Code(class encoding.Class, gamma float64) (encoding.Code, erro
 	seats := s.store.Seats()
 	code, err := encoding.Choose(cmp.Or(class, s.class), seats, cmp.Or(gamma, s.gamma))
 	// A setting that was fine must not stop every put, or the daemon, because the swarm has grown.
-	if err != nil && gamma == 0 && cmp.Or(class, s.class) == encoding.Regenerating && s.store.Generation() > 0 {
-		return nearestCode(seats, cmp.Or(s.gamma, defaultGamma))
+	if err != nil && (gamma == 0 || o.Setting) && cmp.Or(class, s.class) == encoding.Regenerating && s.store.Generation() > 0 {
+		return nearestCode(seats, cmp.Or(gamma, s.gamma, defaultGamma))
 	}
 	return code, err
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/object"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -26,15 +27,16 @@ func (b *blob) is(other *blob) bool {
 // code returns the code of a class at this moment, and a generation that is no later than the code's.
 func (c *Catalog) code(class encoding.Class) (_ encoding.Code, generation int, _ error) {
 	generation = c.opts.Store.Generation()
-	code, err := c.opts.Objects.Code(class, c.gammaOf(class))
+	code, err := c.opts.Objects.CodeOf(c.writeOptions(class, 0))
 	return code, generation, err
 }
 
-func (c *Catalog) gammaOf(class encoding.Class) float64 {
+func (c *Catalog) writeOptions(class encoding.Class, size int64) object.WriteOptions {
+	o := object.WriteOptions{Class: class, Size: size}
 	if class == encoding.Regenerating {
-		return c.opts.Gamma
+		o.Gamma, o.Setting = c.opts.Gamma, true
 	}
-	return 0
+	return o
 }
 
 // generationOf is for a stripe whose blob has no record of it. It takes all older ones for the first.

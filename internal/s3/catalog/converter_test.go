@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/codec"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/pool"
@@ -321,6 +322,25 @@ func TestARecordIsCodedAgainForARetiredGeneration(t *testing.T) {
 		if store.StripesOn(7) != 1 {
 			t.Error("the record is not in the new generation")
 		}
+	})
+}
+
+func TestTheGammaOfTheSettingsOutlivesAGrowth(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		o := testOptions(store)
+		o.Class, o.Gamma = encoding.Regenerating, 1.8
+		c := open(o, small)
+		defer c.Close()
+		<-c.tried
+		want := map[string][]byte{"old": noise(1, 5000), "small": noise(2, 10), "large": noise(3, 5000)}
+		check(t, put(c, "old", want["old"]))
+		store.Grow(31)
+		if _, err := encoding.Choose(o.Class, store.Seats(), o.Gamma); err == nil {
+			t.Fatal("the gamma still works")
+		}
+		check(t, errors.Join(put(c, "small", want["small"]), put(c, "large", want["large"]), NewConverter(c, 0).Convert(t.Context())))
+		expectConverted(t, c, store, want)
 	})
 }
 

@@ -76,8 +76,7 @@ func (c *Catalog) writeBlobIn(ctx context.Context, class encoding.Class, r io.Re
 		return nil, err
 	}
 	defer upload.Abort()
-	options := object.WriteOptions{Class: class, Gamma: c.gammaOf(class), Size: size}
-	label, err := c.opts.Objects.Write(ctx, upload, cipher.StreamReader{S: c.keys.stream(salt, 0), R: r}, options)
+	label, err := c.opts.Objects.Write(ctx, upload, cipher.StreamReader{S: c.keys.stream(salt, 0), R: r}, c.writeOptions(class, size))
 	if err != nil {
 		return nil, err
 	}
