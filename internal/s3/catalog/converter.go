@@ -24,11 +24,13 @@ type Converter struct {
 	// stepping admits one step at a time, so that there is never more than one copy to make room for.
 	stepping turn
 	failed   atomic.Int64
+	setbacks setbacks
 }
 
 // NewConverter takes a limit in bytes a second, or 0 for none.
 func NewConverter(c *Catalog, limit int64) *Converter {
 	v := &Converter{c: c, limiter: rate.NewLimiter(rate.Inf, paceBytes), stepping: make(turn, 1)}
+	v.setbacks.byName = map[string]setback{}
 	if limit > 0 {
 		v.limiter = rate.NewLimiter(rate.Limit(limit), int(min(limit, paceBytes)))
 	}
@@ -310,12 +312,17 @@ func (v *Converter) Reclass(ctx context.Context, key string, class encoding.Clas
 				blobs[e.blob.Pin] = e.blob
 			}
 		}
-		for _, err := range s.copyBlobs(ctx, slices.Collect(maps.Values(blobs)), class) {
-			return err
+		if len(entry.Data) > 0 {
+			key += entry.Data[0].blob.Pin.String() // an object that replaces this one need not wait
 		}
-		return commit(func(data Data) (Data, bool) {
-			moved, _ := s.switched(data)
-			return moved, !slices.ContainsFunc(data, func(e extent) bool { return !e.blob.Pack && blobs[e.blob.Pin] == nil })
+		return v.attempt(ctx, key, func(pace pacer) error {
+			if err := s.copyAll(ctx, slices.Collect(maps.Values(blobs)), class, pace); err != nil {
+				return err
+			}
+			return commit(func(data Data) (Data, bool) {
+				moved, _ := s.switched(data)
+				return moved, !slices.ContainsFunc(data, func(e extent) bool { return !e.blob.Pack && blobs[e.blob.Pin] == nil })
+			})
 		})
 	})
 }

@@ -275,6 +275,70 @@ func TestConversionNeedsRoomForOneObjectAndKeepsItsRate(t *testing.T) {
 	})
 }
 
+func TestACopyThatKeepsFailingLateIsTriedLessOften(t *testing.T) {
+	for name, try := range map[string]func(context.Context, *Converter) error{
+		"a growth": func(ctx context.Context, v *Converter) error { return v.Convert(ctx) },
+		"a class": func(ctx context.Context, v *Converter) error {
+			return v.Reclass(ctx, "k", encoding.Standard, func(Switch) error { return nil })
+		},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			const size = 200_000
+			store := stripetest.New(4)
+			c := start(t, store, small)
+			check(t, put(c, "k", noise(1, size)))
+			store.Grow(7)
+			var tries atomic.Int32
+			store.SetHook(func(_ context.Context, call stripetest.Call) error {
+				if call.Op != stripetest.OpPut || call.Bytes != size {
+					return nil
+				}
+				tries.Add(1)
+				return fault.Quota.Errorf("used up")
+			})
+			v := NewConverter(c, 0)
+			for range 5 {
+				if err := try(t.Context(), v); !fault.Quota.Is(err) {
+					t.Fatal(name, err)
+				}
+			}
+			if tries.Load() != 2 {
+				t.Errorf("%s: %d tries", name, tries.Load())
+			}
+			store.SetHook(nil)
+			time.Sleep(time.Second)
+			check(t, try(t.Context(), v))
+		})
+	}
+}
+
+func TestAChangeOfClassStopsAtTheFirstLostPart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := stripetest.New(4)
+		c := start(t, store, small)
+		var parts Data
+		for i := range uint64(4 * parallelCalls) {
+			part, _, err := c.Write(t.Context(), bytes.NewReader(noise(i, 3000)), 3000)
+			check(t, err)
+			parts = Join(parts, part)
+		}
+		check(t, c.Update(func(txn *Txn) error { txn.Put("k", nil, parts); return nil }))
+		synctest.Wait()
+		var reads atomic.Int32
+		on(store, stripetest.OpRead, func() error {
+			if reads.Add(1) == 1 {
+				return fault.NotFound.Errorf("lost")
+			}
+			time.Sleep(time.Second)
+			return nil
+		})
+		err := NewConverter(c, 0).Reclass(t.Context(), "k", encoding.Standard, func(Switch) error { return nil })
+		if !strings.Contains(fmt.Sprint(err), "(lost)") || reads.Load() > parallelCalls {
+			t.Errorf("after %d reads: %v", reads.Load(), err)
+		}
+	})
+}
+
 func TestAReplacedGatewayConvertsNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := stripetest.New(4)

@@ -18,7 +18,7 @@ import (
 // small reaches packs, blobs, frames and checkpoints with a few kilobytes.
 var small = tuning{
 	inlineBytes: 2000, batchBytes: 6000, logRecords: 5, logChanges: 8, blockBytes: 100, logBytes: 20_000, wasteBytes: 100,
-	reserveFromBytes: 20_000, pieceBytes: 100, tidyEvery: time.Hour, retryAfter: time.Millisecond,
+	reserveFromBytes: 20_000, pieceBytes: 100, setbackBytes: 100_000, tidyEvery: time.Hour, retryAfter: time.Millisecond,
 }
 
 // Tests run under synctest, where sleeping takes no time, and by this time the

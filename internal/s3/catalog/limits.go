@@ -48,6 +48,8 @@ type tuning struct {
 	reserveFromBytes int64
 	// A piece of it has room for a batch of 1,000 deletions of usual keys.
 	pieceBytes int64
+	// A copy that keeps failing after this many bytes is tried less often.
+	setbackBytes int64
 	// tidyEvery spaces the passes that look at every key or pack.
 	tidyEvery time.Duration
 	// retryAfter is the first pause after a failure to load.
@@ -64,6 +66,7 @@ var defaults = tuning{
 	wasteBytes:       4 << 10,
 	reserveFromBytes: 4 << 20,
 	pieceBytes:       256 << 10,
+	setbackBytes:     64 << 20,
 	tidyEvery:        time.Minute,
 	retryAfter:       50 * time.Millisecond,
 }
@@ -102,6 +105,8 @@ const (
 	copyingBytes = 16 << 20
 	// paceBytes is the most that a limited conversion does in a burst.
 	paceBytes = 1 << 20
+	// Such a copy waits a second for each wastedPerSecond bytes that it had read, up to maxSetback.
+	wastedPerSecond, maxSetback = 1 << 20, 24 * time.Hour
 	// maxGather bounds the wait for writers that are expected to return.
 	maxGather = 100 * time.Millisecond
 )

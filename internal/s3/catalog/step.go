@@ -70,7 +70,9 @@ func (s *step) convert(ctx context.Context, old []*oldBlob) (failed map[avid.Pin
 	if old[0].blob.Pack {
 		failed = s.copyPacks(ctx, blobs, used)
 	} else {
-		failed = s.copyBlobs(ctx, blobs, 0)
+		failed = s.each(ctx, blobs, func(b *blob) error {
+			return s.attempt(ctx, b.Pin.String(), func(pace pacer) error { return s.copyBlob(ctx, b, 0, pace) })
+		})
 	}
 	if err := ctx.Err(); err != nil || len(s.moves) == 0 {
 		return failed, err
@@ -110,40 +112,51 @@ func (s *step) each(ctx context.Context, blobs []*blob, work func(*blob) error) 
 	return failed
 }
 
-// copyBlobs stores each blob again as it is, so offsets and salt stay the same. With no class it
-// keeps each blob's own, and with one it leaves alone those that have it.
-func (s *step) copyBlobs(ctx context.Context, blobs []*blob, class encoding.Class) map[avid.PinID]error {
-	c := s.c
-	return s.each(ctx, blobs, func(b *blob) error {
-		header, err := c.opts.Store.Header(ctx, b.Root)
-		if err != nil {
-			return err
+// copyAll is for blobs whose copies are of use only together. It stops at the first failure.
+func (s *step) copyAll(ctx context.Context, blobs []*blob, class encoding.Class, pace pacer) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	s.each(ctx, blobs, func(b *blob) error {
+		if err := s.copyBlob(ctx, b, class, pace); err != nil {
+			cancel(err)
 		}
-		code, generation, err := c.code(cmp.Or(class, header.Class()))
-		if class == 0 {
-			code, err = c.opts.Objects.CodeFor(header.Code, 0, 0)
-		}
-		if err != nil || class != 0 && code.Class() == header.Class() {
-			return err
-		}
-		upload, err := c.opts.Store.Begin(ctx, time.Time{})
-		if err != nil {
-			return err
-		}
-		defer upload.Abort()
-		label, err := c.opts.Objects.Recode(stripe.WithOwnData(ctx), upload, b.Root, object.RecodeOptions{Code: code, Pace: s.Pace})
-		if err != nil {
-			return err
-		}
-		copied := &blob{place: place{Pin: upload.ID(), Root: label.Root, Size: b.Size, Salt: b.Salt, Generation: generation}}
-		if err := c.seal(ctx, upload, copied, dataPin, label.Class, label.Kind); err != nil {
-			return err
-		}
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.held, s.moves[b.Pin] = append(s.held, copied), []move{{0, extent{copied, 0, b.Size}}}
 		return nil
 	})
+	return context.Cause(ctx)
+}
+
+// copyBlob stores a blob again as it is, so offsets and salt stay the same. With no class it
+// keeps the blob's own, and with one it leaves alone a blob that has it.
+func (s *step) copyBlob(ctx context.Context, b *blob, class encoding.Class, pace pacer) error {
+	c := s.c
+	header, err := c.opts.Store.Header(ctx, b.Root)
+	if err != nil {
+		return err
+	}
+	code, generation, err := c.code(cmp.Or(class, header.Class()))
+	if class == 0 {
+		code, err = c.opts.Objects.CodeFor(header.Code, 0, 0)
+	}
+	if err != nil || class != 0 && code.Class() == header.Class() {
+		return err
+	}
+	upload, err := c.opts.Store.Begin(ctx, time.Time{})
+	if err != nil {
+		return err
+	}
+	defer upload.Abort()
+	label, err := c.opts.Objects.Recode(stripe.WithOwnData(ctx), upload, b.Root, object.RecodeOptions{Code: code, Pace: pace})
+	if err != nil {
+		return err
+	}
+	copied := &blob{place: place{Pin: upload.ID(), Root: label.Root, Size: b.Size, Salt: b.Salt, Generation: generation}}
+	if err := c.seal(ctx, upload, copied, dataPin, label.Class, label.Kind); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.held, s.moves[b.Pin] = append(s.held, copied), []move{{0, extent{copied, 0, b.Size}}}
+	return nil
 }
 
 // copyPacks gathers what is used of some packs in a single new one. Bytes that several entries
