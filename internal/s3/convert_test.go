@@ -194,6 +194,23 @@ func TestARecoveryFallsBackOnTheOldCopy(t *testing.T) {
 	same(t, len(g.history()), 1)
 }
 
+func TestALockIsRenewedWhileAnOldGenerationIsOutOfReach(t *testing.T) {
+	g, id := startWithALock(t, noise(1, large))
+	g.store.Grow(7)
+	check(t, g.convert())
+	g.store.Advance(2 * day)
+	g.held()
+	gone := must(g.server.backend.viewVersion(*bucket, "k", id)).Record
+	g.store.SetHook(func(_ context.Context, call stripetest.Call) error {
+		if call.Op == stripetest.OpHeader && call.CID == gone {
+			return fault.Unavailable.Errorf("the old seats may have it")
+		}
+		return nil
+	})
+	same(t, g.retain("k", id, compliance, inDays(30), false), "")
+	same(t, len(g.locksOn(7)), 1)
+}
+
 func (g *gateway) classOf(key, id string) types.StorageClass {
 	return must(g.HeadObject(ctx, &sdk.HeadObjectInput{Bucket: bucket, Key: &key, VersionId: &id})).StorageClass
 }

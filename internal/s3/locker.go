@@ -115,11 +115,12 @@ func (l *locker) lock(ctx context.Context, bucket, key, id string) error {
 		return errUnconverted
 	}
 	record := held.Record
-	anew := record == (kzgfree.CID{}) || held.Generation < generation
+	// The record of a lock that has ended may be gone, which the swarm can confirm only while every
+	// generation is within reach.
+	anew := record == (kzgfree.CID{}) || held.Generation < generation || held.Enforced <= now.UnixMilli()
 	if !anew {
 		err = locks.Extend(ctx, at, record, held.until())
 	}
-	// The record of a lock that has ended may be gone.
 	if anew || fault.NotFound.Is(err) {
 		kept := held.content()
 		kept.ID, kept.Tags, kept.Class, kept.Generation = id, held.Tags, held.Class, generation
