@@ -30,7 +30,7 @@ each old and new CID. A name stands for its latest version only.
 A pin keeps its name, dates, retention and encryption, and its class unless you give
 another. Its old pin is removed once the new one is sealed and has been read back,
 so the old CID stops working. A retained pin stays until its date: convert again
-after that to remove it.
+after that to remove it. A pin that --keep has left goes in the same way, also by --all.
 
 It works on one object at a time, and needs room for that one. After an interruption,
 the same command goes on from where it was. Buckets are converted by their gateway.`,
@@ -64,7 +64,7 @@ the same command goes on from where it was. Buckets are converted by their gatew
 	flags.BoolVar(&options.All, "all", false, "convert every pin that needs it")
 	flags.StringVar(&options.Class, "class", "", "standard, compact or regenerating (default each pin's own)")
 	flags.Float64Var(&options.Gamma, "gamma", 0, "the storage `factor` of class regenerating (default each pin's own)")
-	flags.BoolVar(&options.Keep, "keep", false, "leave the old pins, so that their CIDs go on working")
+	flags.BoolVar(&options.Keep, "keep", false, "leave the old pins until a conversion without --keep, so that their CIDs go on working")
 	offer(command, "class", "standard", "compact", "regenerating")
 	return command
 }
@@ -121,6 +121,9 @@ func sumUpConversions(results []api.Conversion) error {
 	}
 	if n := states[api.ConvertDone]; n > 0 {
 		warn("converted %s. The old CIDs no longer work unless another pin holds them, and nor do links that other gateways have shared", count(n, "pin"))
+	}
+	if n := states[api.ConvertKept]; n > 0 {
+		warn("kept %s. A later `avidp2p pin convert` without --keep can remove what is kept, also with --all", count(n, "old pin"))
 	}
 	if shares > 0 {
 		warn("moved %s of this gateway to the new CIDs", count(shares, "shared link"))
