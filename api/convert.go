@@ -55,6 +55,8 @@ type ConvertProgress struct {
 	Count  int `json:"count"`
 	// Bytes of its size are stored again, and have been read back.
 	Bytes int64 `json:"bytes"`
+	// Readers counts the downloads of the old CID for which its removal waits.
+	Readers int `json:"readers,omitempty"`
 }
 
 // ConvertEvent is a line of the reply to a ConvertRequest. It has one of its fields. The last line

@@ -152,8 +152,13 @@ func (d *convertDisplay) advance(p api.ConvertProgress) {
 		d.end()
 		d.said = time.Time{}
 	}
+	if p.Readers > 0 && d.at.Readers == 0 {
+		d.end()
+		warn("waiting for %s of %s to end, for at most 10 minutes", count(p.Readers, "download"), cmp.Or(p.Pin.Name, p.Pin.CID))
+	}
 	title := fmt.Sprintf("converting %d of %d, %.40s", p.Number, p.Count, fault.Printable(cmp.Or(p.Pin.Name, p.Pin.CID)))
 	switch d.at = p; {
+	case p.Readers > 0:
 	case isTerminal(os.Stderr):
 		if d.bar == nil {
 			d.bar = newBar(title, p.Pin.Size)

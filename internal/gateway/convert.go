@@ -109,7 +109,7 @@ type convertEvents struct {
 func (e *convertEvents) advance(p api.ConvertProgress) {
 	e.mu.Lock()
 	begun := p.Number != e.latest.Number
-	if begun || p.Bytes > e.latest.Bytes {
+	if begun || p.Bytes > e.latest.Bytes || p.Readers != e.latest.Readers {
 		e.latest = p
 	}
 	e.mu.Unlock()

@@ -74,6 +74,7 @@ func (g *Gateway) get(w *reply, r *http.Request) error {
 }
 
 func serveObject(w *reply, r *http.Request, o *object.Object, in scope, format string) error {
+	defer o.Hold()()
 	name := r.Form.Get("filename")
 	if name != "" {
 		setFileName(w.Header(), name)

@@ -868,6 +868,7 @@ components:
         number: {type: integer, description: "It is this pin, from 1, of `count`."}
         count: {type: integer}
         bytes: {type: integer, format: int64, description: "So much of its size is stored again, and has been read back."}
+        readers: {type: integer, description: The downloads of the old CID for which its removal waits.}
     Conversion:
       type: object
       properties:

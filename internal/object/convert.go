@@ -177,7 +177,7 @@ func (c *converter) convert(ctx context.Context, pin stripe.Pin) error {
 		return err
 	}
 	defer c.s.converting.Unlock()
-	r := &replacement{converter: c, asked: pin}
+	r := &replacement{converter: c, asked: pin, interrupted: ctx.Done()}
 	err := r.try(ctx)
 	for try := 1; errors.Is(err, errOvertaken) && try < convertTries; try++ {
 		if _, err = c.list(ctx); err == nil {

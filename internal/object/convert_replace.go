@@ -18,7 +18,7 @@ import (
 )
 
 // A conversion seals a copy of a pin, and then removes that pin. Meanwhile the user may remove it,
-// and another machine may convert it too. Two rules make that safe.
+// and another machine may convert it too. Three rules make that safe.
 //
 // First, a conversion looks once more after its seal, and takes its copy back if the old pins have
 // all gone. Else a pin that was removed would return. It cannot tell who removed them, so nobody
@@ -30,6 +30,10 @@ import (
 // Second, it removes only pins that come before that copy in stripe.Compare. So does a put that
 // replaces its twins, and so does a prune. Following the removers cannot lead in a circle, and so
 // ends at a pin that stays.
+//
+// Third, a user who sees both pins may remove the old one, and count on the copy. So a copy is taken
+// back for want of the old pins only if they were found gone within a moment of its seal. After a
+// stall it stays, as it does after a crash.
 
 var errOvertaken = fault.Conflict.Errorf("another machine keeps changing this pin; convert it again when that has finished")
 
@@ -43,6 +47,10 @@ type replacement struct {
 	// owner makes the pins, and drafts holds those that it may have for them.
 	owner  stripe.Store
 	drafts []stripe.DraftID
+	// unseenUntil is the time, by the wall clock, until which no user is taken to know of the copy.
+	unseenUntil time.Time
+	// interrupted closes when the caller gives up, which after the seal ends only the wait for readers.
+	interrupted <-chan struct{}
 }
 
 // try is errOvertaken if the family is no longer as it was listed.
@@ -158,6 +166,7 @@ func (r *replacement) sealCopy(ctx context.Context) (stripe.Pin, error) {
 	if err != nil {
 		return stripe.Pin{}, err
 	}
+	r.unseenUntil = r.s.now().Round(0).Add(takeBackTime) // the monotonic clock stops while a machine sleeps
 	if until := r.source.RetainUntil; until.After(now) {
 		return r.s.retain(ctx, r.owner, label, until)
 	}
@@ -210,7 +219,9 @@ func (r *replacement) settle(ctx context.Context, made stripe.Pin) error {
 		return errOldStays(made, err)
 	case at < 0: // it has been removed already, so it can stand in for nothing
 		return errOvertaken
-	case made.RetainUntil.IsZero() && (!wanted || at < len(newer)-1):
+	case made.RetainUntil.IsZero() && !wanted:
+		return r.takeBackIfUnseen(ctx, made)
+	case made.RetainUntil.IsZero() && at < len(newer)-1:
 		return r.takeBack(ctx, made)
 	}
 	made = newer[at] // which says under whose key it is
@@ -224,6 +235,13 @@ func (r *replacement) settle(ctx context.Context, made stripe.Pin) error {
 		_ = r.s.store.Unpin(ctx, rival.ID) // else the next conversion does
 	}
 	return nil
+}
+
+func (r *replacement) takeBackIfUnseen(ctx context.Context, made stripe.Pin) error {
+	if r.s.now().After(r.unseenUntil) {
+		return errOvertaken
+	}
+	return r.takeBack(ctx, made)
 }
 
 func (r *replacement) takeBack(ctx context.Context, made stripe.Pin) error {
@@ -244,6 +262,9 @@ func (r *replacement) finish(ctx context.Context, final stripe.Pin, older []stri
 	}
 	left, found := older, false
 	if remove {
+		if err := r.awaitReaders(ctx, final, older); err != nil {
+			return err
+		}
 		left = nil
 		r.s.replaced.Add(1)
 		for _, old := range older { // the oldest first, so that each one left still has its successor
@@ -256,7 +277,7 @@ func (r *replacement) finish(ctx context.Context, final stripe.Pin, older []stri
 			found = found || !fault.NotFound.Is(err)
 		}
 		if !found && final.RetainUntil.IsZero() { // they have gone since the last look, and not by this hand
-			return r.takeBack(ctx, final)
+			return r.takeBackIfUnseen(ctx, final)
 		}
 	}
 	origin := final.Origin()

@@ -74,6 +74,7 @@ type Service struct {
 	converting task.Lock
 	// replaced counts the times that a conversion was about to remove old pins.
 	replaced *atomic.Int64
+	readers  *readers
 }
 
 // New returns a Service on top of store.
@@ -86,7 +87,7 @@ func New(store stripe.Store, o Options) (*Service, error) {
 		store: store, keys: keys, class: cmp.Or(o.Class, encoding.Standard), gamma: o.Gamma, spool: o.Spool,
 		checked: newCache[kzgfree.CID, *kzgfree.Header](), indexes: newCache[kzgfree.CID, *index](), ciphers: newCache[kzgfree.CID, *payloadKey](),
 		owned: newCache[kzgfree.CID, bool](), blocks: newCache[blockKey, []byte](), pages: newCache[blockKey, *page](), names: newCache[avid.PinID, string](),
-		prefetcher: &prefetcher{}, converting: task.NewLock(), replaced: new(atomic.Int64),
+		prefetcher: &prefetcher{}, converting: task.NewLock(), replaced: new(atomic.Int64), readers: newReaders(),
 		haves: semaphore.NewWeighted(havesBytes), drafts: &drafts{byID: map[stripe.DraftID]*draft{}}, sealed: newCache[string, stripe.Pin](),
 		dirMemory: semaphore.NewWeighted(dirBuilderBytes), batches: semaphore.NewWeighted(sortingBytes),
 	}
