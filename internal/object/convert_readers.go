@@ -51,7 +51,7 @@ func (r *readers) of(pins []stripe.Pin) (ends []chan struct{}) {
 
 // awaitReaders waits for the downloads that the removal of older would break off. It does not wait
 // for those that begin later: names and shared links lead to final by now.
-func (r *replacement) awaitReaders(ctx context.Context, final stripe.Pin, older []stripe.Pin) error {
+func (r *replacement) awaitReaders(final stripe.Pin, older []stripe.Pin) error {
 	ends := r.s.readers.of(filter(older, func(p stripe.Pin) bool { return p.Root != final.Root && !p.RetainUntil.After(r.s.now()) }))
 	if len(ends) == 0 {
 		return nil
@@ -70,9 +70,6 @@ func (r *replacement) awaitReaders(ctx context.Context, final stripe.Pin, older 
 		case <-r.interrupted:
 			return errOldStays(final, context.Canceled)
 		}
-	}
-	if _, err := r.s.store.Pin(ctx, final.ID); err != nil {
-		return r.unlessGone(ctx, errOldStays(final, err), final)
 	}
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/avidp2p/avidp2p/api"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
+	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // wantConvertedX checks that the only pin holds "x" on 7 seats.
@@ -39,6 +40,23 @@ func TestAStalledConversionLeavesTheCopyThatAUserCountsOn(t *testing.T) {
 			t.Errorf("removed %v: %v", removed, err)
 		}
 	}
+}
+
+func TestAStalledConversionLeavesTheOldPinThatAUserCountsOn(t *testing.T) {
+	t.Parallel()
+	store, now := stripetest.New(4), time.Now()
+	s := must(New(store, Options{Now: func() time.Time { return now }}))
+	put(t, s, []byte("x"), PutOptions{Name: "x"})
+	store.Grow(7)
+	removed := false
+	wantConverted(t, s, ConvertOptions{Moved: func(_, to kzgfree.CID) (err error) {
+		if !removed {
+			now, removed = now.Add(time.Minute), true
+			_, err = s.PinRemove(t.Context(), to)
+		}
+		return err
+	}}, "converted")
+	wantConvertedX(t, s, store)
 }
 
 func TestConvertWaitsForDownloads(t *testing.T) {

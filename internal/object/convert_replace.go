@@ -31,9 +31,9 @@ import (
 // replaces its twins, and so does a prune. Following the removers cannot lead in a circle, and so
 // ends at a pin that stays.
 //
-// Third, a user who sees both pins may remove the old one, and count on the copy. So a copy is taken
-// back for want of the old pins only if they were found gone within a moment of its seal. After a
-// stall it stays, as it does after a crash.
+// Third, a user who sees both pins may remove one, and count on the other. So a copy is taken back
+// for want of the old pins only if they were found gone within a moment of its seal. After a stall
+// it stays, as it does after a crash, and the old pins go only if a further look finds the copy.
 
 var errOvertaken = fault.Conflict.Errorf("another machine keeps changing this pin; convert it again when that has finished")
 
@@ -237,8 +237,10 @@ func (r *replacement) settle(ctx context.Context, made stripe.Pin) error {
 	return nil
 }
 
+func (r *replacement) mayBeSeen() bool { return r.s.now().After(r.unseenUntil) }
+
 func (r *replacement) takeBackIfUnseen(ctx context.Context, made stripe.Pin) error {
-	if r.s.now().After(r.unseenUntil) {
+	if r.mayBeSeen() {
 		return errOvertaken
 	}
 	return r.takeBack(ctx, made)
@@ -262,8 +264,13 @@ func (r *replacement) finish(ctx context.Context, final stripe.Pin, older []stri
 	}
 	left, found := older, false
 	if remove {
-		if err := r.awaitReaders(ctx, final, older); err != nil {
+		if err := r.awaitReaders(final, older); err != nil {
 			return err
+		}
+		if r.mayBeSeen() {
+			if _, err := r.s.store.Pin(ctx, final.ID); err != nil {
+				return r.unlessGone(ctx, errOldStays(final, err), final)
+			}
 		}
 		left = nil
 		r.s.replaced.Add(1)
