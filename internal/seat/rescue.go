@@ -50,6 +50,9 @@ func (r rescuer) onVouch(ctx context.Context, from sign.PublicKey, req wire.Vouc
 	default:
 		reply.Changed, err = r.takeVote(v, a, req)
 	}
+	if err == nil { // or the group may have been frozen or closed, and this be left behind
+		err = r.views.stillSeated(a)
+	}
 	return reply, err
 }
 
