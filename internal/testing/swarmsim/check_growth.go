@@ -125,8 +125,7 @@ func (t *truth) checkHeir(d *disk, g swarm.GroupID) {
 	}
 	heads := d.heads(g)
 	for _, c := range t.growth.commits {
-		stolen := t.archive.robbed && c.head.Writer() == t.machines[adminMachine].writer
-		if owed(c.head.Writer(), c.in) && !stolen && !covers(heads, c.head) {
+		if owed(c.head.Writer(), c.in) && !t.stolen(c.head.Writer()) && !covers(heads, c.head) {
 			t.fail(kind, "%s stands for group %d without the value %d of the head %q", d.name, g, c.head.Body().Sequence, c.head.Body().Name)
 		}
 	}

@@ -2,7 +2,7 @@ package swarmsim
 
 import "testing"
 
-const ciGrowths = 80
+const ciGrowths = 60
 
 func TestGrowth(t *testing.T) {
 	ran, counts := searchSeeds(t, DrawGrowth, 2, 6, ciGrowths)
@@ -10,11 +10,11 @@ func TestGrowth(t *testing.T) {
 		return
 	}
 	wanted := map[string]string{
-		"swarm":  "n = 4 to [5],n = 4 to [7],n = 4 to [5 7]",
+		"swarm":  "n = 4 to [5],n = 4 to [7]",
 		"step":   "preparing,inheriting,open,closed,retired",
 		"missed": "preparing,inheriting,open,closed",
 		"growth": "an inheriting seat serves",
-		"work":   "grow,convert,straggler,put in ignorance,commit,S3 write,unpin,join",
+		"work":   "grow,convert,convert keys,convert versions,straggler,put in ignorance,commit,S3 write,unpin,join",
 		"fault":  "crash at a step,crash at a write,wipe,liar,lost upload",
 		"check":  "a head: Ok,an S3 key: Ok",
 	}

@@ -68,6 +68,8 @@ type pin struct {
 	twinned bool
 	// original is the pin that a put made, if this one is a conversion's copy.
 	original *pin
+	// needless is when its Seal began, if the original and all other copies were gone by then.
+	needless moment
 }
 
 func (p *pin) first() *pin { return cmp.Or(p.original, p) }
@@ -76,6 +78,14 @@ func (p *pin) first() *pin { return cmp.Or(p.original, p) }
 type move struct {
 	from, to subject
 	at       moment
+}
+
+// noteCopy is for a pin whose Seal is about to begin.
+func (l *ledger) noteCopy(made, original *pin) {
+	made.original = original
+	if !slices.ContainsFunc(l.pins, func(p *pin) bool { return p != made && p.first() == original && p.gone == 0 }) {
+		made.needless = l.now()
+	}
 }
 
 // noteMove lets the other pins of the same original stand for one that a conversion removes.

@@ -13,7 +13,7 @@ import (
 var growthKinds = []struct {
 	name  string
 	share float64
-}{{"miss", 0.6}, {"crash at a step", 0.6}, {"straggle", 0.5}, {"convert", 0.75}}
+}{{"miss", 0.6}, {"crash at a step", 0.6}, {"straggle", 0.5}, {"convert", 0.75}, {"lose an upload", 0.25}}
 
 // growthThemes are kinds that are likely to get in the way of a growth.
 var growthThemes = [][]string{
@@ -63,7 +63,7 @@ func DrawGrowth(seed uint64) Plan {
 		p.Kinds = slices.DeleteFunc(p.Kinds, func(kind string) bool { return slices.Contains(clinging, kind) })
 		add("convert", "straggle")
 	}
-	if p.has("versions") || p.has("linger") || r.IntN(2) == 0 { // else it may start with an upgrade
+	if p.has("versions") || p.has("linger") || p.has("lose an upload") || r.IntN(2) == 0 { // else it may start with an upgrade
 		p.Level = swarm.NewestLevel
 	}
 

@@ -14,8 +14,9 @@ import (
 	"time"
 )
 
-// A run that writes nothing to its history for so long, in real time, has frozen.
-const frozenAfter = 2 * time.Minute
+// A run that writes nothing to its history for so many looks, in real time, has frozen. Counting
+// looks and not minutes spares a process that a busy machine hardly lets run.
+const frozenAfter, lookEvery = 1200, 100 * time.Millisecond
 
 // Result is how a run went.
 type Result struct {
@@ -44,8 +45,10 @@ func Run(t *testing.T, plan Plan, tally *Tally, level slog.Level) Result {
 		synctest.Test(t, func(*testing.T) { w.run(dir) })
 		ended <- w.failure
 	})
-	for lines := -1; lines != w.history.length(); {
-		lines = w.history.length()
+	for lines, looks := 0, 0; looks < frozenAfter; looks++ {
+		if now := w.history.length(); now != lines {
+			lines, looks = now, 0
+		}
 		select {
 		case failure := <-ended:
 			if failure == nil {
@@ -55,7 +58,7 @@ func Run(t *testing.T, plan Plan, tally *Tally, level slog.Level) Result {
 				failure = w.keys.withoutUnseenWrites().check("an S3 key", keyModel, tally)
 			}
 			return Result{failure, w.history}
-		case <-time.After(frozenAfter):
+		case <-time.After(lookEvery):
 		}
 	}
 	return Result{&Failure{"simulated time stands still", "a loop spins, or a mutex is held across a wait\n" + stacks("sync.Mutex", "sync.RWMutex", "runnable")}, w.history}

@@ -25,11 +25,11 @@ var growthSabotages = []sabotage{
 
 	{"new seats remember no further back than their own start", []edit{
 		{"datastore/growth.go", "		seating.Inherited, seating.Occupied = true,", "if SABOTAGED {\nsince = seating.Occupied\n}\nseating.Inherited, seating.Occupied = true,"},
-	}, "TestGrowth linger", []string{"something is kept without a pin"}},
+	}, "TestGrowth lose an upload", []string{"something is kept without a pin"}},
 
 	{"a generation is retired without being closed", []edit{
 		{"internal/moves/growth.go", "		case closed:\n", "		case closed || SABOTAGED:\n"},
-	}, "TestGrowth straggle,convert", []string{"a generation is retired with data"}},
+	}, "TestGrowth miss,convert", []string{"a generation is retired with data"}},
 
 	{"a generation is retired while it holds data", []edit{
 		{"internal/repair/inherit.go", "if some || err != nil {", "if (some || err != nil) && !SABOTAGED {"},
@@ -46,4 +46,13 @@ var growthSabotages = []sabotage{
 	{"a conversion removes a pin before its copy is sealed", []edit{
 		{"internal/object/convert_replace.go", "	return up.Seal(ctx, label)", "if SABOTAGED {\n_ = r.s.store.Unpin(ctx, r.source.ID)\n}\nreturn up.Seal(ctx, label)"},
 	}, "TestGrowth convert", []string{"an acknowledged pin is gone", "an acknowledged pin is not listed", "a read denies an acknowledged pin"}},
+
+	{"a conversion does not look whether its pin is still wanted", []edit{
+		{"internal/object/convert_replace.go", "			return newer, err == nil, err\n		}\n", "return newer, err == nil, err\n} else if SABOTAGED {\nreturn newer, true, nil\n}\n"},
+		{"internal/object/convert_replace.go", "if !found && ", "if !found && !SABOTAGED && "},
+	}, "TestGrowth convert,unpin", []string{"a conversion brings a removed pin back"}},
+
+	{"a bucket leaves its data behind", []edit{
+		{"internal/s3/catalog/converter.go", "for p.c.Unconverted().Bytes > 0 {", "for p.c.Unconverted().Bytes > 0 && !SABOTAGED {"},
+	}, "TestGrowth convert", []string{"a conversion leaves something behind", "a conversion fails with at most t faults"}},
 }

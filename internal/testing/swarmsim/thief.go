@@ -47,6 +47,11 @@ func (a *actor) steal() {
 	}
 }
 
+// stolen reports whether a thief has had a writer's keys. It needs the lock.
+func (w *world) stolen(writer sign.PublicKey) bool {
+	return w.archive.robbed && writer == w.machines[adminMachine].writer
+}
+
 // tell sends a record to every member, with the route to its writer's group.
 func (t thief) tell(m rpc.Method[wire.Keep, wire.Records], raw []byte) {
 	d := t.process.members.Current()

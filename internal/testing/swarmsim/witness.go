@@ -180,7 +180,9 @@ func (u witnessedUpload) Seal(ctx context.Context, label stripe.Label) (sealed s
 	l, began := &u.world.ledger, moment(0)
 	u.world.locked(func() {
 		u.pin.subject, u.pin.sealBegan, began = subjectOf(u.writer, u.pin.id, label), time.Now(), l.now()
-		u.pin.original = l.byID[label.Copy.Origin]
+		if label.IsCopy() {
+			l.noteCopy(u.pin, l.byID[label.Copy.Origin])
+		}
 	})
 	defer u.world.locked(func() { u.pin.sealEnded = time.Now() })
 	err = u.write(func() (err error) {

@@ -52,7 +52,9 @@ func (a grower) begin(round int) {
 	a.start(working, as(grower.stalk))
 	a.start(working, as(func(a grower) {
 		// Heads and catalogs are slow to start, and should be there to be moved.
-		a.work("head", "s3", "versions", "linger")
+		if a.work("head", "s3", "versions"); a.has("lose an upload") {
+			a.start(working, as(grower.loseUpload))
+		}
 		for wait := time.Second/2 + a.upTo(a.Storm/5); a.next() > 0 && pause(a.storm, wait); wait = time.Second {
 			_ = a.grow(a.storm) // it is refused until enough nodes are sound
 		}
@@ -110,6 +112,19 @@ func (a grower) complete() {
 	a.await("a node does not become ready", a.settleTime, a.unready)
 }
 
+// loseUpload begins one before a growth. Its gateway loses its disk at some step of that.
+func (a grower) loseUpload() {
+	p, before, stage := a.anyProcess(serves), a.seating(), pick(a.rand, []swarm.Stage{swarm.Preparing, swarm.Inheriting, swarm.Opened})
+	if p == nil {
+		return
+	}
+	_ = churner(a).pinStripe(p, "slow upload", time.Time{}, func(avid.PinID) {
+		if a.watch(p.machine, func(d *swarm.Descriptor) bool { return d.Newest().ID > before.Newest().ID && d.Newest().Stage == stage }) != nil {
+			churner(a).loseUploads(p)
+		}
+	})
+}
+
 // watch returns the first epoch of a machine's node that matches, at the instant at which the node
 // has it. It returns nil if the storm ends first.
 func (a grower) watch(m *machine, matches func(*swarm.Descriptor) bool) *swarm.Descriptor {
@@ -147,16 +162,29 @@ func (a grower) stalk() {
 	}
 }
 
+// stalkRetirement is a few more seconds of storm, for a generation that only the calm has emptied.
+func (a grower) stalkRetirement() {
+	if len(a.seating().Generations()) == 1 {
+		return
+	}
+	late := *a.actor
+	var cancel context.CancelFunc
+	late.storm, cancel = context.WithTimeout(a.ctx, 6*time.Second)
+	defer cancel()
+	grower{&late}.stalk()
+}
+
 func (a grower) ambush(step string, before, d *swarm.Descriptor) {
 	old := before.Generations()[0]
-	if a.has("miss") && a.chance(0.45) {
+	ends := step == swarm.Inheriting.String() || step == stepClosed || step == stepRetired // what the old seats may do
+	if a.has("miss") && (a.chance(0.3) || ends && a.chance(0.6)) {
 		a.start(passing, as(func(a grower) { a.miss(step, before) }))
 	}
 	if a.has("crash at a step") && a.chance(0.45) {
 		a.start(passing, as(func(a grower) { a.crashAt(step, old, before, d) }))
 	}
 	if a.has("straggle") && step != swarm.Preparing.String() && step != stepReopened && a.chance(0.4) {
-		a.start(working, as(func(a grower) { a.straggle(old.Seats) }))
+		a.start(working, as(func(a grower) { a.straggle(a.anyProcess(serves), old.Seats) }))
 	}
 	if step == swarm.Inheriting.String() && a.has("convert") && (int(d.Newest().ID) == a.due() || a.chance(0.5)) {
 		a.start(working, as(converter.keepConverting))
@@ -195,8 +223,13 @@ func (a grower) briefly() {
 // seats, all but the admin's, or any few.
 func (a grower) miss(step string, before *swarm.Descriptor) {
 	gateway := a.machines[pick(a.rand, []int{firstGateway, secondGateway})]
-	home := before.Group(before.Home(gateway.writer)).Seats
+	gen := before.Active()
+	if step == stepClosed || step == stepRetired {
+		gen = before.Generations()[0]
+	}
+	home := before.Group(gen.GroupOf(gateway.writer)).Seats
 	deaf := slices.DeleteFunc(slices.Clone(a.machines[adminMachine+1:]), pick(a.rand, []func(*machine) bool{
+		func(m *machine) bool { return m != gateway && !slices.Contains(home, m.self) },
 		func(m *machine) bool { return m != gateway && !slices.Contains(home, m.self) },
 		func(m *machine) bool { return m != gateway },
 		func(*machine) bool { return false },
@@ -213,13 +246,16 @@ func (a grower) miss(step string, before *swarm.Descriptor) {
 	}
 	a.reached("missed: " + step)
 	deafen(1, "FAULT")
+	// The gateway writes once the others have had time to act on the step.
+	pause(a.storm, a.roundTrips(2)+a.upTo(a.roundTrips(6)+time.Second/2))
 	if before.Newest().Stage.Growing() {
 		a.start(working, as(func(a user) {
-			if pause(a.storm, a.upTo(2*time.Second)) {
-				a.putContent(gateway.running(), "put in ignorance", a.newContent(), time.Time{}, client{})
-			}
+			a.putContent(gateway.running(), "put in ignorance", a.newContent(), time.Time{}, client{})
 		}))
+	} else {
+		a.start(working, as(func(a grower) { a.straggle(gateway.running(), before.Generations()[0].Seats) }))
 	}
+	pause(a.storm, a.roundTrips(8))
 	a.briefly()
 	deafen(-1, "fault ends")
 }
@@ -257,8 +293,7 @@ func (a grower) crashAt(step string, old swarm.Generation, before, d *swarm.Desc
 
 // straggle is an upload that chose its code before the growth, and only now sends its first stripe.
 // Its pin goes again after a while, so that the generation can be retired.
-func (a grower) straggle(seats int) {
-	p := a.anyProcess(serves)
+func (a grower) straggle(p *process, seats int) {
 	if p == nil {
 		return
 	}

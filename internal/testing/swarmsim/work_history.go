@@ -123,10 +123,7 @@ func (a churner) linger() {
 	_ = a.pinStripe(p, "slow upload", time.Time{}, func(avid.PinID) {
 		switch {
 		case a.chance(0.4):
-			if a.strike("lost upload", func(m *machine) bool { return m == p.machine && a.affords(m) && !m.hidesDamage() },
-				func(m *machine) { diskMishap(a).replaceDisk(m, memkv.New(0)) }) != nil {
-				a.alter(p.switchOn)
-			}
+			a.loseUploads(p)
 		case a.has("remove") && p.index == secondGateway:
 			_ = operator(a).removeMachine(p.machine)
 		}
@@ -141,6 +138,13 @@ func (a churner) linger() {
 			})
 		}
 	})
+}
+
+func (a churner) loseUploads(p *process) {
+	if a.strike("lost upload", func(m *machine) bool { return m == p.machine && a.affords(m) && !m.hidesDamage() },
+		func(m *machine) { diskMishap(a).replaceDisk(m, memkv.New(0)) }) != nil {
+		a.alter(p.switchOn)
+	}
 }
 
 // forfeit has the tenant pin a few things, and then gives up all of them that are not retained.
