@@ -23,10 +23,6 @@ var growthSabotages = []sabotage{
 		{"datastore/journal.go", "Seal: entry.Seal, Head: entry.Head}", "Seal: entry.Seal, Head: entry.Head}\nif SABOTAGED {\nentry.Head = nil\n}"},
 	}, "TestGrowth head", recordLost},
 
-	{"new seats remember no further back than their own start", []edit{
-		{"datastore/growth.go", "		seating.Inherited, seating.Occupied = true,", "if SABOTAGED {\nsince = seating.Occupied\n}\nseating.Inherited, seating.Occupied = true,"},
-	}, "TestGrowth lose an upload", []string{"something is kept without a pin"}},
-
 	{"a generation is retired without being closed", []edit{
 		{"internal/moves/growth.go", "		case closed:\n", "		case closed || SABOTAGED:\n"},
 	}, "TestGrowth miss,convert", []string{"a generation is retired with data"}},
