@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -136,6 +137,27 @@ func TestSliceTraffic(t *testing.T) {
 	eachSize(t, []int{4, 10}, func(t *testing.T, c cluster) {
 		gateway := c[0].join("gateway", "writer")
 		c.checkSliceTraffic(t, gateway, gateway.putRangeSources(sized[int64](12*mib, 256*mib), 3000))
+	})
+}
+
+// TestSliceTrafficOfAHugeObject stores zeros, whose stripes are all the same, under an index of 84 KB.
+func TestSliceTrafficOfAHugeObject(t *testing.T) {
+	onlyFull(t)
+	eachSize(t, []int{4, 10}, func(t *testing.T, c cluster) {
+		const size = 16 * gib
+		zeros, err := os.Open("/dev/zero")
+		must(t, err)
+		defer zeros.Close()
+		gateway := c[0].join("gateway", "writer")
+		pin, err := gateway.api.Put(t.Context(), io.LimitReader(zeros, size), client.PutOptions{Size: size})
+		must(t, err)
+		gateway.restart(c, gateway.deleteData)
+		atMost(t, "the first range with an empty disk", gateway.traffic(func() {
+			r := gateway.getRange(pin.CID, size/3)
+			if !bytes.Equal(r.body, make([]byte, rangeBytes)) || !strings.HasSuffix(r.header.Get("Content-Range"), fmt.Sprint("/", size)) {
+				t.Fatalf("status %d, with %v", r.status, r.header)
+			}
+		}), rangeTraffic)
 	})
 }
 
