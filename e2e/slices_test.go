@@ -166,6 +166,7 @@ func TestSliceTrafficThroughS3(t *testing.T) {
 	c := startCluster(t, 4)
 	e, stored := c.joinS3(), content{"ranges", 20 * mib}
 	must(t, e.tryStore("key", stored))
+	e.node.run("gc") // or the next start might write the catalog's reserve during the range
 	e.node.stop()
 	e.node.deleteData()
 	e = e.node.startS3()
@@ -178,7 +179,9 @@ func TestSliceTrafficThroughS3(t *testing.T) {
 			t.Fatalf("wrong bytes: %v", err)
 		}
 	})
-	atMost(t, "a range through S3", moved, rangeTraffic)
+	if atMost(t, "a range through S3", moved, rangeTraffic); t.Failed() {
+		t.Log("since the start:", e.node.status().Traffic)
+	}
 }
 
 // storeBadEncoding stores, under a pin of its own, a stripe whose flaw lies outside the first row.
