@@ -34,12 +34,25 @@ func TestGrowthMovesRecordsAndRetiresTheEmptyGeneration(t *testing.T) {
 	underWay, err := n.Writer.Begin(ctx, time.Time{})
 	must(t, err)
 
+	before := time.Now().UnixMilli()
 	if _, err := admin.members.Grow(ctx, 6); !fault.Conflict.Is(err) {
 		t.Fatalf("six seats on five nodes: %v", err)
 	}
 	eventually(t, func() error {
 		if _, err := admin.members.Grow(ctx, 5); err != nil || n.Writer.Seats() != 5 {
 			return errors.Join(err, errors.New("the swarm has not grown"))
+		}
+		return nil
+	})
+	// Else the new seats could prove nothing of an upload that was lost before the growth.
+	home := n.members.Current().Home(n.Writer.Key())
+	eventually(t, func() error {
+		forgetful := slices.DeleteFunc(slices.Clone(nodes), func(b *box) bool {
+			seating := b.store.Seatings()[home]
+			return seating.Inherited && seating.Occupied < before
+		})
+		if len(forgetful) > 1 {
+			return fmt.Errorf("%d new seats remember no further back than the growth", len(forgetful))
 		}
 		return nil
 	})
