@@ -24,7 +24,7 @@ type issuer struct {
 	forked atomic.Bool
 	// rival is that epoch, if it has a level or a step of growth that the next must not lack.
 	rival atomic.Pointer[swarm.Descriptor]
-	nudge      wake.Signal // starts the mover's next round early
+	nudge wake.Signal // starts the mover's next round early
 
 	issuing task.Lock
 	// asked is true once a member has answered since the start. Even an epoch
