@@ -50,9 +50,10 @@ func (s *Service) partOfIndex(ctx context.Context, h *kzgfree.Header, offset int
 	// childAt reads the window of children around one, unless that is the first or the last.
 	childAt := func(i int) (child ref, err error) {
 		from, to := i-i%windowChildren, min(i-i%windowChildren+windowChildren, count)
-		if i == 0 {
+		switch i {
+		case 0:
 			return first, nil
-		} else if i == count-1 {
+		case count - 1:
 			from = i
 		}
 		window, err := s.stripeBytes(ctx, h, indexChildrenAt+from*width, min(indexChildrenAt+to*width, h.Length()))

@@ -99,7 +99,7 @@ func Start(o Options) *Writer {
 	abandoned := startAbandoned(w.pins, o.Disk, task.NewGroup(o.Log), o.Log)
 	w.unfinished = abandoned.finishUnpin
 	w.drafts = abandoned.drafts
-	w.uploads = &uploads{dating: &stripe.Clock{Own: w.pins.now, Seats: w.pins.Time}, reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
+	w.uploads = &uploads{dating: &stripe.Clock{Own: w.pins.now, Seats: w.Time}, reading: w.reader, sealing: newSealer(w.pins, o.Log), abandoned: abandoned, disk: o.Disk}
 	w.series = &series{pins: w.pins, disk: o.Disk, restored: w.tidier.suspect}
 	w.tidier.start(abandoned)
 	return w
