@@ -19,6 +19,8 @@ type (
 	Grant = record.Grant
 	// Seal completes the pin of its Grant, with the object's Root, Name and Size.
 	Seal = record.Seal
+	// SealCopy says, in the seal of a converted pin, which pin it is a copy of.
+	SealCopy = record.Copy
 	// Tombstone ends the pin of its Grant for good.
 	Tombstone = record.Tombstone
 	// Head gives a Name a Value. With Sequence 0 it only claims its Term.

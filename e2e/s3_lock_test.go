@@ -200,6 +200,9 @@ func TestS3LocksOutlastATheftOfTheKeys(t *testing.T) {
 		header, err := files.Next()
 		must(t, err)
 		key, _, _ := bytes.Cut([]byte(filepath.Base(header.Name)), []byte("@"))
+		if _, known := want[string(key)]; !known {
+			t.Fatalf("%d versions are left, and the archive goes on with %s", left, header.Name)
+		}
 		must(t, want[string(key)].matches(files))
 	}
 

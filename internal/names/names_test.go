@@ -132,7 +132,7 @@ func TestSplit(t *testing.T) {
 	const day = 24 * time.Hour
 	now := time.Date(2031, 1, 1, 0, 0, 0, 0, time.UTC)
 	version := func(name string, root byte, age time.Duration) stripe.Pin {
-		return stripe.Pin{Label: stripe.Label{Name: name, Root: kzgfree.CID{root}}, Created: now.Add(-age)}
+		return stripe.Pin{Label: stripe.Label{Name: name, Root: kzgfree.CID{root}}, ID: [32]byte{name[0]}, Created: now.Add(-age)}
 	}
 	versions := []stripe.Pin{version("a", 1, 400*day), version("b", 2, 300*day), version("c", 3, 100*day), version("d", 4, 20*day), version("e", 4, 10*day)}
 	versions[0].RetainUntil, versions[1].RetainUntil = now.Add(day), now.Add(-day)

@@ -25,6 +25,9 @@ func newSpool(folder string, size int64) *spool {
 	rand.Read(key)
 	block, _ := aes.NewCipher(key) // the key's size is right
 	s := &spool{block: block}
+	if folder != "" {
+		_ = os.MkdirAll(folder, 0o700) // a gateway that has never loaded a catalog lacks it
+	}
 	if file, err := os.CreateTemp(folder, "spool"); err == nil {
 		_ = os.Remove(file.Name()) // so that a crash leaves nothing; close tries again
 		s.file, s.writer = file, cipher.StreamWriter{S: s.keyStream(), W: file}

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -91,10 +92,11 @@ func TestAVersionThatVanishesStopsNoExport(t *testing.T) {
 	for key, data := range want {
 		g.putVersion(key, data, lockedFor("COMPLIANCE", 1))
 	}
+	unusable := filepath.Join(os.DevNull, "folder")
 	for _, c := range []struct {
 		spool          string
 		reads, written int
-	}{{t.TempDir(), 0, 2}, {t.TempDir(), 1, 3}, {filepath.Join(t.TempDir(), "missing"), 1, 2}, {filepath.Join(t.TempDir(), "missing"), 2, 3}} {
+	}{{t.TempDir(), 0, 2}, {filepath.Join(t.TempDir(), "missing"), 1, 3}, {unusable, 1, 2}, {unusable, 2, 3}} {
 		var reads atomic.Int32
 		g.store.SetHook(func(_ context.Context, call stripetest.Call) error {
 			if call.Op == stripetest.OpRead && call.Bytes == len(want["big"]) && int(reads.Add(1)) > c.reads {

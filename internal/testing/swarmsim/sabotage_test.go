@@ -195,6 +195,7 @@ var sabotages = []sabotage{
 
 	{"recovery believes a forged lock", []edit{
 		{"internal/s3/restore.go", "if !proven && ", "if !proven && !SABOTAGED && "},
+		{"internal/s3/lockreader.go", "contested := ", "contested := !SABOTAGED && "},
 	}, "thief", []string{"a read returns wrong bytes"}},
 
 	{"a lock does not stop a deletion", []edit{
@@ -206,7 +207,7 @@ var sabotages = []sabotage{
 	}, "crash at a write", []string{"something is kept without a pin"}},
 
 	{"one accuser is enough", []edit{
-		{"internal/health/witnesses.go", "report.convicted = ", "report.convicted = SABOTAGED || "},
+		{"internal/health/witnesses.go", "		accusers := r.witnessesIn(seats, accused)\n", "if SABOTAGED {\nenough = 1\n}\naccusers := r.witnessesIn(seats, accused)\n"},
 	}, "TestCare/slander", []string{"an honest seat is at fault"}},
 
 	{"a seat that admits to rebuilding is audited", []edit{
