@@ -61,12 +61,7 @@ func (p *Planner) advance(s Survey, r *swarm.Draft, now time.Time) (reopened boo
 
 // caughtUp reports whether k seats of each group have caught up since the generation's stage began.
 func (s Survey) caughtUp(gen swarm.Generation) bool {
-	for g := range gen.GroupIDs() {
-		if s.margin(g, health.Passing) < 0 {
-			return false
-		}
-	}
-	return true
+	return s.Reports.WeakestOf(s.Descriptor, gen, health.Passing) >= 0
 }
 
 // Holders returns the members that say that they have something in a generation before the active
