@@ -234,3 +234,46 @@ func TestAnUnpinThatOnlyOneSeatHasTakenHoldsUpNoSeat(t *testing.T) {
 		return nil
 	})
 }
+
+func TestADeadSuccessorKeepsNoNodeFromItsNextSeat(t *testing.T) {
+	t.Parallel()
+	limits := DefaultLimits
+	limits.Repair.LateWait = time.Millisecond
+	nodes := startNodes(t, 7, 7, limits)
+	admin := nodes[0]
+	const stripes = 12
+	for seed := range byte(stripes) {
+		pin(t, admin, encoding.Standard, randomBytes(seed, 100), time.Time{})
+	}
+	awaitStripes(t, nodes, stripes)
+
+	// The joiner takes seats, but never tells their former holders that it has the shares.
+	invite, err := admin.members.Invite(t.Context(), api.InviteRequest{})
+	must(t, err)
+	joiner := newBox(t)
+	joiner.up(t, invite.Invite)
+	intercept(joiner, method.Status, func(_ wire.Status, next func() (wire.StatusReply, *pool.Buffer, error)) (wire.StatusReply, *pool.Buffer, error) {
+		reply, _, err := next()
+		clear(reply.Votes)
+		return reply, nil, err
+	})
+	eventually(t, func() error {
+		if seats, learning := admin.members.Current().Load(); seats[joiner.key] == 0 || learning[joiner.key] > 0 {
+			return errors.New("the joiner has not taken its seats")
+		}
+		return nil
+	})
+	joiner.down(t)
+
+	seats, _ := admin.members.Current().Load()
+	gone := slices.MaxFunc(nodes[1:], func(a, b *box) int { return seats[a.key] - seats[b.key] })
+	gone.down(t)
+	_, err = admin.members.Remove(t.Context(), api.RemoveRequest{Peer: admin.members.Current().Name(gone.key), Force: true})
+	must(t, err)
+	eventually(t, func() error {
+		if s := admin.Status(); len(s.Faults) != 1 || s.Tolerates != 1 {
+			return fmt.Errorf("only the joiner is down, and the faults are %v", s.Faults)
+		}
+		return nil
+	})
+}

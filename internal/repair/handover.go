@@ -13,6 +13,7 @@ import (
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/seat"
+	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
@@ -24,10 +25,11 @@ import (
 // serves it, as a former holder.
 //
 // The invariant: a share is dropped only once its new holder says that it has it, or shows its
-// pin's unpin. That holds even if this node is waiting to take another seat of the same group.
-// That the new holder has caught up is not enough: it may never have heard of a stripe whose
-// other shares were lost, and this one may be what saves it. A new holder that lies is one of
-// the t faults, as it would be by dropping the share itself.
+// pin's unpin. That the new holder has caught up is not enough: it may never have heard of a
+// stripe whose other shares were lost, and this one may be what saves it. A new holder that lies
+// is one of the t faults, as it would be by dropping the share itself.
+//
+// The one exception is for a node that waits to take another seat of the group. See checkSpare.
 type handOver struct {
 	*shared
 	wake wake.Signal
@@ -97,14 +99,11 @@ func (h *handOver) pass(ctx context.Context) (done bool) {
 func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Seating, reports health.Reports) error {
 	g := seating.Group
 	successor := v.Group(g).Seats[seating.Seat]
-	if _, asked := reports[successor]; !asked {
-		// Only a report on this very epoch is sure to be about this seat.
-		if reports[successor], _ = h.Client.Members.ReportOf(ctx, successor); reports[successor].Epoch != v.Epoch() {
-			reports[successor] = health.Report{}
-		}
-	}
-	fault := reports.FaultOf(successor, g, v.Epoch())
+	fault := h.faultOf(ctx, v, successor, g, reports)
 	if health.Passing(fault) {
+		if own, _ := seat.In(v.Group(g), h.Client.Self()); own >= 0 && h.waitedForLate(g) {
+			return h.checkSpare(ctx, v, seating.Place, reports)
+		}
 		return fmt.Errorf("%s has not caught up", v.Name(successor))
 	}
 	err := h.checkEnded(ctx, v, g, seating.Seat, inGroup(h.Store.Instances, g))
@@ -117,6 +116,49 @@ func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Se
 		return fmt.Errorf("%s: %w", v.Name(successor), err)
 	}
 	return h.checkLateSeats(ctx, v, seating)
+}
+
+// faultOf adds a node's report, unless that is there.
+func (h *handOver) faultOf(ctx context.Context, v *seat.View, node sign.PublicKey, g swarm.GroupID, reports health.Reports) health.Fault {
+	if _, asked := reports[node]; !asked {
+		// Only a report on this very epoch is sure to be about this seat.
+		if reports[node], _ = h.Client.Members.ReportOf(ctx, node); reports[node].Epoch != v.Epoch() {
+			reports[node] = health.Report{}
+		}
+	}
+	return reports.FaultOf(node, g, v.Epoch())
+}
+
+// waitedForLate starts a group's wait for late seats, and reports whether that is over.
+func (h *handOver) waitedForLate(g swarm.GroupID) bool {
+	if h.lateSince[g].IsZero() {
+		h.lateSince[g] = time.Now()
+	}
+	return time.Since(h.lateSince[g]) >= h.Limits.LateWait
+}
+
+// checkSpare returns nil if k other seats lack nothing, and have ended all that is done here.
+//
+// A node keeps one seat's shares of a group. So while it waits for a successor that is dead, the
+// seat that it is to take stays empty too, and one fault costs the group two. Dropping is safe
+// with k whole seats beside those two: the group then has at most t faults without these shares.
+// If one of the k lies, the group was beyond t already, and this node gets a share for each that
+// it gives up as long as l of them are honest.
+func (h *handOver) checkSpare(ctx context.Context, v *seat.View, at datastore.Place, reports health.Reports) error {
+	whole := 0
+	for index, node := range v.Group(at.Group).Seats {
+		if index == at.Seat || node == h.Client.Self() {
+			continue
+		}
+		fault := h.faultOf(ctx, v, node, at.Group, reports)
+		if (fault == health.Sound || fault == health.Full) && h.checkEnded(ctx, v, at.Group, index, inGroup(h.Store.Instances, at.Group)) == nil {
+			whole++
+		}
+	}
+	if whole < v.Thresholds(at.Group).Quorum {
+		return fmt.Errorf("%s has not caught up, and only %d other seats have", v.Name(v.Group(at.Group).Seats[at.Seat]), whole)
+	}
+	return nil
 }
 
 // checkUnfinished returns nil if the successor proves an element of each share that is whole here
@@ -153,10 +195,7 @@ func (h *handOver) checkLateSeats(ctx context.Context, v *seat.View, seating dat
 		if node == h.Client.Self() || late == seating.Seat || !errors.Is(h.checkEnded(ctx, v, g, late, h.owed(g, late)), errLacking) {
 			continue
 		}
-		if h.lateSince[g].IsZero() {
-			h.lateSince[g] = time.Now()
-		}
-		if time.Since(h.lateSince[g]) < h.Limits.LateWait {
+		if !h.waitedForLate(g) {
 			return fmt.Errorf("%s: %w", v.Name(node), errLacking)
 		}
 	}
