@@ -22,7 +22,8 @@ const (
 	ConvertRetained = "retained"
 	// ConvertUnchanged means that the object was stored as asked already.
 	ConvertUnchanged = "unchanged"
-	// ConvertGone means that the pin was removed meanwhile, and has no copy.
+	// ConvertGone means that the pin was removed meanwhile. It has no copy, unless that happened in
+	// the moment of the copy's seal: New is then that copy, which stays.
 	ConvertGone = "gone"
 	// ConvertFailed means that Problem says why the pin is not converted.
 	ConvertFailed = "failed"

@@ -101,6 +101,9 @@ func showConversion(out *output, c api.Conversion) {
 		api.ConvertUnchanged: "already " + stored,
 		api.ConvertGone:      "removed meanwhile",
 	}[c.State]
+	if c.State == api.ConvertGone && c.New.Pin != "" {
+		note += "; its copy stays until you run `avidp2p pin rm " + c.New.Pin + "`"
+	}
 	if c.Old.Former && !c.New.Former && c.Seats != 0 {
 		note += "; now under your current keys"
 	}

@@ -50,7 +50,7 @@ func (f Finder) Remove(text string, unpin func(id string) error) error {
 				return err
 			}
 		}
-		if pins, err = f.Versions(name); err != nil && !missed { // a conversion then takes its copy back
+		if pins, err = f.Versions(name); err != nil && !missed { // what was listed has gone
 			return nil
 		}
 		pins = slices.DeleteFunc(pins, func(pin api.Pin) bool { return slices.Contains(removed, pin) })

@@ -56,7 +56,6 @@ func (r *replacement) awaitReaders(final stripe.Pin, older []stripe.Pin) error {
 	if len(ends) == 0 {
 		return nil
 	}
-	r.unseenUntil = time.Time{} // both pins are listed meanwhile, and the user may remove either
 	if at := r.at; r.Progress != nil {
 		at.Bytes, at.Readers = at.Pin.Size, len(ends)
 		r.Progress(at)

@@ -6,6 +6,9 @@ import (
 	"time"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/encoding"
+	"github.com/avidp2p/avidp2p/internal/fault"
+	"github.com/avidp2p/avidp2p/internal/names"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
@@ -20,48 +23,68 @@ func wantConvertedX(t *testing.T, s *Service, store *stripetest.Store) {
 	}
 }
 
-func TestAStalledConversionLeavesTheCopyThatAUserCountsOn(t *testing.T) {
+func TestAUserWhoSeesBothPinsAndRemovesOneKeepsAnother(t *testing.T) {
 	t.Parallel()
-	for _, op := range []stripetest.Op{stripetest.OpPins, stripetest.OpUnpin} {
-		store, now := stripetest.New(4), time.Now()
-		s, other := must(New(store, Options{Now: func() time.Time { return now }})), another(store, "")
-		old := put(t, s, []byte("x"), PutOptions{Name: "x"})
-		store.Grow(7)
-		removed := false
-		store.SetHook(func(_ context.Context, c stripetest.Call) error {
-			if c.Op == op && len(listed(other)) == 2 {
-				now, removed = now.Add(time.Minute), true
-				must(other.PinRemove(t.Context(), old.Root))
+	for chosen, want := range []fault.Kind{fault.Other, fault.Conflict} {
+		met := 0
+		atEachCall(t, func(s *Service) { put(t, s, []byte("x"), PutOptions{Name: "x"}) }, func(store *stripetest.Store) error {
+			other := another(store, "")
+			if pins := listed(other); len(pins) == 2 {
+				met++
+				if _, err := other.PinRemove(t.Context(), pins[chosen].Root); (err != nil) != (want == fault.Conflict) || fault.KindOf(err) != want {
+					t.Errorf("removing pin %d: %v", chosen, err)
+				}
 			}
 			return nil
-		})
-		_, err := converted(t.Context(), s, ConvertOptions{})
-		if wantConvertedX(t, s, store); err != nil || !removed {
-			t.Errorf("removed %v: %v", removed, err)
+		}, func(store *stripetest.Store) { wantConvertedX(t, another(store, ""), store) })
+		if met == 0 {
+			t.Error("the two pins were never listed together")
 		}
 	}
 }
 
-func TestAStalledConversionLeavesTheOldPinThatAUserCountsOn(t *testing.T) {
+func TestAPruneMayCountOnTheCopyOfARemovedPin(t *testing.T) {
 	t.Parallel()
-	store, now := stripetest.New(4), time.Now()
-	s := must(New(store, Options{Now: func() time.Time { return now }}))
-	put(t, s, []byte("x"), PutOptions{Name: "x"})
+	s, store := newService()
+	put(t, s, []byte("older"), PutOptions{Name: "x"})
+	latest := put(t, s, []byte("x"), PutOptions{Name: "x"})
 	store.Grow(7)
-	removed := false
-	wantConverted(t, s, ConvertOptions{Moved: func(_, to kzgfree.CID) (err error) {
-		if !removed {
-			now, removed = now.Add(time.Minute), true
-			_, err = s.PinRemove(t.Context(), to)
+	other, sealed, pruned := another(store, ""), false, false
+	store.SetHook(func(_ context.Context, c stripetest.Call) error {
+		switch {
+		case c.Op == stripetest.OpSeal:
+			sealed = true
+			must(other.PinRemoveID(t.Context(), latest.ID))
+		case sealed && !pruned:
+			pruned = len(must(other.Prune(t.Context(), "x", names.Keep{Last: 1})).Removed) == 1
 		}
-		return err
-	}}, "converted")
-	wantConvertedX(t, s, store)
+		return nil
+	})
+	var told Conversion
+	err := s.Convert(t.Context(), ConvertOptions{Refs: []string{latest.ID.String()}, Report: func(c Conversion) { told = c }})
+	if wantConvertedX(t, s, store); err != nil || !pruned || told.State != api.ConvertGone || told.New.ID != listed(s)[0].ID {
+		t.Errorf("pruned %v, told %+v: %v", pruned, told, err)
+	}
+}
+
+func TestGoingBackToTheOldPinAfterAnInterruption(t *testing.T) {
+	t.Parallel()
+	s, store := newService()
+	old := put(t, s, []byte("x"), PutOptions{Name: "x"})
+	wantConverted(t, s, ConvertOptions{Class: encoding.Compact, Moved: func(_, _ kzgfree.CID) error { return errDown }}, "failed")
+	made := listed(s)[1]
+	_, err := s.PinRemoveID(t.Context(), made.ID)
+	wantKind(t, err, fault.Conflict)
+	must(s.PinAdd(t.Context(), old.Root, PinOptions{Name: "x"}))
+	must(s.PinRemoveID(t.Context(), made.ID))
+	if wantOnly(t, store, 1); listed(s)[0].Root != old.Root {
+		t.Errorf("got %+v", listed(s))
+	}
 }
 
 func TestConvertWaitsForDownloads(t *testing.T) {
 	t.Parallel()
-	for _, event := range []string{"ends", "never ends", "old removed", "copy removed", "interrupted"} {
+	for _, event := range []string{"ends", "never ends", "old removed", "interrupted"} {
 		t.Run(event, func(t *testing.T) {
 			s, store := newService()
 			old := put(t, s, []byte("x"), PutOptions{Name: "x"})
@@ -84,8 +107,6 @@ func TestConvertWaitsForDownloads(t *testing.T) {
 					return
 				case "old removed":
 					must(s.PinRemoveID(ctx, old.ID))
-				case "copy removed":
-					must(s.PinRemoveID(ctx, listed(s)[1].ID))
 				}
 				release()
 			}})

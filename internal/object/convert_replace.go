@@ -10,6 +10,7 @@ import (
 	"lukechampine.com/blake3"
 
 	"github.com/avidp2p/avidp2p/api"
+	"github.com/avidp2p/avidp2p/avid"
 	"github.com/avidp2p/avidp2p/encoding"
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/record"
@@ -17,23 +18,19 @@ import (
 	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
-// A conversion seals a copy of a pin, and then removes that pin. Meanwhile the user may remove it,
-// and another machine may convert it too. Three rules make that safe.
+// A conversion seals a copy of a pin, and then removes that pin. Meanwhile the user may remove either,
+// a prune may count on either, and another machine may convert it too. Three rules make that safe.
 //
-// First, a conversion looks once more after its seal, and takes its copy back if the old pins have
-// all gone. Else a pin that was removed would return. It cannot tell who removed them, so nobody
-// may have counted on its copy. Hence a conversion removes pins only on the strength of a copy that
-// it has sealed itself, and never takes that back once it has removed one. After a crash it seals
-// a further copy of the same stripes. Only a retained copy, which is never taken back, can be
-// counted on by others.
+// First, a conversion removes a pin only on the strength of a copy that k seats have, and that comes
+// later in stripe.Compare. So does a put that replaces its twins, and so does a prune. Following the
+// removers cannot lead in a circle, and so ends at a pin that stays.
 //
-// Second, it removes only pins that come before that copy in stripe.Compare. So does a put that
-// replaces its twins, and so does a prune. Following the removers cannot lead in a circle, and so
-// ends at a pin that stays.
+// Second, it seals only after a last look has found the old pin. If that is removed between the look
+// and the seal, the copy stays, and the user is told. To take it back would be a guess: someone may
+// have seen it and counted on it.
 //
-// Third, a user who sees both pins may remove one, and count on the other. So a copy is taken back
-// for want of the old pins only if they were found gone within a moment of its seal. After a stall
-// it stays, as it does after a crash, and the old pins go only if a further look finds the copy.
+// Third, the user cannot remove a copy while the pin that it replaces is there, since the conversion
+// may be removing that one. It goes last of all that the copy stands for. See checkUnneeded.
 
 var errOvertaken = fault.Conflict.Errorf("another machine keeps changing this pin; convert it again when that has finished")
 
@@ -47,8 +44,6 @@ type replacement struct {
 	// owner makes the pins, and drafts holds those that it may have for them.
 	owner  stripe.Store
 	drafts []stripe.DraftID
-	// unseenUntil is the time, by the wall clock, until which no user is taken to know of the copy.
-	unseenUntil time.Time
 	// interrupted closes when the caller gives up, which after the seal ends only the wait for readers.
 	interrupted <-chan struct{}
 }
@@ -81,7 +76,7 @@ func (r *replacement) try(ctx context.Context) (err error) {
 		return nil
 	case r.ready && len(due) == 0:
 		return r.finish(ctx, r.source, others, false)
-	case r.ready && !r.source.RetainUntil.IsZero() && r.source.ID == r.group[len(r.group)-1].ID:
+	case r.ready && has(others, stripe.Pin{ID: r.source.Copy.Replaces}) && !r.source.RetainUntil.IsZero() && r.source.ID == r.group[len(r.group)-1].ID:
 		if err := r.s.store.Confirm(ctx, r.source.ID); err != nil {
 			return r.unlessGone(ctx, err, r.source)
 		}
@@ -154,8 +149,7 @@ func (r *replacement) sealCopy(ctx context.Context) (stripe.Pin, error) {
 	}
 	label.Name, label.Copy = r.source.Name, r.copyOf(label.Root)
 
-	// Hours may have passed. Looking now keeps a crash from leaving a copy of what was removed
-	// meanwhile, and spares a second retained copy, which could not be taken back.
+	// Hours may have passed, in which the pin may have been removed or converted.
 	switch rivals, wanted, err := r.look(ctx, label.Root); {
 	case err != nil:
 		return stripe.Pin{}, err
@@ -166,7 +160,6 @@ func (r *replacement) sealCopy(ctx context.Context) (stripe.Pin, error) {
 	if err != nil {
 		return stripe.Pin{}, err
 	}
-	r.unseenUntil = r.s.now().Round(0).Add(takeBackTime) // the monotonic clock stops while a machine sleeps
 	if until := r.source.RetainUntil; until.After(now) {
 		return r.s.retain(ctx, r.owner, label, until)
 	}
@@ -210,7 +203,7 @@ func (r *replacement) look(ctx context.Context, root kzgfree.CID) (newer []strip
 	return newer, false, nil
 }
 
-// settle decides whether a sealed copy stays. Of two that were made at once, the later in the order does.
+// settle follows a copy's seal. Of two copies that were made at once, the later in the order stays.
 func (r *replacement) settle(ctx context.Context, made stripe.Pin) error {
 	newer, wanted, err := r.look(ctx, made.Root)
 	at := slices.IndexFunc(newer, func(p stripe.Pin) bool { return p.ID == made.ID })
@@ -219,10 +212,11 @@ func (r *replacement) settle(ctx context.Context, made stripe.Pin) error {
 		return errOldStays(made, err)
 	case at < 0: // it has been removed already, so it can stand in for nothing
 		return errOvertaken
-	case made.RetainUntil.IsZero() && !wanted:
-		return r.takeBackIfUnseen(ctx, made)
 	case made.RetainUntil.IsZero() && at < len(newer)-1:
-		return r.takeBack(ctx, made)
+		return r.giveWay(ctx, made, newer[len(newer)-1])
+	case !wanted && len(newer) == 1:
+		r.report(Conversion{Old: r.asked, New: newer[at], Seats: r.code.Seats(), State: api.ConvertGone})
+		return nil
 	}
 	made = newer[at] // which says under whose key it is
 	r.families[made.Origin()] = append(slices.Clone(r.family), made)
@@ -237,18 +231,10 @@ func (r *replacement) settle(ctx context.Context, made stripe.Pin) error {
 	return nil
 }
 
-func (r *replacement) mayBeSeen() bool { return r.s.now().After(r.unseenUntil) }
-
-func (r *replacement) takeBackIfUnseen(ctx context.Context, made stripe.Pin) error {
-	if r.mayBeSeen() {
-		return errOvertaken
-	}
-	return r.takeBack(ctx, made)
-}
-
-func (r *replacement) takeBack(ctx context.Context, made stripe.Pin) error {
-	if err := r.s.store.Unpin(ctx, made.ID); err != nil && !fault.NotFound.Is(err) {
-		return fmt.Errorf("the pin was removed or converted meanwhile, and its copy %s could not be taken back: %w", made.ID, err)
+// giveWay removes a copy in favour of a later one of the same stripes.
+func (r *replacement) giveWay(ctx context.Context, made, later stripe.Pin) error {
+	if r.s.store.Confirm(ctx, later.ID) == nil {
+		_ = r.s.store.Unpin(ctx, made.ID) // else the next try does
 	}
 	return errOvertaken
 }
@@ -262,35 +248,49 @@ func (r *replacement) finish(ctx context.Context, final stripe.Pin, older []stri
 			}
 		}
 	}
-	left, found := older, false
+	left := older
 	if remove {
 		if err := r.awaitReaders(final, older); err != nil {
 			return err
 		}
-		if r.mayBeSeen() {
-			if _, err := r.s.store.Pin(ctx, final.ID); err != nil {
-				return r.unlessGone(ctx, errOldStays(final, err), final)
-			}
+		if _, err := r.s.store.Pin(ctx, final.ID); err != nil {
+			return r.unlessGone(ctx, errOldStays(final, err), final)
 		}
 		left = nil
 		r.s.replaced.Add(1)
-		for _, old := range older { // the oldest first, so that each one left still has its successor
+		// The oldest first, so that each one left still has its successor.
+		replaced := func(p stripe.Pin) bool { return p.ID == final.Copy.Replaces }
+		for _, old := range append(slices.DeleteFunc(slices.Clone(older), replaced), filter(older, replaced)...) {
 			err := r.s.store.Unpin(ctx, old.ID)
 			if fault.Retained.Is(err) {
 				left = append(left, old)
 			} else if err != nil && !fault.NotFound.Is(err) {
 				return errOldStays(final, err)
 			}
-			found = found || !fault.NotFound.Is(err)
-		}
-		if !found && final.RetainUntil.IsZero() { // they have gone since the last look, and not by this hand
-			return r.takeBackIfUnseen(ctx, final)
 		}
 	}
 	origin := final.Origin()
 	r.families[origin] = filter(r.families[origin], func(p stripe.Pin) bool { return !has(older, p) || has(left, p) })
 	r.conclude(final, older)
 	return nil
+}
+
+// checkUnneeded refuses the removal of a copy that a conversion may be counting on.
+func (s *Service) checkUnneeded(ctx context.Context, pin stripe.Pin) error {
+	if pin.Copy.Replaces == (avid.PinID{}) {
+		return nil
+	}
+	old, err := s.store.Pin(ctx, pin.Copy.Replaces)
+	switch {
+	case fault.NotFound.Is(err):
+		return nil
+	case err != nil:
+		return err
+	case pin.RetainUntil.After(s.now()):
+		return fault.Retained.Errorf("pin %s is retained until %s", pin.ID, pin.RetainUntil.UTC().Format(time.RFC3339))
+	}
+	return fault.Conflict.Errorf("pin %s is taking the place of pin %s, which a conversion may remove at any moment; "+
+		"to remove both, remove that one first, and to keep only %s, run `avidp2p pin add` on it first", pin.ID, old.ID, old.Root)
 }
 
 func errOldStays(made stripe.Pin, err error) error {

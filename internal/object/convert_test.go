@@ -163,13 +163,19 @@ func atEachCall(t *testing.T, prepare func(*Service), event func(*stripetest.Sto
 		prepare(s)
 		store.Grow(7)
 		var calls atomic.Int64
-		store.SetHook(func(context.Context, stripetest.Call) error {
+		var atSeal atomic.Bool
+		store.SetHook(func(_ context.Context, c stripetest.Call) error {
 			if calls.Add(1) == n {
+				atSeal.Store(c.Op == stripetest.OpSeal)
 				return event(store)
 			}
 			return nil
 		})
-		_, _ = converted(t.Context(), s, ConvertOptions{})
+		_ = s.Convert(t.Context(), ConvertOptions{All: true, Report: func(c Conversion) {
+			if c.State == api.ConvertGone && c.New.IsCopy() && atSeal.Load() { // the user does as told
+				must(s.PinRemoveID(t.Context(), c.New.ID))
+			}
+		}})
 		if store.SetHook(nil); calls.Load() < n {
 			return
 		}
@@ -238,8 +244,10 @@ func TestConvertAgainstOthers(t *testing.T) {
 	}, want("2/7 "))
 	var removed bool
 	atEachCall(t, prepare, func(store *stripetest.Store) error {
-		_, err := another(store, "").PinRemove(t.Context(), first.Root)
-		removed = err == nil
+		other := another(store, "")
+		copied := slices.ContainsFunc(listed(other), func(p stripe.Pin) bool { return p.Copy.Replaces == first.ID })
+		_, err := other.PinRemove(t.Context(), first.Root) // which leaves a copy that is listed beside it
+		removed = err == nil && !copied
 		return nil
 	}, func(store *stripetest.Store) { want(map[bool]string{true: "2/7 ", false: "1/7 2/7 "}[removed])(store) })
 }
@@ -252,8 +260,7 @@ func TestConvertDoesNotCountOnACopyThatHasGone(t *testing.T) {
 	other, removed := another(store, ""), false
 	store.SetHook(func(context.Context, stripetest.Call) error {
 		if pins := listed(other); len(pins) == 2 && !removed {
-			must(other.PinRemoveID(t.Context(), pins[1].ID))
-			removed = true
+			removed = other.store.Unpin(t.Context(), pins[1].ID) == nil // as a released gateway would
 		}
 		return nil
 	})

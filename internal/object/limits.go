@@ -91,8 +91,6 @@ const (
 	maxCopiedBlobs = 1 << 18
 	// A conversion waits so long for the downloads of an object that it is about to unpin.
 	readerWait = 10 * time.Minute
-	// For so long after its seal, a conversion takes a copy back if the old pin has been removed.
-	takeBackTime = 5 * time.Second
 	// A walk has so many requests under way.
 	walkWidth = 32
 	// All uploads together hold this much of entries: a million in one folder.

@@ -244,6 +244,11 @@ func (s *Service) PinRemove(ctx context.Context, cid kzgfree.CID) (removed []str
 	if len(pins) == 0 {
 		return nil, fault.NotFound.Errorf("this writer has no pin of %s; `avidp2p pin ls` lists its pins", cid)
 	}
+	for _, pin := range pins {
+		if err := s.checkUnneeded(ctx, pin); err != nil {
+			return nil, err
+		}
+	}
 	var retained error
 	for _, pin := range pins {
 		switch err := s.store.Unpin(ctx, pin.ID); {
@@ -270,6 +275,9 @@ func (s *Service) PinRemoveID(ctx context.Context, id avid.PinID) (stripe.Pin, e
 	}
 	if pin.Space != "" {
 		return stripe.Pin{}, fault.Forbidden.Errorf("pin %s belongs to the service %q; delete its data through that service", id, pin.Space)
+	}
+	if err := s.checkUnneeded(ctx, pin); err != nil {
+		return stripe.Pin{}, err
 	}
 	if err := s.store.Unpin(ctx, id); err != nil {
 		return stripe.Pin{}, err

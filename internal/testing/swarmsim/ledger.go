@@ -86,6 +86,11 @@ func (l *ledger) noteCopy(made, original *pin) {
 	if !slices.ContainsFunc(l.pins, func(p *pin) bool { return p != made && p.first() == original && p.gone == 0 }) {
 		made.needless = l.now()
 	}
+	for _, rival := range l.pins { // neither can tell who has removed the original
+		if rival != made && rival.original == original {
+			rival.needless = 0
+		}
+	}
 }
 
 // noteMove lets the other pins of the same original stand for one that a conversion removes.

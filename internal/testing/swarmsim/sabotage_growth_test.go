@@ -45,7 +45,6 @@ var growthSabotages = []sabotage{
 
 	{"a conversion does not look whether its pin is still wanted", []edit{
 		{"internal/object/convert_replace.go", "			return newer, err == nil, err\n		}\n", "return newer, err == nil, err\n} else if SABOTAGED {\nreturn newer, true, nil\n}\n"},
-		{"internal/object/convert_replace.go", "if !found && ", "if !found && !SABOTAGED && "},
 	}, "TestGrowth convert,unpin", []string{"a conversion brings a removed pin back"}},
 
 	{"a bucket leaves its data behind", []edit{

@@ -58,6 +58,10 @@ func (a converter) convertPins(p *process, o object.ConvertOptions, who client) 
 		var failures error
 		o.Report = func(c object.Conversion) {
 			p.note("  pin %s is %s: %s under %s", short(c.Old.ID), c.State, short(c.New.Root), short(c.New.ID))
+			if c.State == api.ConvertGone && c.New.IsCopy() {
+				a.locked(func() { a.ledger.byID[c.New.ID].needless = 0 }) // the user has been told
+				a.tally.add("converted: gone, but for its copy")
+			}
 			if failures = errors.Join(failures, c.Err); c.Err == nil && c.State != api.ConvertGone && p.ctx.Err() == nil {
 				a.locked(func() { a.noteConversion(c, began) })
 			}
@@ -67,7 +71,7 @@ func (a converter) convertPins(p *process, o object.ConvertOptions, who client) 
 	a.locked(func() {
 		for _, made := range a.ledger.pins {
 			if err == nil && made.gateway == p.machine && made.needless > began && made.gone == 0 && made.retainUntil.IsZero() {
-				a.fail("a conversion brings a removed pin back", "%s was gone before its copy %s was sealed", short(made.original.id), short(made.id))
+				a.fail("a conversion brings a removed pin back", "%s was gone before its copy %s was sealed, and the user is not told", short(made.original.id), short(made.id))
 			}
 		}
 	})
