@@ -103,7 +103,7 @@ func (a grower) complete() {
 			a.finish(as(func(a grower) { a.insist("a growth", func() error { return a.grow(a.ctx) }) }))
 		}
 	}
-	if a.has("convert") {
+	if a.has("convert") && a.seating().Level() >= swarm.GrowLevel { // with too few nodes left, nobody has upgraded
 		converter(a).evacuate()
 	}
 	a.await("something is kept without a pin", a.settleTime, (*truth).leftover)

@@ -140,9 +140,12 @@ func (a churner) linger() {
 	})
 }
 
+// loseUploads does nothing once the storm has ended, since the t faults may then be spent.
 func (a churner) loseUploads(p *process) {
-	if a.strike("lost upload", func(m *machine) bool { return m == p.machine && a.affords(m) && !m.hidesDamage() },
-		func(m *machine) { diskMishap(a).replaceDisk(m, memkv.New(0)) }) != nil {
+	affordable := func(m *machine) bool {
+		return m == p.machine && a.storm.Err() == nil && a.affords(m) && !m.hidesDamage()
+	}
+	if a.strike("lost upload", affordable, func(m *machine) { diskMishap(a).replaceDisk(m, memkv.New(0)) }) != nil {
 		a.alter(p.switchOn)
 	}
 }
