@@ -51,6 +51,8 @@ func (m *meter) relay(from net.Conn) {
 	if err != nil {
 		return
 	}
+	// The meter must not queue megabytes of its own, which a cut would waste.
+	_ = errors.Join(to.(*net.TCPConn).SetReadBuffer(256*kib), from.(*net.TCPConn).SetWriteBuffer(256*kib))
 	go func() {
 		defer to.Close()
 		_, _ = io.Copy(io.MultiWriter(to, m), from) // either end may go at any time

@@ -26,6 +26,9 @@ const (
 	idleConnections = 1024
 	// Eight times what net/http would send at once, and still within a core's cache.
 	stepBytes = 256 << 10
+	// The kernel may hold so much of a reply from the same machine. By itself it holds
+	// up to 32 MiB, which the gateway has fetched for nothing if the client then goes away.
+	localBufferBytes = 1 << 20
 )
 
 // ParseURL reads a server's address as people type it, and keeps only its scheme,
@@ -75,6 +78,9 @@ func dial(ctx context.Context, network, address string) (net.Conn, error) {
 	c, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, network, address)
 	if err != nil {
 		return nil, err
+	}
+	if tcp, ok := c.(*net.TCPConn); ok && tcp.RemoteAddr().(*net.TCPAddr).IP.IsLoopback() {
+		_ = tcp.SetReadBuffer(localBufferBytes) // it works without
 	}
 	return conn{c}, nil
 }
