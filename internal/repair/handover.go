@@ -13,7 +13,6 @@ import (
 	"github.com/avidp2p/avidp2p/internal/quorum"
 	"github.com/avidp2p/avidp2p/internal/record"
 	"github.com/avidp2p/avidp2p/internal/seat"
-	"github.com/avidp2p/avidp2p/internal/sign"
 	"github.com/avidp2p/avidp2p/internal/stripe"
 	"github.com/avidp2p/avidp2p/internal/swarm"
 	"github.com/avidp2p/avidp2p/internal/wake"
@@ -29,18 +28,19 @@ import (
 // stripe whose other shares were lost, and this one may be what saves it. A new holder that lies
 // is one of the t faults, as it would be by dropping the share itself.
 //
-// The one exception is for a node that waits to take another seat of the group. See checkSpare.
+// The one exception is for a node that has been given another seat of the group. See spare.
 type handOver struct {
 	*shared
 	wake wake.Signal
-	// lateSince holds when a group was first kept only for the sake of late seats.
-	lateSince map[swarm.GroupID]time.Time
+	// lateSince holds when a group was first kept only for the sake of late seats, and absentSince
+	// when its new holder was first found absent.
+	lateSince, absentSince map[swarm.GroupID]time.Time
 }
 
 var errLacking = errors.New("it lacks shares that this node can supply")
 
 func newHandOver(s *shared) *handOver {
-	return &handOver{shared: s, wake: wake.New(), lateSince: map[swarm.GroupID]time.Time{}}
+	return &handOver{shared: s, wake: wake.New(), lateSince: map[swarm.GroupID]time.Time{}, absentSince: map[swarm.GroupID]time.Time{}}
 }
 
 func (h *handOver) loop(ctx context.Context) {
@@ -65,7 +65,7 @@ func (h *handOver) pass(ctx context.Context) (done bool) {
 		// The epoch that retires a generation is itself the proof. See package moves.
 		given := seating.Dropping || v.Retired(g)
 		if !given && (own == seating.Seat || seating.Seat >= len(v.Group(g).Seats)) {
-			delete(h.lateSince, g)
+			h.forget(g)
 			if v.Superseded(g) {
 				err := h.Store.Growth().DropRecords(g)
 				h.warn("could not delete the seals that have moved to a later generation", err)
@@ -86,7 +86,7 @@ func (h *handOver) pass(ctx context.Context) (done bool) {
 		}
 		err := h.Store.Drop(g)
 		h.warn("could not delete the shares of a seat that has moved", err)
-		delete(h.lateSince, g)
+		h.forget(g)
 		done, dropped = done && err == nil, dropped || err == nil
 	}
 	if dropped {
@@ -95,17 +95,29 @@ func (h *handOver) pass(ctx context.Context) (done bool) {
 	return done
 }
 
+func (h *handOver) forget(g swarm.GroupID) {
+	delete(h.lateSince, g)
+	delete(h.absentSince, g)
+}
+
 // prove returns nil if nobody needs what the node has of a seat. It adds to the reports.
 func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Seating, reports health.Reports) error {
 	g := seating.Group
 	successor := v.Group(g).Seats[seating.Seat]
-	fault := h.faultOf(ctx, v, successor, g, reports)
+	if _, asked := reports[successor]; !asked {
+		// Only a report on this very epoch is sure to be about this seat.
+		if reports[successor], _ = h.Client.Members.ReportOf(ctx, successor); reports[successor].Epoch != v.Epoch() {
+			reports[successor] = health.Report{}
+		}
+	}
+	fault := reports.FaultOf(successor, g, v.Epoch())
 	if health.Passing(fault) {
-		if own, _ := seat.In(v.Group(g), h.Client.Self()); own >= 0 && h.waitedForLate(g) {
-			return h.checkSpare(ctx, v, seating.Place, reports)
+		if _, holder := seat.In(v.Group(g), h.Client.Self()); holder && h.spare(ctx, v, seating.Place) {
+			return nil
 		}
 		return fmt.Errorf("%s has not caught up", v.Name(successor))
 	}
+	delete(h.absentSince, g)
 	err := h.checkEnded(ctx, v, g, seating.Seat, inGroup(h.Store.Instances, g))
 	// An instance that is not done here may never end, so for that it must do that the
 	// successor lacks nothing.
@@ -118,47 +130,39 @@ func (h *handOver) prove(ctx context.Context, v *seat.View, seating datastore.Se
 	return h.checkLateSeats(ctx, v, seating)
 }
 
-// faultOf adds a node's report, unless that is there.
-func (h *handOver) faultOf(ctx context.Context, v *seat.View, node sign.PublicKey, g swarm.GroupID, reports health.Reports) health.Fault {
-	if _, asked := reports[node]; !asked {
-		// Only a report on this very epoch is sure to be about this seat.
-		if reports[node], _ = h.Client.Members.ReportOf(ctx, node); reports[node].Epoch != v.Epoch() {
-			reports[node] = health.Report{}
-		}
-	}
-	return reports.FaultOf(node, g, v.Epoch())
-}
-
-// waitedForLate starts a group's wait for late seats, and reports whether that is over.
-func (h *handOver) waitedForLate(g swarm.GroupID) bool {
-	if h.lateSince[g].IsZero() {
-		h.lateSince[g] = time.Now()
-	}
-	return time.Since(h.lateSince[g]) >= h.Limits.LateWait
-}
-
-// checkSpare returns nil if k other seats lack nothing, and have ended all that is done here.
+// spare reports whether a node that holds another seat of the group by now may drop the old one's
+// shares: their new holder has been absent for LateWait, and k other seats have all that is done here.
 //
-// A node keeps one seat's shares of a group. So while it waits for a successor that is dead, the
-// seat that it is to take stays empty too, and one fault costs the group two. Dropping is safe
-// with k whole seats beside those two: the group then has at most t faults without these shares.
-// If one of the k lies, the group was beyond t already, and this node gets a share for each that
-// it gives up as long as l of them are honest.
-func (h *handOver) checkSpare(ctx context.Context, v *seat.View, at datastore.Place, reports health.Reports) error {
+// A node keeps one seat's shares of a group. So while it waits for a dead successor, its new seat
+// stays empty too, and one fault costs the group two. With k whole seats beside those two, the group
+// has at most t faults without these shares, and the node then gets a share for each that it gives up.
+// That takes t of 2 or more.
+func (h *handOver) spare(ctx context.Context, v *seat.View, at datastore.Place) bool {
+	g, seats, reports := at.Group, v.Group(at.Group).Seats, h.Client.Survey(ctx)
+	if !health.Absent(reports.FaultOf(seats[at.Seat], g, v.Epoch())) {
+		delete(h.absentSince, g)
+		return false
+	}
+	if !h.waited(h.absentSince, g) {
+		return false
+	}
 	whole := 0
-	for index, node := range v.Group(at.Group).Seats {
-		if index == at.Seat || node == h.Client.Self() {
-			continue
-		}
-		fault := h.faultOf(ctx, v, node, at.Group, reports)
-		if (fault == health.Sound || fault == health.Full) && h.checkEnded(ctx, v, at.Group, index, inGroup(h.Store.Instances, at.Group)) == nil {
+	for index, node := range seats {
+		fault := reports.FaultOf(node, g, v.Epoch())
+		if node != h.Client.Self() && (fault == health.Sound || fault == health.Full) &&
+			h.checkEnded(ctx, v, g, index, inGroup(h.Store.Instances, g)) == nil {
 			whole++
 		}
 	}
-	if whole < v.Thresholds(at.Group).Quorum {
-		return fmt.Errorf("%s has not caught up, and only %d other seats have", v.Name(v.Group(at.Group).Seats[at.Seat]), whole)
+	return whole >= v.Thresholds(g).Quorum
+}
+
+// waited starts a group's wait unless that is under way, and reports whether LateWait has passed.
+func (h *handOver) waited(since map[swarm.GroupID]time.Time, g swarm.GroupID) bool {
+	if since[g].IsZero() {
+		since[g] = time.Now()
 	}
-	return nil
+	return time.Since(since[g]) >= h.Limits.LateWait
 }
 
 // checkUnfinished returns nil if the successor proves an element of each share that is whole here
@@ -195,7 +199,7 @@ func (h *handOver) checkLateSeats(ctx context.Context, v *seat.View, seating dat
 		if node == h.Client.Self() || late == seating.Seat || !errors.Is(h.checkEnded(ctx, v, g, late, h.owed(g, late)), errLacking) {
 			continue
 		}
-		if !h.waitedForLate(g) {
+		if !h.waited(h.lateSince, g) {
 			return fmt.Errorf("%s: %w", v.Name(node), errLacking)
 		}
 	}
