@@ -33,6 +33,8 @@ const (
 	maxSeatlessProbeGap = time.Hour
 	// A seat that lied is asked last for this long.
 	liarPenalty = 10 * time.Minute
+	// One that has stalled a dispersal gets no longer than the usual grace for this long.
+	stallPenalty = 5 * time.Minute
 	// Round trips within the same multiple of this count as equally near.
 	distanceStep = 20 * time.Millisecond
 

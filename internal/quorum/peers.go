@@ -34,6 +34,7 @@ type Peer struct {
 	laggedAt  time.Time
 	penalty   time.Duration
 	liedAt    time.Time
+	stalledAt time.Time
 	roundTrip time.Duration // of the fastest ping
 	probedAt  time.Time
 	slices    bool // it answered the last window with a slice
@@ -50,6 +51,9 @@ func (p Peer) Frozen() bool { return p.Lagging && p.Quiet(CallTimeout) }
 
 // LiedWithin reports whether its last lie is less than d ago.
 func (p Peer) LiedWithin(d time.Duration) bool { return p.Lies > 0 && time.Since(p.liedAt) < d }
+
+// Stalls reports whether it has lately kept a dispersal waiting that had no share to send.
+func (p Peer) Stalls() bool { return time.Since(p.stalledAt) < stallPenalty }
 
 func quietFor(d time.Duration) func(Peer) bool { return func(p Peer) bool { return p.Quiet(d) } }
 
@@ -121,6 +125,11 @@ func (ps *Peers) Lagged(node sign.PublicKey) {
 		}
 		p.Lagging, p.laggedAt, p.penalty = true, time.Now(), wake.Doubled(p.penalty, minPenalty, maxPenalty)
 	})
+}
+
+// Stalled notes what Stalls reports.
+func (ps *Peers) Stalled(node sign.PublicKey) {
+	ps.update(node, func(p *Peer) { p.stalledAt = time.Now() })
 }
 
 func (ps *Peers) reconnected(node sign.PublicKey) {

@@ -40,6 +40,8 @@ type dispersal struct {
 	dispersing, spreading avid.Seats
 	// asked is the seats that have been sent a disperse, and failed those whose call has failed.
 	asked, failed avid.Seats
+	// stallers is the seats that had lately stalled another dispersal when this one began.
+	stallers avid.Seats
 	// holding is the seats that have taken their spread, and only wait for votes.
 	holding           avid.Seats
 	started, quorumAt time.Time
@@ -107,6 +109,7 @@ func (u *upload) disperseIfOpen(ctx context.Context, header *kzgfree.Header, str
 			fanOut:  c.FanOut(quorum.Up), wanted: wake.New(), granted: make(chan struct{}),
 		}
 		r.Bulk, d.dear = true, stripe == nil && header.ShareSize() > wire.InlineShareBytes
+		d.stallers = c.Peers.Where(r.Seats, quorum.Peer.Stalls)
 		for _, peer := range r.Seats {
 			if peer != c.Self() {
 				d.turn.Bytes += header.SentShareSize()

@@ -58,12 +58,19 @@ func (d *dispersal) worthWaiting() bool {
 
 // sparingPayload returns the seats that a dispersal without a payload still waits for, even if
 // they have lagged of late. To pass one over, it would have to fetch and encode the whole stripe.
+// A seat that has needed more than a busy one is not waited for again soon, or it could hold up every stripe.
 func (d *dispersal) sparingPayload() avid.Seats {
 	if !d.dear || d.writer.Closed() || time.Since(d.started) >= quorum.CallTimeout {
 		return avid.Seats{}
 	}
 	quiet := d.client.Peers.Where(d.Seats, func(p quorum.Peer) bool { return p.Quiet(2 * quorum.StallTime) })
-	return d.writer.Unacked().Without(quiet).Without(d.failed)
+	awaited := d.writer.Unacked().Without(quiet).Without(d.failed).Without(d.stallers)
+	if time.Since(d.started) >= quorum.BusyFactor*quorum.MinGrace {
+		for seat := range awaited.Each() {
+			d.client.Peers.Stalled(d.Seats[seat])
+		}
+	}
+	return awaited
 }
 
 // slow reports whether it took long to send a quorum their shares.

@@ -34,3 +34,19 @@ func TestPinningAgainWaitsForABusySeatButNotForAFrozenOne(t *testing.T) {
 		}
 	})
 }
+
+func TestASeatThatSitsOnItsAcksHoldsUpOnlyOneStripe(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLineLab(t, unlimited)
+		if err := l.write(t.Context()); err != nil {
+			t.Fatal(err)
+		}
+		l.change(func() { l.seats[0].ackDelay = 4 * time.Second })
+		for _, limit := range []time.Duration{5 * time.Second, 2500 * time.Millisecond, 2500 * time.Millisecond} {
+			start := time.Now()
+			if err := l.upload.disperse(t.Context(), l.stripe.Header(), nil, true); err != nil && !errors.Is(err, errNeedsPayload) || time.Since(start) > limit {
+				t.Errorf("after %v: %v", time.Since(start), err)
+			}
+		}
+	})
+}
