@@ -115,9 +115,10 @@ func (s *Service) stripeBytes(ctx context.Context, h *kzgfree.Header, from, to i
 var afterFile = []byte{0x82, 0, 0, 0x40, 0x8a}
 
 // pageWith is page for one who seeks a name. If the page has it, the others may be left out.
+// The root must be the gateway's own too, since anyone's root can call a stored file its listing.
 func (o *Object) pageWith(ctx context.Context, at pageRef, name string) (*page, error) {
 	_, whole := o.s.pages.get(blockKey{root: o.CID, pageRef: at})
-	if !whole && at.Length > wholeListBytes && at.Length <= maxPageBytes && o.part(o.dir.Listing).isOwn(ctx) {
+	if !whole && at.Length > wholeListBytes && at.Length <= maxPageBytes && o.part(o.dir.Listing).isOwn(ctx) && o.s.store.Wrote(ctx, o.root) {
 		if p, err := o.bisect(ctx, at, name); p != nil || err != nil {
 			return p, err
 		}
