@@ -35,7 +35,7 @@ func (k Keep) Check() error {
 //
 // Pins of the same bytes count as one version, and stay together. Two puts of those bytes may be
 // under way, and either may yet remove the other's pin. See rules.Replaced. So do a pin
-// and its converted copies, of which a conversion may yet take the last one back.
+// and its converted copies, of which a conversion may yet remove all but the last.
 //
 // The latest under the current keys stays as well, since the archive's other machines and its
 // backup may lack the former ones.

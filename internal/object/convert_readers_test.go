@@ -10,7 +10,6 @@ import (
 	"github.com/avidp2p/avidp2p/internal/fault"
 	"github.com/avidp2p/avidp2p/internal/names"
 	"github.com/avidp2p/avidp2p/internal/testing/stripetest"
-	kzgfree "github.com/avidp2p/avidp2p/kzg-free"
 )
 
 // wantConvertedX checks that the only pin holds "x" on 7 seats.
@@ -67,18 +66,30 @@ func TestAPruneMayCountOnTheCopyOfARemovedPin(t *testing.T) {
 	}
 }
 
-func TestGoingBackToTheOldPinAfterAnInterruption(t *testing.T) {
+func TestACopyGoesOnlyAfterThePinsThatItStandsFor(t *testing.T) {
 	t.Parallel()
 	s, store := newService()
-	old := put(t, s, []byte("x"), PutOptions{Name: "x"})
-	wantConverted(t, s, ConvertOptions{Class: encoding.Compact, Moved: func(_, _ kzgfree.CID) error { return errDown }}, "failed")
-	made := listed(s)[1]
-	_, err := s.PinRemoveID(t.Context(), made.ID)
-	wantKind(t, err, fault.Conflict)
-	must(s.PinAdd(t.Context(), old.Root, PinOptions{Name: "x"}))
-	must(s.PinRemoveID(t.Context(), made.ID))
-	if wantOnly(t, store, 1); listed(s)[0].Root != old.Root {
-		t.Errorf("got %+v", listed(s))
+	put(t, s, []byte("x"), PutOptions{Name: "x"})
+	store.SetHook(func(_ context.Context, c stripetest.Call) error {
+		if c.Op == stripetest.OpUnpin {
+			return errDown
+		}
+		return nil
+	})
+	for range 2 {
+		wantConverted(t, s, ConvertOptions{Class: encoding.Compact, Refs: []string{listed(s)[0].ID.String()}}, "failed")
+	}
+	store.SetHook(nil)
+	pins := listed(s)
+	for i, pin := range pins {
+		for _, later := range pins[i+1:] {
+			_, err := s.PinRemoveID(t.Context(), later.ID)
+			wantKind(t, err, fault.Conflict)
+		}
+		must(s.PinRemoveID(t.Context(), pin.ID))
+	}
+	if wantOnly(t, store, 0); len(pins) != 3 {
+		t.Errorf("got %+v", pins)
 	}
 }
 

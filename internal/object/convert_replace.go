@@ -289,8 +289,26 @@ func (s *Service) checkUnneeded(ctx context.Context, pin stripe.Pin) error {
 	case pin.RetainUntil.After(s.now()):
 		return fault.Retained.Errorf("pin %s is retained until %s", pin.ID, pin.RetainUntil.UTC().Format(time.RFC3339))
 	}
+	return errNeeded(pin, old)
+}
+
+// checkNoEarlierTwin is checkUnneeded for two copies that were sealed at once, when only one is to go.
+func (s *Service) checkNoEarlierTwin(ctx context.Context, pin stripe.Pin) error {
+	if !pin.IsCopy() || !pin.RetainUntil.IsZero() {
+		return nil
+	}
+	twins, err := s.pinsOf(ctx, "", pin.Root)
+	for _, twin := range twins {
+		if twin.Origin() == pin.Origin() && stripe.Compare(twin, pin) < 0 {
+			return errNeeded(pin, twin)
+		}
+	}
+	return err
+}
+
+func errNeeded(pin, old stripe.Pin) error {
 	return fault.Conflict.Errorf("pin %s is taking the place of pin %s, which a conversion may remove at any moment; "+
-		"to remove both, remove that one first, and to keep only %s, run `avidp2p pin add` on it first", pin.ID, old.ID, old.Root)
+		"remove that one first, or finish with `avidp2p pin convert %s`", pin.ID, old.ID, pin.ID)
 }
 
 func errOldStays(made stripe.Pin, err error) error {

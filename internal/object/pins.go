@@ -1,6 +1,7 @@
 package object
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -276,7 +277,7 @@ func (s *Service) PinRemoveID(ctx context.Context, id avid.PinID) (stripe.Pin, e
 	if pin.Space != "" {
 		return stripe.Pin{}, fault.Forbidden.Errorf("pin %s belongs to the service %q; delete its data through that service", id, pin.Space)
 	}
-	if err := s.checkUnneeded(ctx, pin); err != nil {
+	if err := cmp.Or(s.checkUnneeded(ctx, pin), s.checkNoEarlierTwin(ctx, pin)); err != nil {
 		return stripe.Pin{}, err
 	}
 	if err := s.store.Unpin(ctx, id); err != nil {
