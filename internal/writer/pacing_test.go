@@ -5,6 +5,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/avidp2p/avidp2p/internal/wake"
 )
 
 func TestPinningAgainWaitsForABusySeatButNotForAFrozenOne(t *testing.T) {
@@ -41,7 +43,17 @@ func TestASeatThatSitsOnItsAcksHoldsUpOnlyOneStripe(t *testing.T) {
 		if err := l.write(t.Context()); err != nil {
 			t.Fatal(err)
 		}
-		l.change(func() { l.seats[0].ackDelay = 4 * time.Second })
+		l.change(func() {
+			for _, s := range l.seats {
+				s.ackDelay = time.Millisecond
+			}
+			l.seats[0].ackDelay = 4 * time.Second
+		})
+		go func() {
+			for wake.Sleep(t.Context(), 100*time.Millisecond) {
+				l.upload.reading.client.Probe(l.epoch.Group(0).Seats[0], 0)
+			}
+		}()
 		for _, limit := range []time.Duration{5 * time.Second, 2500 * time.Millisecond, 2500 * time.Millisecond} {
 			start := time.Now()
 			if err := l.upload.disperse(t.Context(), l.stripe.Header(), nil, true); err != nil && !errors.Is(err, errNeedsPayload) || time.Since(start) > limit {
