@@ -85,8 +85,8 @@ func plainTCP(t testing.TB, hosts []*netlab.Host) contender {
 }
 
 // measure adds the figures of one transfer through the server at gateway. busiest is the bytes that its
-// link has to carry, which is the most of any.
-func (who contender) measure(b *testing.B, s samples, operation string, gateway int, size int64, busiest, mbits float64, transfer func()) {
+// link has to carry, which is the most of any, and allowed what it can carry in a second.
+func (who contender) measure(b *testing.B, s samples, operation string, gateway int, size int64, busiest, allowed float64, transfer func()) {
 	cpu := func() (atGateway, atOthers float64) {
 		for i, pid := range who.pids {
 			if seconds := float64(cpuMillisecondsOf(b, pid)) / 1000; i == gateway {
@@ -106,9 +106,8 @@ func (who contender) measure(b *testing.B, s samples, operation string, gateway 
 		s.add(name+"-gateway-cpu-s/GB", (gatewayAfter-gatewayBefore)/gigabytes)
 		s.add(name+"-seat-cpu-s/GB", (seatAfter-seatBefore)/gigabytes)
 	}
-	if mbits > 0 {
-		const payloadPerPacket = 1448.0 / 1514
-		s.add(name+"-%link", 100*busiest/seconds/(mbits*1e6/8*payloadPerPacket))
+	if allowed > 0 {
+		s.add(name+"-%link", 100*busiest/seconds/allowed)
 	}
 }
 
@@ -122,14 +121,18 @@ func BenchmarkLinks(b *testing.B) {
 	}{{}, {mbits: 100}, {mbits: 400}, {100, 50 * time.Millisecond}, {400, 50 * time.Millisecond}} {
 		b.Run(fmt.Sprintf("%vMbit,%v", link.mbits, link.roundTrip), func(b *testing.B) {
 			lab, hosts := labOf(b, seats)
+			mtu := 1500.0
 			for _, host := range hosts {
 				if link.mbits > 0 {
 					lab.SetLine(host, link.mbits)
 				}
 				if link.roundTrip > 0 {
 					lab.SetDelay(host, link.roundTrip/4)
+					mtu = netlab.DelayedMTU
 				}
 			}
+			const ipAndTCP, ethernet = 52, 14
+			allowed := link.mbits * 1e6 / 8 * (mtu - ipAndTCP) / (mtu + ethernet)
 			c, s, size := formOn(b, hosts...), samples{}, *benchMiB*mib
 			contenders := []contender{c.contender("standard", 2), c.contender("compact", 1), plainTCP(b, hosts)}
 			for _, scheme := range strings.Fields(*minioSchemes) {
@@ -140,13 +143,13 @@ func BenchmarkLinks(b *testing.B) {
 				for _, who := range contenders {
 					var read, remove func()
 					before, _ := lab.Carried(hosts[0])
-					who.measure(b, s, "write", 0, size, float64(size)*float64(who.shares*(seats-1))/k, link.mbits, func() {
+					who.measure(b, s, "write", 0, size, float64(size)*float64(who.shares*(seats-1))/k, allowed, func() {
 						read, remove = who.write(content{fmt.Sprint(who.name, run), size})
 					})
 					sent, _ := lab.Carried(hosts[0])
 					s.add(who.name+"-write-sent/size", float64(sent-before)/float64(size))
 					syscall.Sync()
-					who.measure(b, s, "read", 1, size, float64(size)*(k-1)/k, link.mbits, read)
+					who.measure(b, s, "read", 1, size, float64(size)*(k-1)/k, allowed, read)
 					if remove(); len(who.pids) == 0 {
 						continue
 					}

@@ -114,3 +114,16 @@ func TestCommandAndCleanUp(t *testing.T) {
 		t.Fatalf("%v: %s", err, output)
 	}
 }
+
+func TestDelay(t *testing.T) {
+	const oneWay = 20 * time.Millisecond
+	lab := New(t)
+	a, b := lab.Host(), lab.Host()
+	lab.SetDelay(a, oneWay)
+	atB := serve(t, b, b.IP)
+	wantSeenAs(t, a, atB, a.IP) // which also finds b's address
+	start := time.Now()
+	if wantSeenAs(t, a, atB, a.IP); time.Since(start) < 4*oneWay {
+		t.Errorf("a handshake and a reply took only %v", time.Since(start))
+	}
+}
