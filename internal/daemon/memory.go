@@ -15,6 +15,9 @@ const (
 	garbageBytes = 32 << 20
 	// Within these bounds a tiny heap is not collected all the time, nor a huge one.
 	minGCPercent, maxGCPercent = 15, 200
+	// Badger makes garbage of every share that it writes. So after a tick in which busyBytes
+	// were allocated, the heap may reach busyHeapBytes, if that is more.
+	busyBytes, busyHeapBytes = 8 << 20, 160 << 20
 
 	memoryTick = 250 * time.Millisecond
 	// A node that allocates less than this in a tick is idle.
@@ -40,7 +43,8 @@ func manageMemory(ctx context.Context) {
 	defer ticker.Stop()
 	for {
 		metrics.Read(samples)
-		if wanted := gcPercent(samples[0].Value.Uint64()); pace && wanted != percent {
+		busy := samples[1].Value.Uint64()-idle.allocated >= busyBytes
+		if wanted := gcPercent(samples[0].Value.Uint64(), busy); pace && wanted != percent {
 			percent = wanted
 			debug.SetGCPercent(percent)
 		}
@@ -56,8 +60,12 @@ func manageMemory(ctx context.Context) {
 	}
 }
 
-func gcPercent(liveBytes uint64) int {
-	return int(min(max(100*garbageBytes/max(liveBytes, 1), minGCPercent), maxGCPercent))
+func gcPercent(liveBytes uint64, busy bool) int {
+	liveBytes = max(liveBytes, garbageBytes*100/maxGCPercent)
+	if busy && liveBytes+garbageBytes < busyHeapBytes {
+		return int(100 * (busyHeapBytes - liveBytes) / liveBytes)
+	}
+	return int(max(100*garbageBytes/liveBytes, minGCPercent))
 }
 
 // idleness tells when to return memory to the system.
