@@ -119,7 +119,6 @@ func TestDiskTakenByEachClass(t *testing.T) {
 				swarm.each(func(n *node) { n.gc() })
 			}
 			taken := func() float64 { return float64(swarm.sum((*node).diskBytes)) / float64(size) }
-			// A node gives back the rest of its last huge page once the writes pause.
 			atMost(t, "all of data/ on all nodes, in object sizes", settles(t, taken, c.bound), c.bound)
 		})
 	}

@@ -16,6 +16,7 @@ type batch struct {
 	reader
 	written int64    // bytes for the memtable
 	logged  int64    // bytes for the value log
+	framing int64    // at least what the value log adds to those
 	keys    [][]byte // that it has set or deleted
 }
 
@@ -25,6 +26,7 @@ func (b *batch) Set(key, value []byte) error {
 		b.written += size
 	} else {
 		b.logged += size
+		b.framing += entryBytes + int64(len(key))
 	}
 	b.keys = append(b.keys, key)
 	return b.txn.Set(key, value)
@@ -63,8 +65,7 @@ func (e *Engine) commit(b *batch, version uint64) error {
 		return errPanicked
 	}
 	if b.logged >= bulkBytes {
-		e.beginBulk()
-		defer e.bulk.pause.Reset(bulkPause)
+		e.beginBulk(b.logged + b.framing)
 	}
 	err := b.txn.CommitAt(version, nil)
 	if err == nil {

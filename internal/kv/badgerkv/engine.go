@@ -85,9 +85,7 @@ func New(o Options) *Engine {
 	if o.Settle == 0 {
 		o.Settle = settleTime
 	}
-	e := &Engine{options: o, down: errClosed}
-	e.bulk.pause = time.AfterFunc(bulkPause, e.endBulk)
-	return e
+	return &Engine{options: o, down: errClosed}
 }
 
 // exclusively runs f while nothing else uses the database.

@@ -61,7 +61,7 @@ func (e *Engine) open() (opened kv.Opened, err error) {
 	e.clock.reset(e.db.MaxVersion())
 	e.setFloor()
 	e.measure()
-	e.bulk.active, e.bulk.advised, e.writeLog, e.syncer = 0, 0, "", syncer{dir: dir.path}
+	e.bulk, e.writeLog, e.syncer = bulk{}, "", syncer{dir: dir.path}
 	opened = kv.Opened{Used: e.clock.latest() > 0, Doubtful: strays, MaxValue: e.limits.logFile, Unsynced: errUnsyncable}
 	err = errors.Join(e.home.holdAnchor(), e.syncer.sync())
 	if err == nil && unsure {

@@ -7,23 +7,21 @@ import (
 )
 
 const (
-	// A huge page is written whole each time that a commit touches it, so those are
-	// for commits of at least this size, and end this long after the last.
-	bulkBytes = 1 << 20
+	// A commit of this size is worth preparing pages for. A run of them ends with a pause.
+	bulkBytes = 256 << 10
 	bulkPause = 300 * time.Millisecond
-	// So much of a run of such commits stays in the page cache, for those who read what they have just stored.
+	// So much of a run stays in the page cache, for those who read what they have just stored.
 	cachedRunBytes = 8 << 20
 )
 
 // bulk follows the value-log file that Badger is writing. The lock writing guards it.
 type bulk struct {
 	active  uint64 // a file at or before that one
-	advised uint64 // the file that has huge pages, or 0
-	pause   *time.Timer
-
-	mapped  region // of the advised file
+	file    uint64 // the one that the last large commit began in, or 0
+	mapped  region // of that file
+	settled int64  // the offset in it before which pages have been dropped or spared
 	logged  int64  // bytes since the last pause
-	settled int64  // the offset in that file before which pages have been dropped or spared
+	endedAt time.Time
 }
 
 func (e *Engine) activeLog() uint64 {
@@ -38,38 +36,27 @@ func (e *Engine) activeLog() uint64 {
 	}
 }
 
-// beginBulk comes before each large commit.
-func (e *Engine) beginBulk() {
-	if active := e.activeLog(); active != e.bulk.advised {
-		e.bulk.advised, e.bulk.settled = active, 0
-		e.bulk.mapped = adviseHugePages(valueLogName(e.home.db.path, active), true)
+// beginBulk comes before each large commit, which adds at most so many bytes to the value log.
+func (e *Engine) beginBulk(bytes int64) {
+	if time.Since(e.bulk.endedAt) > bulkPause {
+		e.bulk.logged = 0
 	}
+	active := e.activeLog()
+	name := valueLogName(e.home.db.path, active)
+	if active != e.bulk.file {
+		e.bulk.file, e.bulk.mapped, e.bulk.settled = active, mappedRegion(name), 0
+	}
+	preparePages(name, bytes)
 }
 
 // dropBehind comes after each large commit. It keeps a long run of them out of the page cache.
 func (e *Engine) dropBehind(logged int64) {
-	finished := finishedBytes(valueLogName(e.home.db.path, e.bulk.advised))
+	finished := finishedBytes(valueLogName(e.home.db.path, e.bulk.file))
 	if e.bulk.logged += logged; e.bulk.logged > cachedRunBytes && finished > e.bulk.settled {
 		start := e.bulk.mapped.start
 		region{start + uintptr(e.bulk.settled), min(start+uintptr(finished), e.bulk.mapped.end)}.pageOut()
 	}
-	e.bulk.settled = finished
-}
-
-func (e *Engine) endBulk() {
-	if !e.upkeep.TryLock() { // a Reclaim may be writing to the file
-		e.bulk.pause.Reset(bulkPause)
-		return
-	}
-	defer e.upkeep.Unlock()
-	e.writing.Lock()
-	defer e.writing.Unlock()
-	if e.db != nil && e.bulk.advised != 0 && e.home.reachable() && e.activeLog() == e.bulk.advised {
-		name := valueLogName(e.home.db.path, e.bulk.advised)
-		trimHugePage(name)
-		adviseHugePages(name, false)
-	}
-	e.bulk.advised, e.bulk.logged = 0, 0
+	e.bulk.settled, e.bulk.endedAt = finished, time.Now()
 }
 
 // followWriteLog comes after each commit, which may have begun a new write-ahead log.

@@ -3,6 +3,7 @@ package badgerkv
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -12,34 +13,79 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Badger copies values into a mapped file, and faulting its pages in one by one
-// costs several times as much as all else in a write. So while large values come,
-// the kernel is asked for huge pages. This is only advice: whatever of it fails,
-// or hits a file that Badger has just finished, costs speed and nothing else.
+const (
+	// The kernel keeps a file in pages of up to this size.
+	hugePageBytes = 2 << 20
+	// The end of a value log is sought so far before its first hole.
+	tailBytes = 16 << 10
+	// So much of the hole is read, to see that it is one.
+	holeCheckBytes = 4 << 10
+)
 
-const hugePageBytes = 2 << 20
+// zeros is never written, and so takes no memory.
+var zeros [hugePageBytes]byte
 
-// adviseHugePages turns them on or off for a file that Badger has mapped.
-func adviseHugePages(name string, on bool) region {
-	if on {
-		return advise(name, unix.MADV_HUGEPAGE)
+// preparePages has the kernel make pages for the next bytes of a value log that nobody is writing.
+//
+// Badger copies values into a mapped file. Left to itself, the kernel would take a fault for every
+// small page, or make huge ones that reach past the commit, which the next commit then writes to
+// disk again. Writing zeros there first makes a few large pages that end where the commit does.
+//
+// The zeros go only into the hole at the file's end, so no byte changes. That rests on what the file
+// system says about holes, and so is done only on two whose answers are known to be exact.
+// Whatever fails here costs speed and nothing else.
+func preparePages(name string, length int64) {
+	file, err := os.OpenFile(name, os.O_RDWR, 0)
+	if err != nil {
+		return
 	}
-	return advise(name, unix.MADV_NOHUGEPAGE)
+	defer file.Close()
+	hole, tail, ok := endOfLog(file)
+	info, err := file.Stat()
+	if !ok || err != nil {
+		return
+	}
+	for at, end := hole, min(tail+length, info.Size()); at < end && err == nil; {
+		next := min(at&^(hugePageBytes-1)+hugePageBytes, end)
+		_, err = file.WriteAt(zeros[:next-at], at)
+		at = next
+	}
+}
+
+// endOfLog returns the start of a hole that reaches to the end of the file, and about where the
+// last entry before it ends.
+func endOfLog(file *os.File) (hole, tail int64, ok bool) {
+	var disk unix.Statfs_t
+	if unix.Fstatfs(int(file.Fd()), &disk) != nil || disk.Type != unix.EXT4_SUPER_MAGIC && disk.Type != unix.XFS_SUPER_MAGIC {
+		return 0, 0, false
+	}
+	hole, err := file.Seek(0, unix.SEEK_HOLE)
+	if _, more := file.Seek(hole, unix.SEEK_DATA); err != nil || !errors.Is(more, unix.ENXIO) {
+		return 0, 0, false
+	}
+	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) // reading ahead would make the huge pages
+	start := max(hole-tailBytes, 0)
+	around := make([]byte, hole-start+holeCheckBytes)
+	if _, err := file.ReadAt(around, start); err != nil {
+		return 0, 0, false
+	}
+	tail = start + int64(len(bytes.TrimRight(around, "\x00")))
+	return hole, tail, tail <= hole
 }
 
 // adviseSmallPages stops reading ahead in a file that Badger has mapped. What is
 // read ahead comes in large pages, and each small commit would write one whole.
-func adviseSmallPages(name string) { advise(name, unix.MADV_RANDOM) }
+func adviseSmallPages(name string) { mappedRegion(name).advise(unix.MADV_RANDOM) }
 
-func advise(name string, advice uintptr) (mapped region) {
+// mappedRegion returns where Badger has mapped a file. It drops what has been read ahead there,
+// whose pages are too large. Those in use stay.
+func mappedRegion(name string) (mapped region) {
 	file, err := os.Open(name)
 	if err != nil {
 		return region{}
 	}
 	defer file.Close()
 	mapped.start, mapped.end = mappingOf(file)
-	mapped.advise(advice)
-	// What has been read ahead has pages of another size. Those in use stay.
 	dropCache(file)
 	return mapped
 }
@@ -89,29 +135,4 @@ func mappingOf(file *os.File) (start, end uintptr) {
 		}
 	}
 	return start, end
-}
-
-// trimHugePage gives back the unused part of the last huge page of a file that
-// nobody is writing. It turns only zeros into a hole, so the contents stay the same.
-func trimHugePage(name string) {
-	file, err := os.OpenFile(name, os.O_RDWR, 0)
-	if err != nil {
-		return
-	}
-	defer file.Close()
-	end, err := file.Seek(0, unix.SEEK_HOLE)
-	if err != nil {
-		return
-	}
-	tail := make([]byte, min(end, hugePageBytes))
-	if _, err := file.ReadAt(tail, end-int64(len(tail))); err != nil {
-		return
-	}
-	start := end
-	for zeros := make([]byte, 4<<10); bytes.HasSuffix(tail, zeros); tail = tail[:len(tail)-len(zeros)] {
-		start -= int64(len(zeros))
-	}
-	if start < end {
-		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, start, end-start)
-	}
 }

@@ -1,8 +1,13 @@
 package badgerkv
 
 import (
+	"bytes"
+	"fmt"
 	"os"
+	"path/filepath"
+	"strings"
 	"testing"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -11,15 +16,14 @@ import (
 	"github.com/avidp2p/avidp2p/internal/testing/expect"
 )
 
-func TestHugePagesLeaveNoSpaceBehindAndChangeNoByte(t *testing.T) {
+func TestPreparingPagesLeavesNoSpaceBehindAndChangesNoByte(t *testing.T) {
 	f := newFixture(t)
 	for i := range 3 {
 		f.put(i, 1, 2*mib)
 	}
-	// A value of zeros lies at the end of the file, where the trimming looks.
+	// A value of zeros lies at the end of the file, where its end is sought.
 	zeros := make([]byte, bulkBytes)
 	expect.OK(t, f.Update(func(b kv.Batch) error { return b.Set(keyOf(9), zeros) }))
-	f.endBulk()
 
 	number, info := listFolder(f.dir()).lastValueLog()
 	name := valueLogName(f.dir(), number)
@@ -37,6 +41,43 @@ func TestHugePagesLeaveNoSpaceBehindAndChangeNoByte(t *testing.T) {
 	crashed.holds(0, 3, 2*mib)
 	crashed.holds(3, 1, 60*kib)
 	expect.Equal(t, "the zeros are there", string(expect.Value(crashed.get(9))) == string(zeros), true)
+}
+
+func TestPreparingPagesSparesDataBehindAHole(t *testing.T) {
+	name := filepath.Join(t.TempDir(), "log")
+	file := expect.Value(os.Create(name))
+	defer file.Close()
+	expect.OK(t, file.Truncate(4*mib))
+	for _, at := range []int64{0, mib} {
+		expect.Value(file.WriteAt([]byte("data"), at))
+	}
+	before := expect.Value(os.ReadFile(name))
+	preparePages(name, 8*mib)
+	expect.Equal(t, "the file is as before", bytes.Equal(expect.Value(os.ReadFile(name)), before), true)
+}
+
+// writtenToDisk returns the bytes that this process has made the kernel write.
+func writtenToDisk(t *testing.T) (total int64) {
+	text, err := os.ReadFile("/proc/self/io")
+	if err != nil {
+		t.Skip("this kernel does not count what is written")
+	}
+	_, rest, _ := strings.Cut(string(text), "\nwrite_bytes:")
+	expect.Value(fmt.Sscan(rest, &total))
+	return total
+}
+
+func TestLargeValuesAreWrittenToDiskOnce(t *testing.T) {
+	const values, size = 24, 1200_000
+	f := newFixture(t)
+	f.put(values, 1, size)
+	before := writtenToDisk(t)
+	for i := range values {
+		f.put(i, 1, size)
+	}
+	if ratio := float64(writtenToDisk(t)-before) / (values * size); ratio > 1.2 {
+		t.Errorf("each byte is written %.2f times", ratio)
+	}
 }
 
 // cachedBytes returns how much of the value logs is in the page cache.
@@ -65,7 +106,7 @@ func TestLongRunsPassThroughThePageCache(t *testing.T) {
 	}
 	for i := range values {
 		f.put(i, 1, size)
-		f.bulk.pause.Stop() // a slow machine must not end the run
+		f.bulk.endedAt = time.Now().Add(time.Hour) // a slow machine must not end the run
 	}
 	if cached := f.cachedBytes(t); cached > values*size/2 {
 		t.Errorf("%d MiB are cached after the writes", cached/mib)
