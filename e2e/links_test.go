@@ -149,7 +149,10 @@ func BenchmarkLinks(b *testing.B) {
 					sent, _ := lab.Carried(hosts[0])
 					s.add(who.name+"-write-sent/size", float64(sent-before)/float64(size))
 					syscall.Sync()
+					_, before = lab.Carried(hosts[1])
 					who.measure(b, s, "read", 1, size, float64(size)*(k-1)/k, allowed, read)
+					_, received := lab.Carried(hosts[1])
+					s.add(who.name+"-read-received/size", float64(received-before)/float64(size))
 					if remove(); len(who.pids) == 0 {
 						continue
 					}

@@ -65,7 +65,7 @@ func (d *dispersal) sparingPayload() avid.Seats {
 	}
 	quiet := d.client.Peers.Where(d.Seats, func(p quorum.Peer) bool { return p.Quiet(2 * quorum.StallTime) })
 	awaited := d.writer.Unacked().Without(quiet).Without(d.failed).Without(d.stallers)
-	if time.Since(d.started) >= quorum.BusyFactor*quorum.MinGrace {
+	if !d.quorumAt.IsZero() && time.Since(d.quorumAt) >= quorum.BusyFactor*quorum.MinGrace {
 		for seat := range awaited.Each() {
 			d.client.Peers.Stalled(d.Seats[seat])
 		}

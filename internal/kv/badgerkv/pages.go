@@ -39,7 +39,10 @@ func (e *Engine) activeLog() uint64 {
 // beginBulk comes before each large commit, which adds at most so many bytes to the value log.
 func (e *Engine) beginBulk(bytes int64) {
 	if time.Since(e.bulk.endedAt) > bulkPause {
-		e.bulk.logged = 0
+		e.bulk.logged, e.bulk.active = 0, 0 // files may have come and gone meanwhile
+	}
+	if !e.home.reachable() { // the name would be another's file
+		return
 	}
 	active := e.activeLog()
 	name := valueLogName(e.home.db.path, active)

@@ -16,7 +16,7 @@ import (
 const (
 	// The kernel keeps a file in pages of up to this size.
 	hugePageBytes = 2 << 20
-	// The end of a value log is sought so far before its first hole.
+	// The end of a value log is first sought so far before its first hole.
 	tailBytes = 16 << 10
 	// So much of the hole is read, to see that it is one.
 	holeCheckBytes = 4 << 10
@@ -64,12 +64,16 @@ func endOfLog(file *os.File) (hole, tail int64, ok bool) {
 		return 0, 0, false
 	}
 	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) // reading ahead would make the huge pages
-	start := max(hole-tailBytes, 0)
-	around := make([]byte, hole-start+holeCheckBytes)
-	if _, err := file.ReadAt(around, start); err != nil {
-		return 0, 0, false
+	for _, back := range []int64{tailBytes, 2 * hugePageBytes} { // a small commit may have begun a huge page
+		start := max(hole-back, 0)
+		around := make([]byte, hole-start+holeCheckBytes)
+		if _, err := file.ReadAt(around, start); err != nil {
+			return 0, 0, false
+		}
+		if tail = start + int64(len(bytes.TrimRight(around, "\x00"))); tail > start {
+			break
+		}
 	}
-	tail = start + int64(len(bytes.TrimRight(around, "\x00")))
 	return hole, tail, tail <= hole
 }
 

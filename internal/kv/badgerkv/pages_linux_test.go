@@ -70,7 +70,9 @@ func writtenToDisk(t *testing.T) (total int64) {
 func TestLargeValuesAreWrittenToDiskOnce(t *testing.T) {
 	const values, size = 24, 1200_000
 	f := newFixture(t)
-	f.put(values, 1, size)
+	for i := range 40 { // these make the kernel read ahead
+		f.put(values+i, 1, 60*kib)
+	}
 	before := writtenToDisk(t)
 	for i := range values {
 		f.put(i, 1, size)
