@@ -95,6 +95,3 @@ func EndedBy(unpin Signed[Tombstone]) func(avid.PinID) bool {
 	own := PinOf(unpin)
 	return func(pin avid.PinID) bool { return pin == own }
 }
-
-// Ends reports whether a tombstone ends a pin.
-func Ends(unpin Signed[Tombstone], pin avid.PinID) bool { return EndedBy(unpin)(pin) }

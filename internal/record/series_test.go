@@ -39,7 +39,7 @@ func TestWhatARunEnds(t *testing.T) {
 		"one with no number":    {func(g *Grant) { g.Series, g.Number, g.Begun = 0, 0, 0 }, false},
 	} {
 		g := tenth
-		if c.change(&g); Ends(signed(run), PinOf(signed(g))) != c.ends {
+		if c.change(&g); EndedBy(signed(run))(PinOf(signed(g))) != c.ends {
 			t.Errorf("%s: ends is not %v", name, c.ends)
 		}
 	}
@@ -47,7 +47,7 @@ func TestWhatARunEnds(t *testing.T) {
 	twin, far, forever := tenth, tenth, run
 	twin.Nonce[0]++
 	far.RetainUntil, forever.Grant.RetainUntil, forever.Issued = 1<<33, 1<<32, 1<<32
-	if pin := PinOf(signed(tenth)); Ends(byBob, pin) || Ends(signed(Tombstone{Grant: twin}), pin) || Ends(signed(forever), PinOf(signed(far))) {
+	if pin := PinOf(signed(tenth)); EndedBy(byBob)(pin) || EndedBy(signed(Tombstone{Grant: twin}))(pin) || EndedBy(signed(forever))(PinOf(signed(far))) {
 		t.Error("a pin is ended by another writer's run, the tombstone of its twin, or a run that is dated before its retention ends")
 	}
 }

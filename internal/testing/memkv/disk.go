@@ -96,12 +96,6 @@ func (d *Disk) SetSyncTime(t time.Duration) { d.change(func() { d.syncTime = t }
 // SetProbeInterval tells stores that open the disk how often to try it while they are idle.
 func (d *Disk) SetProbeInterval(t time.Duration) { d.change(func() { d.probeInterval = t }) }
 
-// Commits counts the commits that have been begun.
-func (d *Disk) Commits() (count int) {
-	d.change(func() { count = d.commits })
-	return count
-}
-
 // Version changes whenever what is synced does.
 func (d *Disk) Version() (version int) {
 	d.change(func() { version = d.version })

@@ -156,14 +156,25 @@ func (t *truth) growing() string {
 	return ""
 }
 
+// setAside counts the holders of a group that keep a damaged database. More than t keep its generation.
+func (t *truth) setAside(g swarm.GroupID) (count int) {
+	for _, node := range t.Group(g).Seats {
+		if len(must(t.diskOf(node).SetAsideFolders())) > 0 {
+			count++
+		}
+	}
+	return count
+}
+
 // unretired names an older generation of which no disk has a stripe, or that is closed although one has.
 func (t *truth) unretired() string {
 	for _, gen := range t.Generations() {
-		holds := gen.ID == t.Active().ID
+		holds, salvageable := gen.ID == t.Active().ID, false
 		for g := range gen.GroupIDs() {
+			salvageable = salvageable || t.setAside(g) > gen.Thresholds().Faults
 			holds = holds || slices.ContainsFunc(t.disks, func(d *disk) bool { return len(must(d.Instances(g, nil, 1))) > 0 })
 		}
-		if !holds || gen.Stage == swarm.Closed {
+		if !holds && !salvageable || holds && gen.Stage == swarm.Closed {
 			return fmt.Sprintf("generation %d is %v, and holds stripes: %v", gen.ID.Number(), gen.Stage, holds)
 		}
 	}
