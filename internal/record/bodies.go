@@ -153,7 +153,7 @@ func (s Seal) grant() Grant      { return s.Grant }
 func (t Tombstone) grant() Grant { return t.Grant }
 
 // PinOf returns the id of the pin that a record is about. The id covers the
-// writer, so nobody else's record can name that pin. A run is about many: see Ends.
+// writer, so nobody else's record can name that pin. A run is about many: see EndedBy.
 func PinOf[B interface {
 	Body
 	grant() Grant
