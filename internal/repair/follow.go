@@ -136,8 +136,10 @@ func (f *follower) round(ctx context.Context, v *seat.View) error {
 		return err
 	}
 	// A peer that has not heard of a seating may still acknowledge writes under the one before.
-	// So a round counts towards catching up only if the peer has been told first.
-	agreed := f.progress.CaughtUp(v) || f.Client.Sync(ctx, f.peer) && f.Client.Members.Current() == v.Descriptor
+	// So a round counts towards catching up only if the peer has been told first. Later epochs
+	// that leave the seating alone do not matter, or a run of them would keep the node from catching up.
+	told := f.progress.CaughtUp(v) || f.Client.Sync(ctx, f.peer)
+	latest := f.views.Current()
 	refused, err := f.readToEnd(ctx, v)
 	if err != nil {
 		return err
@@ -170,7 +172,7 @@ func (f *follower) round(ctx context.Context, v *seat.View) error {
 		case t.owes() && !slices.Contains(refused, g) || f.owesUnpins():
 			f.progress.owe(a, other)
 			err = errNotPassed
-		case !agreed || lacking:
+		case !told || latest.Assigned[g] != a || lacking:
 			err = errNotPassed
 		default:
 			writes = append(writes, f.progress.pass(v, a, t.seating, other)...)
