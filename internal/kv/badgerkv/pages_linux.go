@@ -63,7 +63,7 @@ func endOfLog(file *os.File) (hole, tail int64, ok bool) {
 	if _, more := file.Seek(hole, unix.SEEK_DATA); err != nil || !errors.Is(more, unix.ENXIO) {
 		return 0, 0, false
 	}
-	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) // reading ahead would make the huge pages
+	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM)     // reading ahead would make the huge pages
 	for _, back := range []int64{tailBytes, 2 * hugePageBytes} { // a small commit may have begun a huge page
 		start := max(hole-back, 0)
 		around := make([]byte, hole-start+holeCheckBytes)
