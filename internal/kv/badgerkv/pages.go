@@ -16,7 +16,6 @@ const (
 
 // bulk follows the value-log file that Badger is writing. The lock writing guards it.
 type bulk struct {
-	active  uint64 // a file at or before that one
 	file    uint64 // the one that the last large commit began in, or 0
 	mapped  region // of that file
 	settled int64  // the offset in it before which pages have been dropped or spared
@@ -24,22 +23,26 @@ type bulk struct {
 	endedAt time.Time
 }
 
+// activeLog lists the folder, which may have thousands of files, only if the next numbers do not
+// lead to one that is being written. Badger makes that twice as long as it will be when finished.
 func (e *Engine) activeLog() uint64 {
-	if _, err := os.Stat(valueLogName(e.home.db.path, e.bulk.active)); err != nil {
-		e.bulk.active, _ = listFolder(e.home.db.path).lastValueLog()
-	}
-	for {
-		if _, err := os.Stat(valueLogName(e.home.db.path, e.bulk.active+1)); err != nil {
-			return e.bulk.active
+	dir := e.home.db.path
+	for number := e.bulk.file; ; number++ {
+		info, err := os.Stat(valueLogName(dir, number))
+		if err != nil {
+			last, _ := listFolder(dir).lastValueLog()
+			return last
 		}
-		e.bulk.active++
+		if info.Size() >= 2*e.limits.logFile {
+			return number
+		}
 	}
 }
 
 // beginBulk comes before each large commit, which adds at most so many bytes to the value log.
 func (e *Engine) beginBulk(bytes int64) {
 	if time.Since(e.bulk.endedAt) > bulkPause {
-		e.bulk.logged, e.bulk.active = 0, 0 // files may have come and gone meanwhile
+		e.bulk.logged = 0
 	}
 	if !e.home.reachable() { // the name would be another's file
 		return

@@ -128,3 +128,16 @@ func TestAValueLeavesAfterOthersUnlessItIsReadAgain(t *testing.T) {
 	}
 	expect.Equal(t, "what leaves", note(passingValues+1).start, uintptr(unsafe.Pointer(&values[1])))
 }
+
+func TestTheActiveLogIsFoundFromAnyEarlierNumber(t *testing.T) {
+	f := newFixture(t)
+	for i := 0; i < 3*int(f.limits.logFile/(2*mib))/2; i++ {
+		f.put(i, 1, 2*mib)
+	}
+	last, _ := listFolder(f.dir()).lastValueLog()
+	expect.Equal(t, "a second log has begun", last > 1, true)
+	expect.Equal(t, "the size of the log in use", expect.Value(os.Stat(valueLogName(f.dir(), last))).Size(), 2*f.limits.logFile)
+	for f.bulk.file = 0; f.bulk.file <= last; f.bulk.file++ {
+		expect.Equal(t, "the active log", f.activeLog(), last)
+	}
+}
