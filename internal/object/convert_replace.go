@@ -30,7 +30,7 @@ import (
 // have seen it and counted on it.
 //
 // Third, the user cannot remove a copy while the pin that it replaces is there, since the conversion
-// may be removing that one. It goes last of all that the copy stands for. See checkUnneeded.
+// may be removing that one. That pin goes last of all that the copy stands for. See checkUnneeded.
 
 var errOvertaken = fault.Conflict.Errorf("another machine keeps changing this pin; convert it again when that has finished")
 
@@ -258,7 +258,7 @@ func (r *replacement) finish(ctx context.Context, final stripe.Pin, older []stri
 		}
 		left = nil
 		r.s.replaced.Add(1)
-		// The oldest first, so that each one left still has its successor.
+		// The oldest first, so that each one left still has its successor, but the replaced pin last.
 		replaced := func(p stripe.Pin) bool { return p.ID == final.Copy.Replaces }
 		for _, old := range append(slices.DeleteFunc(slices.Clone(older), replaced), filter(older, replaced)...) {
 			err := r.s.store.Unpin(ctx, old.ID)
